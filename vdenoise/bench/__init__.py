@@ -1,0 +1,1 @@
+"""Scoring models and peers on clean footage."""

@@ -1,0 +1,1 @@
+"""Frames in, frames out: streaming, tiling, device and precision."""

@@ -1,0 +1,139 @@
+"""Everything that depends on the kind of device."""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import cv2
+import psutil
+import torch
+from torch import Tensor, nn
+
+from vdenoise.errors import UsageError, VdenoiseError, require_choice
+from vdenoise.media.picture import Array
+
+Network = TypeVar("Network", bound=nn.Module)
+PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+_CPU_BUDGET = 600 * 2**20
+"""Larger tiles are no faster on a CPU, so there is no reason to take more."""
+
+
+@dataclass(frozen=True)
+class Device:
+    """Where a network runs, and the precision of its convolutions. Frames and warps stay float32."""
+
+    where: torch.device
+    precision: str = "float32"
+
+    @classmethod
+    def choose(cls, name: str = "auto", precision: str = "auto") -> Device:
+        """`auto` is CUDA, else MPS, else the CPU, with the fastest precision that is safe there."""
+        require_choice("precision", precision, ["auto", *PRECISIONS])
+        if name == "auto":
+            name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        try:
+            where = torch.device(name)
+        except RuntimeError as error:
+            raise UsageError(f"unknown device '{name}'. Use auto, cpu, cuda, cuda:N or mps.") from error
+        present = {
+            "cpu": True,
+            "meta": True,
+            "cuda": (where.index or 0) < torch.cuda.device_count(),
+            "mps": torch.backends.mps.is_available(),
+        }
+        if not present.get(where.type):
+            raise VdenoiseError(f"the device {name} is not available on this machine. Try --device cpu.")
+        if precision == "auto":
+            native = where.type == "cpu" and _cpu_has_bfloat16()
+            precision = "float16" if where.type == "cuda" else "bfloat16" if native else "float32"
+        return cls(torch.device("cpu") if where.type == "cpu" else where, precision)
+
+    def __str__(self) -> str:
+        return str(self.where)
+
+    def for_rank(self, rank: int) -> Device:
+        """The device of one of a machine's training processes: each takes its own GPU."""
+        if self.where.type != "cuda":
+            return self
+        torch.cuda.set_device(rank)
+        return Device(torch.device("cuda", rank), self.precision)
+
+    def place(self, network: Network) -> Network:
+        if self.where.type == "cuda":
+            torch.backends.cudnn.benchmark = True
+        network.to(self.where, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return network
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        if self.precision == "float32" or self.where.type == "meta":
+            return nullcontext()
+        return torch.autocast(self.where.type, PRECISIONS[self.precision])
+
+    def upload(self, array: Array) -> Tensor:
+        """An array as a batch of one, without waiting for the copy."""
+        tensor = torch.from_numpy(array)[None]
+        if self.where.type == "cuda":
+            return tensor.pin_memory().to(self.where, non_blocking=True)
+        return tensor.to(self.where)
+
+    def download(self, tensor: Tensor) -> Download:
+        """Start copying a result to the host."""
+        if self.where.type != "cuda":
+            return Download(tensor)
+        host = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True).copy_(tensor, non_blocking=True)
+        return Download(host, torch.cuda.current_stream(self.where).record_event())
+
+    def budget(self) -> int:
+        """Bytes that one call of a network may take."""
+        if self.where.type == "cuda":
+            return int(torch.cuda.mem_get_info(self.where)[0] * 0.6)
+        free = psutil.virtual_memory().available // 3
+        return min(free, _CPU_BUDGET) if self.where.type == "cpu" else free
+
+    def release(self) -> None:
+        """Give cached memory back, after running out."""
+        if self.where.type == "cuda":
+            torch.cuda.empty_cache()
+        elif self.where.type == "mps":
+            torch.mps.empty_cache()
+
+
+@dataclass(frozen=True)
+class Download:
+    """A copy under way. Whoever needs the result waits for it, so the frame loop does not."""
+
+    tensor: Tensor
+    done: Any = None
+
+    def wait(self) -> Array:
+        if self.done is not None:
+            self.done.synchronize()
+        return self.tensor.cpu().numpy()
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    text = str(error).lower()
+    return isinstance(error, torch.OutOfMemoryError) or "out of memory" in text or "can't allocate memory" in text
+
+
+def _cpu_has_bfloat16() -> bool:
+    # Emulated bfloat16 is several times slower than float32, so only the real instructions count.
+    checks = (getattr(torch.cpu, name, None) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
+    return any(check and check() for check in checks)
+
+
+def tune_process(threads: int | None) -> None:
+    """Set thread counts, and keep glibc from handing every large tensor back to the system."""
+    torch.set_flush_denormal(True)
+    if threads:
+        torch.set_num_threads(threads)
+        cv2.setNumThreads(threads)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        mallopt(mmap_max, 0)
+        mallopt(trim_threshold, 1 << 30)
+        mallopt(arena_max, 1)

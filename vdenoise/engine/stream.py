@@ -1,0 +1,159 @@
+"""The engine: pictures in, denoised pictures out, in bounded memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import groupby, islice
+from typing import Any, Generic, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vdenoise.engine.analysis import Analysed, Item, follow_motion, measure_noise
+from vdenoise.engine.device import Device, Download
+from vdenoise.engine.finishing import Look, finish
+from vdenoise.engine.threads import in_background
+from vdenoise.engine.tiling import Tiler
+from vdenoise.errors import Notify, ignore
+from vdenoise.media.picture import Array, Picture
+from vdenoise.models.base import Clip, Denoiser, State
+from vdenoise.motion.flow import resize_flow
+from vdenoise.noise.profile import NoiseProfile
+
+_MOST_MOTION = 64
+
+
+class Observer(Protocol):
+    """Sees each frame just before the network does, and may change the model: this is how it adapts online."""
+
+    def observe(self, frame: Analysed[Any]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Denoised(Generic[Item]):
+    """The result for one of the caller's frames."""
+
+    item: Item
+    picture: Picture
+    number: int
+    profile: NoiseProfile | None = None
+    maps: dict[str, Array] = field(default_factory=dict)
+    """The model's by-products, each (h, w) on its own grid."""
+
+
+@dataclass(frozen=True)
+class _Resident:
+    """A frame of the window, padded and on the device."""
+
+    source: Analysed[Any]
+    frame: Tensor
+    flows: list[Tensor]
+    motion: float
+
+
+_Pending = tuple[Analysed[Item], Download, dict[str, Download]]
+
+
+def pad_to(array: Array, multiple: int) -> Array:
+    """Extend (C, h, w) at the right and bottom, by reflection."""
+    rows, columns = (-length % multiple for length in array.shape[1:])
+    return np.pad(array, ((0, 0), (0, rows), (0, columns)), mode="reflect") if rows or columns else array
+
+
+class Engine:
+    """Streams frames through any model, working from its declaration alone."""
+
+    def __init__(
+        self, model: Denoiser, device: Device, *, look: Look | None = None, tile: int | None = None, notify: Notify = ignore
+    ) -> None:
+        self.model, self.device, self.look = device.place(model).eval(), device, look or Look()
+        self.tiler = Tiler(self.model, device, tile, notify)
+        self.observer: Observer | None = None
+
+    def denoise(
+        self, items: Iterable[Item], read: Callable[[Item], Picture], *, sigma: float | None = None, first: int = 0
+    ) -> Generator[Denoised[Item], None, None]:
+        """Denoise `items`, whose pictures `read` gives, in order. Analysis and inference each run in a thread.
+
+        `sigma` (0..1) is white noise of a known level, in place of the measurement; a mosaic needs it.
+        `first` is the number of the first frame in its video.
+        """
+        if self.look.changes_nothing:
+            yield from (Denoised(item, read(item), number) for number, item in enumerate(items, first))
+            return
+        space = self.model.spec.space
+        analysed = in_background(self.analyse(items, read, sigma, first))
+        with closing(in_background(self._infer(analysed), max(2, self.model.spec.chunk))) as results:
+            for frame, download, maps in results:
+                assert frame.profile is not None
+                _, height, width = frame.packed.shape
+                after = download.wait()[0, :, :height, :width]
+                planes = {name: plane.wait()[0, 0, :height, :width] for name, plane in maps.items()}
+                for number, item in enumerate(frame.items, frame.number):
+                    picture = finish(read(item), frame.packed, after, space, self.look, frame.profile)
+                    yield Denoised(item, picture, number, frame.profile, planes)
+
+    def denoise_pictures(self, pictures: Iterable[Picture], *, sigma: float | None = None) -> Iterator[Picture]:
+        return (result.picture for result in self.denoise(pictures, lambda picture: picture, sigma=sigma))
+
+    def analyse(
+        self, items: Iterable[Item], read: Callable[[Item], Picture], sigma: float | None = None, first: int = 0
+    ) -> Iterator[Analysed[Item]]:
+        """The frames as the network will get them."""
+        spec = self.model.spec
+        frames = follow_motion(items, read, spec.space, spec.flow, first)
+        if sigma is None:
+            yield from measure_noise(frames, spec.space)
+            return
+        for frame in frames:
+            frame.profile = NoiseProfile.white(sigma)
+            yield frame
+
+    def _infer(self, frames: Generator[Analysed[Item], None, None]) -> Iterator[_Pending[Item]]:
+        with closing(frames):
+            for _, scene in groupby(frames, key=lambda frame: frame.scene):
+                yield from self._infer_scene(map(self._upload, scene))
+
+    def _infer_scene(self, frames: Iterator[_Resident]) -> Iterator[_Pending[Any]]:
+        spec = self.model.spec
+        window: list[_Resident] = []
+        state: State = {}
+        start = done = 0
+        while True:
+            window += islice(frames, done + spec.chunk + spec.future - len(window))
+            span = range(done, min(done + spec.chunk, len(window)))
+            if not span:
+                return
+            motion = max(resident.motion for resident in window) * min(2, max(spec.past, spec.future))
+            with torch.no_grad():
+                result = self.tiler(self._clip(window, span, start), span, state, min(math.ceil(motion), _MOST_MOTION))
+            state = result.state
+            for index, t in enumerate(span):
+                maps = {name: self.device.download(planes[index].float()) for name, planes in result.maps.items()}
+                yield window[t].source, self.device.download(result.frames[index].float()), maps
+            spent = max(0, span.stop - spec.past)
+            window, start, done = window[spent:], start + spent, span.stop - spent
+
+    def _clip(self, window: list[_Resident], span: range, start: int) -> Clip:
+        centre = window[span.start]
+        assert centre.source.profile is not None
+        if self.model.tuned_noise is None:
+            noise = self.device.upload(self.look.told(centre.source.profile).bands[:, None, None])
+        else:
+            noise = self.model.tuned_noise(centre.frame) * max(1, self.look.strength)
+        flows = [resident.flows for resident in window[1:] if resident.flows]
+        return Clip([r.frame for r in window], noise, [f[0] for f in flows], [f[1] for f in flows], start)
+
+    def _upload(self, frame: Analysed[Any]) -> _Resident:
+        if self.observer:
+            self.observer.observe(frame)
+        multiple = self.model.spec.multiple
+        flows = [resize_flow(f, frame.packed.shape[1:]) for f in (frame.to_previous, frame.from_previous) if f is not None]
+        motion = max((float(np.quantile(np.abs(flow[::8, ::8]), 0.995)) for flow in flows), default=0)
+        planar = [np.ascontiguousarray(pad_to(flow.transpose(2, 0, 1), multiple)) for flow in flows if self.model.spec.flow]
+        packed = self.device.upload(pad_to(frame.packed, multiple))
+        return _Resident(frame, packed, [self.device.upload(flow) for flow in planar], motion if planar else 0)

@@ -1,0 +1,1 @@
+"""Whole jobs: file to file, folders, resuming and workers."""

@@ -1,0 +1,1 @@
+"""Video, image sequences, raw, colour and the choice of encoder."""

@@ -1,0 +1,47 @@
+"""What storing a clip as 8-bit 4:2:0 video does to it, done in memory."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import cast
+
+import av
+import cv2
+import numpy as np
+
+from vdenoise.media.picture import Array, Picture, to_uint8
+from vdenoise.media.spaces import yuv_planes
+
+
+def to_i420(rgb: Array) -> Array:
+    """An (H, W, 3) frame of even size as limited-range BT.709 samples, stacked as (H * 3 / 2, W)."""
+    luma, *chroma = yuv_planes(Picture.from_rgb(rgb))
+    # Halving with a cubic kernel is closer to what video scalers do than an average of four.
+    taps = np.array([-3, -9, 29, 111, 111, 29, -9, -3], np.float32) / 256
+    halved = [cv2.sepFilter2D(plane, -1, taps, taps, anchor=(3, 3))[::2, ::2] for plane in chroma]
+    planes = [(luma * 219 + 16) / 255, *((plane * 224 + 128) / 255 for plane in halved)]
+    return np.concatenate([to_uint8(plane).ravel() for plane in planes]).reshape(-1, rgb.shape[1])
+
+
+def from_i420(samples: Array) -> Picture:
+    """The inverse of `to_i420`, as far as there is one."""
+    height, width = samples.shape[0] * 2 // 3, samples.shape[1]
+    values = samples.astype(np.float32)
+    chroma = (values[height:].reshape(2, height // 2, width // 2) - 128) / 224
+    return Picture(((values[:height] - 16) / 219, *chroma), "yuv")
+
+
+def compress(frames: list[Array], crf: float, *, preset: str = "medium") -> list[Array]:
+    """Encode I420 frames with x264 and decode them again."""
+    encoder = cast(av.VideoCodecContext, av.CodecContext.create("libx264", "w"))
+    encoder.width, encoder.height = frames[0].shape[1], frames[0].shape[0] * 2 // 3
+    encoder.pix_fmt, encoder.time_base, encoder.thread_count = "yuv420p", Fraction(1, 25), 1
+    encoder.options = {"crf": f"{crf:.1f}", "preset": preset}
+    packets = []
+    for index, samples in enumerate(frames):
+        frame = av.VideoFrame.from_ndarray(samples, format="yuv420p")
+        frame.pts = index
+        packets += encoder.encode(frame)
+    decoder = av.CodecContext.create("h264", "r")
+    decoder.thread_count = 1
+    return [frame.to_ndarray() for packet in [*packets, *encoder.encode(None), None] for frame in decoder.decode(packet)]

@@ -1,0 +1,160 @@
+"""What every model declares and offers. The engine, the trainer, the benchmark and MF2F know nothing else."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from vdenoise.media.spaces import Space
+from vdenoise.models.tuned_noise import TunedNoise
+from vdenoise.motion.flow import Effort
+
+State = dict[str, Tensor]
+"""What a model carries from call to call: (N, C, H, W) tensors on the frames' grid, so that it can be tiled."""
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A model's needs. Lengths are in positions of its space."""
+
+    space: Space
+    past: int
+    """Earlier frames that a call must see."""
+    future: int
+    """Later frames that a call must see."""
+    multiple: int
+    """Height and width are padded to a multiple of this."""
+    margin: int
+    """Context that a tile needs around it, motion aside."""
+    floats_per_position: int
+    """About how many activations of one position a call holds at once, for choosing tiles."""
+    recurrent: bool = False
+    """Whether a result depends on frames before `past`, through the state."""
+    chunk: int = 1
+    """Frames to denoise in one call."""
+    flow: Effort | None = None
+    """The DIS flow that it wants, if any."""
+    uncertainty: bool = False
+    """Whether it reports an uncertainty, and can stop early on it."""
+    blind_spot: bool = False
+    """Whether it can learn from noisy frames alone, with the `paper` objective."""
+
+
+@dataclass(frozen=True)
+class Clip:
+    """Consecutive frames of one scene, each (N, C, H, W). It ends short of a model's needs only where the scene does."""
+
+    frames: list[Tensor]
+    noise: Tensor
+    """The bands of a noise profile: (N, 7, 1, 1), or (N, 7, H, W) where it varies across the frame."""
+    to_previous: list[Tensor] = field(default_factory=list)
+    """Item t is flow(frame t + 1, frame t)."""
+    to_next: list[Tensor] = field(default_factory=list)
+    """Item t is flow(frame t, frame t + 1)."""
+    start: int = 0
+    """The number of the first frame in its scene."""
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Clip:
+        """The clip with `change` applied to every tensor."""
+        frames, back, ahead = ([change(t) for t in group] for group in (self.frames, self.to_previous, self.to_next))
+        return replace(self, frames=frames, noise=change(self.noise), to_previous=back, to_next=ahead)
+
+    def mirrored(self, index: int) -> int:
+        """`index` reflected into the clip, without repeating the end frames."""
+        period = max(1, 2 * (len(self) - 1))
+        return min(index % period, -index % period)
+
+
+@dataclass
+class Result:
+    """The denoised frames of one call."""
+
+    frames: list[Tensor]
+    state: State = field(default_factory=dict)
+    maps: dict[str, list[Tensor]] = field(default_factory=dict)
+    """By-products, as one (N, 1, H, W) tensor for each frame."""
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.frames, *self.state.values(), *(plane for planes in self.maps.values() for plane in planes)]
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Result:
+        """The result with `change` applied to every tensor."""
+        maps = {name: [change(plane) for plane in planes] for name, planes in self.maps.items()}
+        return Result([change(f) for f in self.frames], {name: change(t) for name, t in self.state.items()}, maps)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """One training batch."""
+
+    clip: Clip
+    clean: Clip
+    """The clean frames, with the flow between them as a teacher for flow networks."""
+    span: range
+    progress: float = 1.0
+    """How much of the training is done, from 0 to 1."""
+    objective: Literal["balanced", "paper"] = "balanced"
+    perceptual: Callable[[Tensor, Tensor], Tensor] | None = None
+
+    @property
+    def targets(self) -> list[Tensor]:
+        return [self.clean.frames[t] for t in self.span]
+
+
+class Denoiser(nn.Module):
+    """A network with its declaration and its loss. `config` is a frozen dataclass of plain values."""
+
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    configs: ClassVar[dict[str, Any]]
+    """Named configurations; the first is the default."""
+    spec: Spec
+
+    def __init__(self, config: Any) -> None:
+        super().__init__()
+        self.config = config
+        self.tuned_noise: TunedNoise | None = None
+        self.exit_threshold: float | None = None
+        """Set to stop refining where the uncertainty is lower. Only for models that declare one."""
+
+    def forward(self, clip: Clip, span: range, state: State) -> Result:
+        """Denoise the frames `span` of `clip`. `state` is the last call's, or empty at the start of a scene."""
+        raise NotImplementedError
+
+    def loss(self, lesson: Lesson) -> Tensor:
+        return balanced_error(self(lesson.clip, lesson.span, {}).frames, lesson.targets)
+
+    def learning_rate_scale(self, parameter: str, lesson: Lesson) -> float:
+        """The factor on the learning rate of a named parameter, where a schedule slows or freezes some."""
+        return 1.0
+
+    def after_step(self, step: int, lesson: Lesson) -> None:
+        """Whatever the training schedule does to the weights between steps."""
+
+    def calibrate(self, lessons: list[Lesson]) -> None:
+        """Set what is stored with the weights but not learned, from validation data."""
+
+    def stored_exit_threshold(self) -> float:
+        """The calibrated threshold of a model that declares an uncertainty."""
+        raise NotImplementedError
+
+    def fold(self) -> None:
+        """Rewrite the network into a faster one with the same results, after which it cannot be saved."""
+
+    @classmethod
+    def config_of_authors(cls, tensors: dict[str, Tensor]) -> Any | None:
+        """The configuration of a state dict in the format of this model's authors, or None if it is not one."""
+        return None
+
+
+def balanced_error(frames: list[Tensor], targets: list[Tensor]) -> Tensor:
+    """The log of each sample's mean squared error, so that light and heavy noise count alike."""
+    error = (torch.stack(frames) - torch.stack(targets)).square().mean(dim=(0, 2, 3, 4))
+    return torch.log(error + (0.7 / 255) ** 2).mean()

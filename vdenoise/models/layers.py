@@ -1,0 +1,64 @@
+"""Small layers that several networks use."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+Layer = TypeVar("Layer", nn.Conv2d, nn.ConvTranspose2d)
+
+
+def conv(
+    inputs: int, outputs: int, size: int = 3, *, stride: int = 1, dilation: int = 1, groups: int = 1, bias: bool = True
+) -> nn.Conv2d:
+    """A convolution with zero "same" padding."""
+    return nn.Conv2d(inputs, outputs, size, stride, dilation * (size - 1) // 2, dilation, groups, bias)
+
+
+def small(layer: Layer, scale: float = 0.1) -> Layer:
+    """Start a last layer near zero, so that its block starts near the identity."""
+    with torch.no_grad():
+        layer.weight.mul_(scale)
+        if layer.bias is not None:
+            layer.bias.zero_()
+    return layer
+
+
+def channels_last(*parts: Tensor) -> Tensor:
+    """Concatenate into the layout in which convolutions are fastest."""
+    joined = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+    return joined.contiguous(memory_format=torch.channels_last)
+
+
+class Residual(nn.Module):
+    """x + conv(relu(conv(x)))."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = conv(width, width)
+        self.second = small(conv(width, width), 0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        out: Tensor = self.second(functional.relu(self.first(x), inplace=True))
+        return out.add_(x)
+
+
+def residuals(width: int, count: int) -> nn.Sequential:
+    return nn.Sequential(*(Residual(width) for _ in range(count)))
+
+
+class Up(nn.Module):
+    """A 1x1 convolution and a pixel shuffle, added to a skip connection in one pass over memory."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.expand = conv(inputs, 4 * outputs, 1)
+
+    def forward(self, x: Tensor, skip: Tensor) -> Tensor:
+        batch, _, height, width = x.shape
+        cells = self.expand(x).permute(0, 2, 3, 1).reshape(batch, height, width, 2, -1).transpose(2, 3)
+        total: Tensor = skip.permute(0, 2, 3, 1).reshape(batch, height, 2, width, -1) + cells
+        return total.reshape(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)

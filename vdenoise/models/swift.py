@@ -1,0 +1,181 @@
+"""swift: a small flow-guided recurrent denoiser.
+
+Each frame takes two steps. A tiny network merges it with the aligned previous *result* and the aligned
+next frames, where they agree with it. A U-Net then removes the noise that is left, knowing how much was merged.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from vdenoise.media.spaces import CHANNELS, Space
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, State
+from vdenoise.models.layers import Up, channels_last, conv, residuals, small
+from vdenoise.models.whitening import DESCRIPTION, blur, cell_means, describe, halve, noise_scale, per_channel, squash
+from vdenoise.motion.flow import Effort
+from vdenoise.motion.warp import compose, warp, warp_frame
+
+
+@dataclass(frozen=True)
+class SwiftConfig:
+    space: Space = "yuv420"
+    widths: tuple[int, ...] = (24, 48, 64, 64)
+    """Channels at 1/2, 1/4, 1/8 ... of the picture's size."""
+    encoder: tuple[int, ...] = (0, 1, 1, 1)
+    """Residual blocks at each size on the way down."""
+    decoder: tuple[int, ...] = (1, 1, 1)
+    """Residual blocks at each size on the way up, finest first."""
+    merge_width: int = 16
+    hidden: int = 3
+    future: int = 2
+    flow: Effort = "quick"
+
+
+class Merge(nn.Module):
+    """Weighs each aligned neighbour by how well it matches, working at half the grid's size."""
+
+    def __init__(self, config: SwiftConfig, colours: int) -> None:
+        super().__init__()
+        self.space = config.space
+        neighbours, width = config.future + 1, config.merge_width
+        self.head = conv(neighbours * (colours + 1) + 1 + config.hidden, width)
+        self.noise = conv(DESCRIPTION + neighbours, width, 1)
+        self.body = nn.Sequential(nn.ReLU(), conv(width, width, dilation=2), nn.ReLU(), small(conv(width, neighbours)))
+
+    def forward(self, differences: list[Tensor | None], texture: Tensor, hidden: Tensor, noise: Tensor) -> Tensor:
+        """Weights that sum to one: the frame's own, then one for each neighbour. A missing neighbour gets none."""
+        parts = [torch.log1p(halve(texture)), halve(hidden)]
+        known = next((d for d in differences if d is not None), None)
+        if known is None:
+            return functional.pad(torch.ones_like(texture), (0, 0, 0, 0, 0, len(differences)))
+        evidence = [None if d is None else self._evidence(d) for d in differences]
+        blank = torch.zeros_like(next(e for e in evidence if e is not None))
+        parts += [blank if e is None else e for e in evidence]
+        missing = torch.cat([torch.full_like(noise[:, :1], d is None) for d in differences], dim=1)
+        condition = self.noise(halve(torch.cat([noise, missing], dim=1)))
+        logits = self.body(self.head(channels_last(*parts)) + condition).float().contiguous()
+        odds = torch.exp((logits * 2).clamp(max=8)) * (1 - missing[..., :1, :1])
+        weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
+        return functional.interpolate(weights, scale_factor=2, mode="bilinear")
+
+    def _evidence(self, difference: Tensor) -> Tensor:
+        size = torch.log(halve(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2) * 2
+        return torch.cat([size, squash(halve(cell_means(difference, self.space)) * 2, 4)], dim=1)
+
+
+class Body(nn.Module):
+    """A U-Net. Its third level also sees the picture's own coarse detail, where colour blotches live."""
+
+    def __init__(self, config: SwiftConfig, inputs: int, colours: int, outputs: int) -> None:
+        super().__init__()
+        widths = config.widths
+        self.head = conv(inputs, widths[0])
+        self.noise = nn.ModuleList(small(conv(DESCRIPTION, width, 1), 0.5) for width in widths[:2])
+        self.coarse = small(conv(colours, widths[2]), 0.5)
+        self.encoder = nn.ModuleList(map(residuals, widths, config.encoder))
+        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
+        self.up = nn.ModuleList(Up(coarse, fine) for fine, coarse in pairwise(widths))
+        self.decoder = nn.ModuleList(map(residuals, widths, config.decoder))
+        self.tail = small(conv(widths[0], outputs))
+
+    def forward(self, x: Tensor, coarse: Tensor, noise: Tensor) -> Tensor:
+        # The head leaks, so that subtracting the noise need not be learned through a ReLU.
+        x = self.head(x).add_(self.noise[0](noise))
+        skips = [self.encoder[0](functional.leaky_relu(x, 0.3, inplace=True))]
+        for level, down in enumerate(self.down, start=1):
+            x = down(skips[-1])
+            if level < 3:
+                x = x.add_(self.noise[1](halve(noise)) if level == 1 else self.coarse(coarse))
+            skips.append(self.encoder[level](x))
+        x = skips.pop()
+        for level in reversed(range(len(skips))):
+            x = self.decoder[level](self.up[level](x, skips.pop()))
+        out: Tensor = self.tail(x)
+        return out.float().contiguous()
+
+
+class Swift(Denoiser):
+    name = "swift"
+    summary = "our fast flow-guided recurrent network"
+    configs: ClassVar = {
+        "compact": SwiftConfig(),
+        "fast": SwiftConfig(widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, future=1, flow="quick"),
+        "raw": SwiftConfig(space="bayer"),
+    }
+    config: SwiftConfig
+
+    def __init__(self, config: SwiftConfig) -> None:
+        super().__init__(config)
+        channels = CHANNELS[config.space]
+        self.colours = 3 if config.space == "yuv420" else channels
+        self.spec = Spec(
+            config.space,
+            past=1,
+            future=config.future,
+            multiple=2 ** (len(config.widths) - 1),
+            margin=32,
+            floats_per_position=130 + 5 * config.widths[0],
+            recurrent=True,
+            flow=config.flow,
+        )
+        self.merge = Merge(config, self.colours)
+        self.body = Body(config, 3 * channels + 3 + config.hidden, self.colours, channels + 4 + config.hidden)
+
+    def forward(self, clip: Clip, span: range, state: State) -> Result:
+        scale, noise = noise_scale(clip.noise, self.spec.space), describe(clip.noise)
+        frames = []
+        for t in span:
+            state = self._step(clip.frames[t], *self._align(clip, t, state), scale, noise)
+            frames.append(state["result"])
+        return Result(frames, state)
+
+    def _align(self, clip: Clip, t: int, state: State) -> tuple[list[Tensor | None], Tensor]:
+        """The previous result and the next frames, warped onto frame t, and the hidden planes likewise."""
+        space, frame = self.spec.space, clip.frames[t]
+        neighbours: list[Tensor | None] = [None] * (1 + self.config.future)
+        if state:
+            neighbours[0] = warp_frame(state["result"], clip.to_previous[t - 1], space)
+            hidden = warp(state["hidden"], clip.to_previous[t - 1])
+        else:
+            hidden = frame.new_zeros(len(frame), self.config.hidden, *frame.shape[2:])
+        flow = None
+        for ahead in range(1, min(self.config.future, len(clip) - 1 - t) + 1):
+            flow = clip.to_next[t] if flow is None else compose(flow, clip.to_next[t + ahead - 1])
+            neighbours[ahead] = warp_frame(clip.frames[t + ahead], flow, space)
+        return neighbours, hidden
+
+    def _step(self, frame: Tensor, neighbours: list[Tensor | None], hidden: Tensor, scale: Tensor, noise: Tensor) -> State:
+        # Everything here is relative to the noisy frame, in units of the noise.
+        space, unit = self.spec.space, 1 / scale
+        differences = [None if other is None else (other - frame) * unit for other in neighbours]
+        means = cell_means(frame, space)
+        smooth = blur(means)
+        detail = (frame - per_channel(smooth, space)) * unit
+        weights = self.merge(differences, detail[:, :4].abs().mean(dim=1, keepdim=True), hidden, noise)
+        merged = torch.zeros_like(frame)
+        for index, difference in enumerate(differences, start=1):
+            if difference is not None:
+                merged = torch.addcmul(merged, difference, weights[:, index : index + 1])
+        previous = torch.zeros_like(frame) if differences[0] is None else differences[0] - merged
+
+        coarse = halve(halve(means + cell_means(merged * scale, space)))
+        coarse = squash((coarse - blur(coarse)) * halve(halve(cell_means(unit, space))))
+        seen = squash(torch.cat([detail + merged, previous, merged], dim=1))
+        out = self.body(channels_last(seen, weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden), coarse, noise)
+
+        residual, gates, hidden = out.split([frame.shape[1], 4, self.config.hidden], dim=1)
+        gates = torch.sigmoid(gates - 2)
+        change = torch.addcmul(merged + residual, previous, self._spread(gates[:, :2]))
+        change = torch.addcmul(change, merged, self._spread(gates[:, 2:]), value=-1)
+        return {"result": torch.addcmul(frame, change, scale), "hidden": torch.tanh(hidden)}
+
+    def _spread(self, gate: Tensor) -> Tensor:
+        """One gate for luma and one for chroma (for a mosaic: green, and the other two), as one for each channel."""
+        first, second = gate[:, :1], gate[:, 1:]
+        return torch.cat([first] * 4 + [second] * 2 if self.spec.space == "yuv420" else [second, first, first, second], 1)

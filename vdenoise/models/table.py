@@ -1,0 +1,26 @@
+"""The one list of models."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import Any
+
+from vdenoise.errors import UsageError, require_choice
+from vdenoise.models.base import Denoiser
+from vdenoise.models.swift import Swift
+
+MODELS: dict[str, type[Denoiser]] = {model.name: model for model in (Swift,)}
+
+
+def build(name: str, config: str | None = None, options: dict[str, Any] | None = None) -> Denoiser:
+    """An untrained model in a named configuration (by default its first), with `options` changed."""
+    require_choice("model", name, MODELS)
+    model = MODELS[name]
+    config = config or next(iter(model.configs))
+    require_choice(f"{name} configuration", config, model.configs)
+    base = model.configs[config]
+    known = [field.name for field in fields(base)]
+    if unknown := [key for key in options or {} if key not in known]:
+        raise UsageError(f"{name} has no option '{unknown[0]}'. It has: {', '.join(known)}.")
+    changes = {key: tuple(value) if isinstance(value, list) else value for key, value in (options or {}).items()}
+    return model(replace(base, **changes))

@@ -1,0 +1,74 @@
+"""Inputs in units of the noise, so that one small network learns every noise level at once."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vdenoise.media.spaces import CHANNELS, Space
+from vdenoise.noise.profile import BANDS, LUMA_GAIN
+
+DESCRIPTION = len(BANDS) + 1
+"""Channels of `describe`."""
+_FLOOR = 0.5 / 255
+
+
+def _luma_level(noise: Tensor) -> Tensor:
+    return (noise[:, :2].square().mean(dim=1, keepdim=True) + 1e-12).sqrt()
+
+
+def rgb_sigma(noise: Tensor) -> Tensor:
+    """The deviation of the white RGB noise that is most like this profile, as one channel."""
+    return _luma_level(noise) / LUMA_GAIN
+
+
+def noise_scale(noise: Tensor, space: Space) -> Tensor:
+    """A deviation for each channel of `space`, never zero."""
+    if space != "yuv420":
+        return (rgb_sigma(noise) + _FLOOR).expand(-1, CHANNELS[space], -1, -1)
+    luma, chroma = _luma_level(noise) + _FLOOR, noise[:, 3:5].mean(dim=1, keepdim=True) + _FLOOR
+    return torch.cat([luma, luma, luma, luma, chroma, chroma], dim=1)
+
+
+def describe(noise: Tensor) -> Tensor:
+    """The noise's level, and each band relative to it, as logarithms near zero."""
+    level = torch.log(_luma_level(noise) + _FLOOR)
+    return torch.cat([level + 3.7, torch.log(noise + _FLOOR) - level], dim=1)
+
+
+def squash(x: Tensor, limit: float = 6.0) -> Tensor:
+    """Leave noise as it is, and keep edges far above it from swamping the network."""
+    return torch.tanh(x * (1 / limit)) * limit
+
+
+def cell_means(frame: Tensor, space: Space) -> Tensor:
+    """One plane for each colour: the four lumas of `yuv420` are averaged."""
+    return torch.cat([frame[:, :4].mean(dim=1, keepdim=True), frame[:, 4:]], dim=1) if space == "yuv420" else frame
+
+
+def per_channel(planes: Tensor, space: Space) -> Tensor:
+    """The inverse of `cell_means` in shape: luma is repeated."""
+    return torch.cat([planes[:, :1].expand(-1, 4, -1, -1), planes[:, 1:]], dim=1) if space == "yuv420" else planes
+
+
+def halve(x: Tensor) -> Tensor:
+    """Average 2x2 cells; a (1, 1) map stays as it is."""
+    if x.shape[-2:] == (1, 1):
+        return x
+    rows = x[..., ::2, :] + x[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]) * 0.25
+
+
+def blur(x: Tensor) -> Tensor:
+    """A 5x5 box filter that repeats the border."""
+    x = functional.pad(x, (2, 2, 2, 2), mode="replicate")
+    pairs = x[..., :-1, :] + x[..., 1:, :]
+    x = pairs[..., :-3, :] + pairs[..., 2:-1, :] + x[..., 4:, :]
+    pairs = x[..., :-1] + x[..., 1:]
+    return (pairs[..., :-3] + pairs[..., 2:-1] + x[..., 4:]) * (1 / 25)
+
+
+def local_mean(frame: Tensor, space: Space) -> Tensor:
+    """The frame without its noise or its detail."""
+    return per_channel(blur(cell_means(frame, space)), space)

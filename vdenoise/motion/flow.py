@@ -1,0 +1,54 @@
+"""Quick optical flow by dense inverse search (DIS).
+
+Everywhere in this package flow(a, b) lives on frame a and points into frame b: sampling b at
+p + flow(p) aligns it with a. Its channels are x then y, in pixels of the grid it lives on.
+"""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import cv2
+import numpy as np
+
+from vdenoise.media.picture import Array, to_uint8
+
+Effort = Literal["quick", "fine"]
+_SMALLEST_SIDE = 48
+"""DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
+
+
+def guide(luma: Array) -> Array:
+    """The lightly blurred 8-bit image of half-size `luma` that DIS matches."""
+    return to_uint8(cv2.GaussianBlur(luma, (3, 3), 0.6))
+
+
+def dis_flow(first: Array, second: Array, effort: Effort = "quick") -> Array:
+    """flow(first, second) of two guides, as (h, w, 2)."""
+    height, width = first.shape
+    if min(height, width) < _SMALLEST_SIDE:
+        padding = ((0, max(0, _SMALLEST_SIDE - height)), (0, max(0, _SMALLEST_SIDE - width)))
+        first, second = np.pad(first, padding, mode="edge"), np.pad(second, padding, mode="edge")
+    search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
+    search.setVariationalRefinementIterations(0)
+    search.setFinestScale(0 if effort == "fine" else 1)
+    search.setPatchSize(12 if effort == "fine" else 8)
+    search.setPatchStride(6 if effort == "fine" else 4)
+    search.setGradientDescentIterations(12)
+    flow = search.calc(np.ascontiguousarray(first), np.ascontiguousarray(second), None)  # type: ignore[call-overload]
+    return np.asarray(flow[:height, :width])
+
+
+def resize_flow(flow: Array, shape: tuple[int, ...]) -> Array:
+    """A (h, w, 2) flow on a grid of another (height, width)."""
+    if flow.shape[:2] == tuple(shape):
+        return flow
+    scale = np.array([shape[1] / flow.shape[1], shape[0] / flow.shape[0]], np.float32)
+    return np.asarray(cv2.resize(flow, (shape[1], shape[0]), interpolation=cv2.INTER_LINEAR) * scale)
+
+
+def remap(plane: Array, flow: Array, interpolation: int = cv2.INTER_CUBIC) -> Array:
+    """Sample `plane` at each pixel plus `flow` (h, w, 2), repeating the border."""
+    x = flow[..., 0] + np.arange(flow.shape[1], dtype=np.float32)
+    y = flow[..., 1] + np.arange(flow.shape[0], dtype=np.float32)[:, None]
+    return cv2.remap(plane, x, y, interpolation, borderMode=cv2.BORDER_REPLICATE)

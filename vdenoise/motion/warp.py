@@ -1,0 +1,57 @@
+"""Differentiable warping of tensors. Flows are (N, 2, H, W), x then y, in pixels."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vdenoise.media.spaces import Space
+
+Sampling = Literal["nearest", "bilinear", "bicubic"]
+Padding = Literal["border", "zeros"]
+
+
+def _grid(flow: Tensor) -> Tensor:
+    # bfloat16 cannot tell neighbouring columns apart past 256, so the grid stays float32.
+    height, width = flow.shape[-2:]
+    x = torch.arange(0.5, width, device=flow.device) + flow[:, 0].float()
+    y = torch.arange(0.5, height, device=flow.device)[:, None] + flow[:, 1].float()
+    return torch.stack([x * (2 / width) - 1, y * (2 / height) - 1], dim=-1)
+
+
+def _sample(image: Tensor, grid: Tensor, mode: Sampling, padding: Padding = "border") -> Tensor:
+    return functional.grid_sample(image.float(), grid, mode, padding, align_corners=False)
+
+
+def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: Padding = "border") -> Tensor:
+    """Sample `image` (N, C, H, W) at each pixel plus `flow`."""
+    return _sample(image, _grid(flow), mode, padding)
+
+
+def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "bicubic") -> Tensor:
+    """Warp a packed frame. The four lumas of `yuv420` are one image, and are sampled as one."""
+    grid = _grid(flow)
+    if space != "yuv420":
+        return _sample(frame, grid, mode)
+    batch, _, height, width = frame.shape
+    cells = grid.new_empty(4, 1, width, 2)
+    for index, cell in enumerate(cells):
+        cell[..., 0], cell[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
+    luma = _sample(functional.pixel_shuffle(frame[:, :4], 2), (grid[:, None] + cells).flatten(1, 2), mode)
+    return torch.cat([luma.view(batch, 4, height, width), _sample(frame[:, 4:], grid, mode)], dim=1)
+
+
+def compose(first: Tensor, second: Tensor) -> Tensor:
+    """flow(a, c) from flow(a, b) and flow(b, c)."""
+    return first + warp(second, first)
+
+
+def scale_flow(flow: Tensor, size: tuple[int, ...], *, align_corners: bool = False) -> Tensor:
+    """The flow on a grid of another (height, width)."""
+    if flow.shape[-2:] == tuple(size):
+        return flow
+    resized = functional.interpolate(flow.float(), size, mode="bilinear", align_corners=align_corners)
+    return torch.stack([resized[:, 0] * (size[1] / flow.shape[-1]), resized[:, 1] * (size[0] / flow.shape[-2])], dim=1)

@@ -1,0 +1,98 @@
+"""Measure noise from the video itself.
+
+Frames are cut into blocks of 16x16 pixels, and each block gets a root-mean-square in each band. Texture
+and misalignment only ever add to it, so the lower quartile over blocks is the noise. Training measures
+its clips with this same code, so that a network learns what bias is left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from vdenoise.media.picture import Array
+from vdenoise.media.spaces import shuffle, unshuffle
+from vdenoise.motion.flow import remap
+from vdenoise.noise.profile import BANDS, NoiseProfile
+
+_BLOCK = 8  # in half-size positions
+_SAMPLES = np.array([192, 48, 12, 96, 24, 64, 32])
+_QUARTILE = (1 - 2 / (9 * _SAMPLES) - 0.6745 * np.sqrt(2 / (9 * _SAMPLES))) ** 1.5
+"""The lower quartile of the root-mean-square of that many unit normals (Wilson and Hilferty)."""
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """For each usable block, its mean luma (B,) and its root-mean-square in each band (B, 7)."""
+
+    brightness: Array
+    levels: Array
+
+    @classmethod
+    def pooled(cls, parts: Sequence[Blocks]) -> Blocks:
+        return cls(np.concatenate([p.brightness for p in parts]), np.concatenate([p.levels for p in parts]))
+
+    def profile(self) -> NoiseProfile:
+        if not len(self.levels):
+            return NoiseProfile(np.zeros(len(BANDS), np.float32))
+        return NoiseProfile((np.quantile(self.levels, 0.25, axis=0) / _QUARTILE).astype(np.float32))
+
+    def by_brightness(self, bins: int = 8) -> dict[float, NoiseProfile]:
+        """A profile for the centre of each brightness bin that holds enough blocks."""
+        index = np.clip((self.brightness * bins).astype(int), 0, bins - 1)
+        chosen = {(level + 0.5) / bins: index == level for level in range(bins)}
+        return {at: Blocks(self.brightness[m], self.levels[m]).profile() for at, m in chosen.items() if m.sum() >= 12}
+
+
+def _haar(cells: Array) -> tuple[Array, Array, Array]:
+    """The orthonormal average of 2x2 cells, the mean square of their three details, and the diagonal's square."""
+    a, b, c, d = cells
+    diagonal = np.square((a - b - c + d) / 2)
+    return (a + b + c + d) / 2, (np.square((a - b + c - d) / 2) + np.square((a + b - c - d) / 2) + diagonal) / 3, diagonal
+
+
+def _bands(packed: Array, grid: tuple[int, int]) -> Array:
+    """The mean square of each block in each band, as (rows, columns, 7)."""
+    low, fine, still = _haar(packed[:4])
+    low, medium, _ = _haar(unshuffle(low))
+    coarse = _haar(unshuffle(low))[1]
+    u, v = _haar(unshuffle(packed[4])), _haar(unshuffle(packed[5]))
+    chroma_coarse = (_haar(unshuffle(u[0]))[1] + _haar(unshuffle(v[0]))[1]) / 2
+    bands = (fine, medium, coarse, (u[1] + v[1]) / 2, chroma_coarse, still, (u[2] + v[2]) / 2)
+    return np.stack([_pool(band, grid) for band in bands], axis=-1)
+
+
+def _pool(plane: Array, grid: tuple[int, int]) -> Array:
+    return cv2.resize(plane, grid[::-1], interpolation=cv2.INTER_AREA)
+
+
+def _interpolation_gain(flow: Array, grid: tuple[int, int]) -> Array:
+    """The share of white noise's finest band that bicubic sampling keeps: least at half-pixel offsets."""
+    fraction = flow - np.floor(flow)
+    x, y = (1 - 2.08 * fraction * (1 - fraction)).transpose(2, 0, 1)
+    return _pool((x + y + x * y) / 3, grid)
+
+
+def measure_blocks(frame: Array, neighbour: Array | None = None, flow: Array | None = None) -> Blocks:
+    """Measure a `yuv420` frame against a neighbour, given flow(frame, neighbour), or alone."""
+    height, width = frame.shape[1:]
+    grid = (max(1, height // _BLOCK), max(1, width // _BLOCK))
+    whole = np.s_[:, : grid[0] * _BLOCK, : grid[1] * _BLOCK]
+    power = _bands(frame[whole], grid)
+    brightness = _pool(frame[whole][:4].mean(axis=0), grid)
+    # Black bars and burnt-out highlights hold no noise, whatever the rest of the frame does.
+    usable = ~((np.abs(brightness - 0.5) > 0.485) & (power[..., 0] < (0.7 / 255) ** 2))
+    if neighbour is None or flow is None:
+        # Alone, a frame's coarser bands are mostly picture, so they are held near the finest.
+        power[..., :3] = np.minimum(power[..., :3], power[..., 5:6] * np.array([1.5, 2.5, 2.5]))
+        power[..., 3:5] = np.minimum(power[..., 3:5], power[..., 6:7] * np.array([1.5, 2.5]))
+    else:
+        doubled = cv2.resize(flow * 2, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)
+        aligned = [*unshuffle(remap(shuffle(neighbour[:4]), doubled)), *(remap(c, flow) for c in neighbour[4:])]
+        power[..., :5] = _bands((frame - np.stack(aligned))[whole], grid)[..., :5] / 2
+        power[..., 0] *= 2 / (1 + _interpolation_gain(flow[whole[1:]] * 2, grid))
+        power[..., 3] *= 2 / (1 + _interpolation_gain(flow[whole[1:]], grid))
+    return Blocks(brightness[usable], np.sqrt(power[usable]))

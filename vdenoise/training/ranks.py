@@ -1,0 +1,47 @@
+"""Training on several processes under `torchrun`. Without it, there is one rank and nothing to do."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import distributed, nn
+
+from vdenoise.engine.device import Device
+
+
+@dataclass(frozen=True)
+class Ranks:
+    device: Device
+    rank: int = 0
+    count: int = 1
+
+    def wrap(self, module: nn.Module) -> nn.Module:
+        """The module with its gradients averaged over the ranks."""
+        if self.count == 1:
+            return module
+        return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
+
+    def mean(self, *values: float) -> list[float]:
+        """The values averaged over the ranks, so that all take the same decisions."""
+        if self.count == 1:
+            return list(values)
+        shared = torch.tensor(values, dtype=torch.float64, device=self.device.where)
+        distributed.all_reduce(shared)
+        return [float(value) for value in shared / self.count]
+
+
+@contextmanager
+def join_ranks(device: str, precision: str) -> Iterator[Ranks]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Ranks(Device.choose(device, precision))
+        return
+    chosen = Device.choose(device, precision).for_rank(int(os.environ.get("LOCAL_RANK", "0")))
+    distributed.init_process_group("nccl" if chosen.where.type == "cuda" else "gloo")
+    try:
+        yield Ranks(chosen, distributed.get_rank(), distributed.get_world_size())
+    finally:
+        distributed.destroy_process_group()

@@ -1,0 +1,1 @@
+"""The manifest, downloads, the checkpoint format and the bundled files."""
