@@ -13,6 +13,7 @@ from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import Space, half_luma, pack
 from vdenoise.motion.cuts import is_cut, is_repeat
 from vdenoise.motion.flow import Effort, dis_flow, guide
+from vdenoise.noise.eigenvalue import eigenvalue_sigma
 from vdenoise.noise.measure import Blocks, measure_blocks
 from vdenoise.noise.profile import NoiseProfile
 
@@ -66,12 +67,15 @@ def follow_motion(
         yield previous
 
 
-def measure_noise(frames: Iterable[Analysed[Item]], space: Space) -> Iterator[Analysed[Item]]:
+def measure_noise(frames: Iterable[Analysed[Item]], space: Space, method: str = "profile") -> Iterator[Analysed[Item]]:
     """Give every frame a profile, measured on the first few frames of its stretch."""
     for _, stretch in groupby(frames, key=lambda frame: (frame.scene, frame.number // MEASURE_EVERY)):
         head = list(islice(stretch, _FRAMES_MEASURED))
-        head[0].blocks = measure_run(head, space)
-        profile = head[0].blocks.profile()
+        if method == "eigenvalue":
+            profile = NoiseProfile.white(eigenvalue_sigma(head[0].packed))
+        else:
+            head[0].blocks = measure_run(head, space)
+            profile = head[0].blocks.profile()
         for frame in chain((head.pop(0) for _ in range(len(head))), stretch):  # noqa: B031
             frame.profile = profile
             yield frame

@@ -107,7 +107,7 @@ class Engine:
         spec = self.model.spec
         frames = follow_motion(items, read, spec.space, spec.flow, first)
         if sigma is None:
-            yield from measure_noise(frames, spec.space)
+            yield from measure_noise(frames, spec.space, spec.noise)
             return
         for frame in frames:
             frame.profile = NoiseProfile.white(sigma)

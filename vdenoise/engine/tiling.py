@@ -35,9 +35,9 @@ class Span:
 
 def split_axis(length: int, tile: int, margin: int, multiple: int) -> list[Span]:
     """Near-equal cores of about `tile` at most that cover `length`; every edge lies on a multiple."""
-    cells = length // multiple
+    cells = math.ceil(length / multiple)
     count = math.ceil(cells / max(1, tile // multiple))
-    edges = [cells * index // count * multiple for index in range(count + 1)]
+    edges = [min(length, cells * index // count * multiple) for index in range(count + 1)]
     margin = math.ceil(margin / multiple) * multiple
     return [
         Span(slice(max(0, start - margin), min(length, stop + margin)), slice(start, stop))
@@ -79,8 +79,9 @@ class Tiler:
 
     def _run(self, clip: Clip, span: range, state: State, tile: int, margin: int) -> Result:
         size = clip.frames[0].shape[-2:]
-        tiles = list(product(*(split_axis(length, tile, margin, self.model.spec.multiple) for length in size)))
-        if len(tiles) == 1:
+        multiple = math.lcm(self.model.spec.multiple, self.model.spec.patch_grid)
+        tiles = list(product(*(split_axis(length, tile, margin, multiple) for length in size))) if tile < max(size) else []
+        if len(tiles) <= 1:
             result: Result = self.model(clip, span, state)
             return result
         whole: Result | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from vdenoise.media.spaces import Space
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.motion.flow import Effort
+from vdenoise.motion.warp import compose
 
 State = dict[str, Tensor]
 """What a model carries from call to call: (N, C, H, W) tensors on the frames' grid, so that it can be tiled."""
@@ -38,6 +40,10 @@ class Spec:
     """Frames to denoise in one call."""
     flow: Effort | None = None
     """The DIS flow that it wants, if any."""
+    noise: Literal["profile", "eigenvalue"] = "profile"
+    """How the noise is measured when it is not given."""
+    patch_grid: int = 1
+    """Tile edges must also lie on multiples of this, for a model that cuts frames into patches."""
     uncertainty: bool = False
     """Whether it reports an uncertainty, and can stop early on it."""
     blind_spot: bool = False
@@ -65,6 +71,11 @@ class Clip:
         """The clip with `change` applied to every tensor."""
         frames, back, ahead = ([change(t) for t in group] for group in (self.frames, self.to_previous, self.to_next))
         return replace(self, frames=frames, noise=change(self.noise), to_previous=back, to_next=ahead)
+
+    def flow(self, t: int, other: int) -> Tensor:
+        """flow(frame t, frame `other`), chained through the frames between them."""
+        steps = self.to_next[t:other] if other > t else self.to_previous[other:t][::-1]
+        return reduce(compose, steps) if steps else torch.zeros_like(self.frames[t][:, :2])
 
     def mirrored(self, index: int) -> int:
         """`index` reflected into the clip, without repeating the end frames."""
@@ -102,6 +113,8 @@ class Lesson:
     """How much of the training is done, from 0 to 1."""
     objective: Literal["balanced", "paper"] = "balanced"
     perceptual: Callable[[Tensor, Tensor], Tensor] | None = None
+    teach_flow: bool = False
+    """Whether flow networks learn from the flow of `clean`. This stands in for the papers' pretrained ones."""
 
     @property
     def targets(self) -> list[Tensor]:
@@ -131,8 +144,8 @@ class Denoiser(nn.Module):
     def loss(self, lesson: Lesson) -> Tensor:
         return balanced_error(self(lesson.clip, lesson.span, {}).frames, lesson.targets)
 
-    def learning_rate_scale(self, parameter: str, lesson: Lesson) -> float:
-        """The factor on the learning rate of a named parameter, where a schedule slows or freezes some."""
+    def learning_rate_scale(self, part: str, lesson: Lesson) -> float:
+        """The factor on the learning rate of the top-level module `part`."""
         return 1.0
 
     def after_step(self, step: int, lesson: Lesson) -> None:

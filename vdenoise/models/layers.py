@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeVar
 
 import torch
@@ -62,3 +64,34 @@ class Up(nn.Module):
         cells = self.expand(x).permute(0, 2, 3, 1).reshape(batch, height, width, 2, -1).transpose(2, 3)
         total: Tensor = skip.permute(0, 2, 3, 1).reshape(batch, height, 2, width, -1) + cells
         return total.reshape(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
+
+
+def imagenet_normalised(rgb: Tensor) -> Tensor:
+    channels = zip(rgb.unbind(1), (0.485, 0.456, 0.406), (0.229, 0.224, 0.225), strict=True)
+    return torch.stack([(plane - mean) / deviation for plane, mean, deviation in channels], dim=1)
+
+
+def spread(x: Tensor, like: Tensor) -> Tensor:
+    """A (N, C, 1, 1) or (N, C, H, W) map at the size of `like`."""
+    return x.expand(len(like), -1, *like.shape[2:])
+
+
+class UNet(nn.Module):
+    """A U-Net with `block(width)` at every scale, down and up. It keeps `widths[0]` channels."""
+
+    def __init__(self, widths: tuple[int, ...], block: Callable[[int], nn.Module], *, skip_size: int = 0) -> None:
+        super().__init__()
+        self.encoder = nn.ModuleList(map(block, widths))
+        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
+        self.skip = nn.ModuleList(conv(w, w, skip_size) if skip_size else nn.Identity() for w in widths[:-1])
+        self.up = nn.ModuleList(Up(coarse, fine) for fine, coarse in pairwise(widths))
+        self.decoder = nn.ModuleList(map(block, widths[:-1]))
+
+    def forward(self, x: Tensor) -> Tensor:
+        skips = [self.encoder[0](x)]
+        for level, down in enumerate(self.down, start=1):
+            skips.append(self.encoder[level](down(skips[-1])))
+        x = skips.pop()
+        for level in reversed(range(len(skips))):
+            x = self.decoder[level](self.up[level](x, self.skip[level](skips[level])))
+        return x

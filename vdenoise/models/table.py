@@ -7,9 +7,14 @@ from typing import Any
 
 from vdenoise.errors import UsageError, require_choice
 from vdenoise.models.base import Denoiser
+from vdenoise.models.cascade.network import Cascade
+from vdenoise.models.fastdvdnet import FastDvdNet
+from vdenoise.models.ivdnet.network import IvdNet
+from vdenoise.models.ncfl.network import Ncfl
+from vdenoise.models.stbn.network import Stbn
 from vdenoise.models.swift import Swift
 
-MODELS: dict[str, type[Denoiser]] = {model.name: model for model in (Swift,)}
+MODELS: dict[str, type[Denoiser]] = {model.name: model for model in (Swift, Stbn, FastDvdNet, Cascade, IvdNet, Ncfl)}
 
 
 def build(name: str, config: str | None = None, options: dict[str, Any] | None = None) -> Denoiser:

@@ -72,3 +72,44 @@ def blur(x: Tensor) -> Tensor:
 def local_mean(frame: Tensor, space: Space) -> Tensor:
     """The frame without its noise or its detail."""
     return per_channel(blur(cell_means(frame, space)), space)
+
+
+def mismatch(difference: Tensor) -> Tensor:
+    """How far a difference in units of the noise exceeds the noise: about 0 where two frames agree."""
+    return torch.log(blur(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.1)
+
+
+def merge(differences: list[Tensor], logits: Tensor) -> Tensor:
+    """A weighted mean of zero and the `differences`, whose weights have one channel of `logits` each."""
+    odds = torch.exp(logits.float().clamp(max=8))
+    weights = odds / (1 + odds.sum(dim=1, keepdim=True))
+    return torch.stack([d * weights[:, k : k + 1] for k, d in enumerate(differences)]).sum(dim=0)
+
+
+class Whitened:
+    """How a compact network sees a `yuv420` frame and its aligned neighbours, and how it answers.
+
+    It sees the frame's detail and each neighbour's difference from it, in units of the noise. It answers with
+    a residual in those units and one gate for each neighbour. Untrained, that is already a temporal filter,
+    which is what lets these networks be trained in minutes.
+    """
+
+    def __init__(self, frame: Tensor, neighbours: list[Tensor], scale: Tensor) -> None:
+        self.frame, self.scale = frame, scale
+        self.means = blur(cell_means(frame, "yuv420"))
+        self.detail = squash((frame - per_channel(self.means, "yuv420")) / scale)
+        self.differences = [(other - frame) / scale for other in neighbours]
+        self.mismatches = [mismatch(difference) for difference in self.differences]
+
+    def views(self) -> list[Tensor]:
+        """Seven channels for the frame, then seven for each neighbour."""
+        own = torch.cat([self.detail, self.means[:, :1] * 3 - 1.2], dim=1)
+        return [own, *(torch.cat([squash(d), m * 2], dim=1) for d, m in zip(self.differences, self.mismatches, strict=True))]
+
+    def answer(self, out: Tensor) -> Tensor:
+        """The denoised frame from six residual channels and the gates."""
+        change = out[:, :6].float()
+        if self.differences:
+            prior = -4 * functional.relu(torch.cat(self.mismatches, dim=1) - 0.25)
+            change = change + merge(self.differences, 2 * out[:, 6:] + prior)
+        return torch.addcmul(self.frame, change, self.scale)

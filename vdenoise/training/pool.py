@@ -63,7 +63,7 @@ class Pool(Dataset[Batch]):
         frames = min(frames, available)
         before = 0 if self.spec.recurrent or rng.random() < 0.1 else self.spec.past
         after = 0 if self.spec.chunk > 1 or rng.random() < (0.3 if self.spec.recurrent else 0.1) else self.spec.future
-        if self.spec.recurrent and frames > 1 and rng.random() < 0.02:
+        if rng.random() < 0.02 and self.recipe.objective != "paper":
             return 1, range(1)
         before = min(before, available - frames)
         return min(available, before + frames + after), range(before, before + frames)

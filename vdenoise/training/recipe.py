@@ -39,6 +39,7 @@ class Recipe:
     noise: str = "mix"
     objective: Literal["balanced", "paper"] = "balanced"
     vgg: str = ""
+    teach_flow: float = 0.0
     steps: int = 20_000
     minutes: float = 0.0
     phases: tuple[Phase, ...] = (Phase(),)

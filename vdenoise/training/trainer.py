@@ -18,6 +18,7 @@ from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.models.base import Denoiser, Lesson
 from vdenoise.training.footage import Footage
 from vdenoise.training.optimise import learning_rate, make_optimizer
+from vdenoise.training.perceptual import Perceptual
 from vdenoise.training.pool import Batch, Pool
 from vdenoise.training.progress import Position, load_run, save_run
 from vdenoise.training.ranks import Ranks
@@ -74,7 +75,7 @@ class Trainer:
         self.networks = nn.ModuleDict({"model": self.model, "average": self.average})
         self.optimizer = make_optimizer(self.model, recipe)
         self.scaler = torch.amp.GradScaler(ranks.device.where.type, enabled=ranks.device.precision == "float16")
-        self.perceptual: Callable[[Tensor, Tensor], Tensor] | None = None
+        self.perceptual = ranks.device.place(Perceptual(Path(recipe.vgg))) if recipe.vgg else None
         paths.folder.mkdir(parents=True, exist_ok=True)
         self.pool = Pool(footage, recipe, model.spec, paths.pool, ranks.rank)
         self.position = Position()
@@ -121,7 +122,8 @@ class Trainer:
 
     def _lesson(self, batch: Batch) -> Lesson:
         noisy, clean = (clip.map(lambda tensor: tensor.to(self.ranks.device.where)) for clip in batch[:2])
-        return Lesson(noisy, clean, batch[2], self.position.progress(self.recipe), self.recipe.objective, self.perceptual)
+        recipe, progress = self.recipe, self.position.progress(self.recipe)
+        return Lesson(noisy, clean, batch[2], progress, recipe.objective, self.perceptual, progress < recipe.teach_flow)
 
     def _step(self, objective: nn.Module, batch: Batch) -> float:
         recipe, step, lesson = self.recipe, self.position.step, self._lesson(batch)

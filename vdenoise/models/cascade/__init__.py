@@ -1,0 +1,1 @@
+"""Cascading refinement video denoising with uncertainty adaptivity."""

@@ -1,0 +1,56 @@
+"""The pre-denoiser, and the reconstruction block that every iteration shares."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from vdenoise.models.layers import Residual, UNet, channels_last, conv, residuals, small
+from vdenoise.motion.warp import warp
+
+
+def pre_denoiser(inputs: int, outputs: int, widths: tuple[int, ...]) -> nn.Sequential:
+    return nn.Sequential(conv(inputs, widths[0]), UNet(widths, Residual), small(conv(widths[0], outputs)))
+
+
+class FlowGuidedDeformable(nn.Module):
+    """Equations 7 to 10: a modulated deformable convolution whose taps start from the flow."""
+
+    taps: Tensor
+
+    def __init__(self, width: int, inner: int, taps: int) -> None:
+        super().__init__()
+        self.offsets = nn.Sequential(conv(2 * width, inner), nn.LeakyReLU(0.1), small(conv(inner, 3 * taps), 0.01))
+        self.kernel = conv(taps * width, width, 1)
+        side = math.isqrt(taps)
+        places = [[k % side - side // 2, k // side % side - side // 2] for k in range(taps)]
+        self.register_buffer("taps", torch.tensor(places, dtype=torch.float32)[:, :, None, None], persistent=False)
+
+    def forward(self, support: Tensor, reference: Tensor, flow: Tensor) -> Tensor:
+        out = self.offsets(channels_last(reference, channels_last(warp(support, flow)))).float().contiguous()
+        samples = [
+            warp(support, flow + tap + part[:, :2]) * (2 * torch.sigmoid(part[:, 2:]))
+            for tap, part in zip(self.taps, out.split(3, dim=1), strict=True)
+        ]
+        aligned: Tensor = self.kernel(channels_last(*samples))
+        return aligned
+
+
+class Reconstruction(nn.Module):
+    """Equations 11 and 12: fuse the aligned features into the reference's, and read an image and its log-variance."""
+
+    def __init__(self, width: int, inner: int, taps: int, blocks: int, given: int, outputs: int) -> None:
+        super().__init__()
+        self.align = FlowGuidedDeformable(width, inner, taps)
+        self.mix = small(conv(3 * width + given, width, 1), 0.5)
+        self.fusion = residuals(width, blocks)
+        self.image = nn.Sequential(conv(width, width, 1 if given else 3), nn.LeakyReLU(0.3), small(conv(width, outputs)))
+        self.uncertainty = nn.Sequential(conv(width, inner, 1 if given else 3), nn.ReLU(), small(conv(inner, 1)))
+
+    def forward(self, reference: Tensor, supports: Tensor, flows: Tensor, given: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """`supports` and `flows` hold the previous frame's patches, then the next frame's, along the batch."""
+        aligned = self.align(supports, torch.cat([reference, reference]), flows).chunk(2)
+        features = self.fusion(reference + self.mix(channels_last(aligned[0], reference, aligned[1], *given)))
+        return features, self.image(features).float().contiguous(), self.uncertainty(features).float()

@@ -1,0 +1,1 @@
+"""Learned optical flow, shared between the models."""

@@ -1,0 +1,1 @@
+"""IVDNet: video denoising by conditional invertible coupling layers."""
