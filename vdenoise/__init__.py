@@ -1,1 +1,8 @@
+"""vdenoise: point it at a noisy video or a raw burst, and get the same file back, clean."""
+
+from vdenoise.api import denoise_file, denoise_frames
+from vdenoise.errors import UsageError, VdenoiseError
+from vdenoise.jobs.options import Options, Report
+
 __version__ = "0.1.0"
+__all__ = ["Options", "Report", "UsageError", "VdenoiseError", "__version__", "denoise_file", "denoise_frames"]

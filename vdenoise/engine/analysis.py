@@ -54,7 +54,9 @@ def follow_motion(
         if previous and follows and len(previous.items) <= _MOST_REPEATS and is_repeat(packed, previous.packed):
             previous.items.append(item)
             continue
-        current = Analysed([item], number, previous.scene + 1 if previous else 0, packed, guide(half_luma(packed, space)))
+        current = Analysed(
+            [item], number, previous.scene + 1 if previous else 0, packed, guide(half_luma(packed, space))
+        )
         if previous and follows:
             flow = dis_flow(current.guide, previous.guide, effort or "quick")
             if not is_cut(current.guide, previous.guide, flow):
@@ -76,7 +78,7 @@ def measure_noise(frames: Iterable[Analysed[Item]], space: Space, method: str = 
         else:
             head[0].blocks = measure_run(head, space)
             profile = head[0].blocks.profile()
-        for frame in chain((head.pop(0) for _ in range(len(head))), stretch):  # noqa: B031
+        for frame in chain((head.pop(0) for _ in range(len(head))), stretch):
             frame.profile = profile
             yield frame
 

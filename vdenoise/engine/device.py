@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import sys
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -94,6 +92,17 @@ class Device:
         free = psutil.virtual_memory().available // 3
         return min(free, _CPU_BUDGET) if self.where.type == "cpu" else free
 
+    def synchronise(self) -> None:
+        """Wait for the device, which only a timing needs."""
+        if self.where.type in ("cuda", "mps"):
+            getattr(torch, self.where.type).synchronize()
+
+    def memory_in_use(self) -> int:
+        """Bytes held on a CUDA device, or else by this process."""
+        return (
+            torch.cuda.memory_reserved(self.where) if self.where.type == "cuda" else psutil.Process().memory_info().rss
+        )
+
     def release(self) -> None:
         """Give cached memory back, after running out."""
         if self.where.type == "cuda":
@@ -126,14 +135,8 @@ def _cpu_has_bfloat16() -> bool:
     return any(check and check() for check in checks)
 
 
-def tune_process(threads: int | None) -> None:
-    """Set thread counts, and keep glibc from handing every large tensor back to the system."""
-    torch.set_flush_denormal(True)
+def set_threads(threads: int | None) -> None:
+    """Limit torch and OpenCV to `threads`; None leaves them to use every core."""
     if threads:
         torch.set_num_threads(threads)
         cv2.setNumThreads(threads)
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_max, arena_max = -1, -4, -8
-        mallopt(mmap_max, 0)
-        mallopt(trim_threshold, 1 << 30)
-        mallopt(arena_max, 1)

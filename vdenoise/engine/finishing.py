@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from vdenoise.errors import UsageError
 from vdenoise.media.picture import YUV_TO_RGB, Array, Picture
 from vdenoise.media.spaces import Space, resample, split, yuv_planes
 from vdenoise.noise.profile import NoiseProfile
@@ -24,12 +23,6 @@ class Look:
     chroma_strength: float | None = None
     """By default the same as `strength`."""
     keep_grain: float = 0.0
-
-    def __post_init__(self) -> None:
-        if not (0 <= self.strength <= 10 and 0 <= self.chroma <= 10):
-            raise UsageError("a strength must be between 0 and 10.")
-        if not 0 <= self.keep_grain <= 1:
-            raise UsageError("the share of grain to keep must be between 0 and 1.")
 
     @property
     def chroma(self) -> float:

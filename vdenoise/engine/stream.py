@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import groupby, islice
+from pathlib import Path
 from typing import Any, Generic, Protocol
 
 import numpy as np
@@ -27,10 +28,19 @@ from vdenoise.noise.profile import NoiseProfile
 _MOST_MOTION = 64
 
 
-class Observer(Protocol):
-    """Sees each frame just before the network does, and may change the model: this is how it adapts online."""
+class Adapter(Protocol):
+    """Changes the model as the frames go by."""
 
-    def observe(self, frame: Analysed[Any]) -> None: ...
+    def follow(self, frames: Iterator[Analysed[Item]]) -> Iterator[Analysed[Item]]:
+        """Pass the frames on, each once the model is ready for it."""
+
+    def save(self, path: Path) -> None:
+        """Write what has been learned. This is called from another thread."""
+
+    def restore(self, path: Path) -> None: ...
+
+    def conclude(self) -> int:
+        """Tell the user what happened, and return the number of frames that the adapted model denoised."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +78,17 @@ class Engine:
     """Streams frames through any model, working from its declaration alone."""
 
     def __init__(
-        self, model: Denoiser, device: Device, *, look: Look | None = None, tile: int | None = None, notify: Notify = ignore
+        self,
+        model: Denoiser,
+        device: Device,
+        *,
+        look: Look | None = None,
+        tile: int | None = None,
+        notify: Notify = ignore,
     ) -> None:
         self.model, self.device, self.look = device.place(model).eval(), device, look or Look()
         self.tiler = Tiler(self.model, device, tile, notify)
-        self.observer: Observer | None = None
+        self.adapter: Adapter | None = None
 
     def denoise(
         self, items: Iterable[Item], read: Callable[[Item], Picture], *, sigma: float | None = None, first: int = 0
@@ -87,7 +103,7 @@ class Engine:
             return
         space = self.model.spec.space
         analysed = in_background(self.analyse(items, read, sigma, first))
-        with closing(in_background(self._infer(analysed), max(2, self.model.spec.chunk))) as results:
+        with closing(in_background(self.infer(analysed), max(2, self.model.spec.chunk))) as results:
             for frame, download, maps in results:
                 assert frame.profile is not None
                 _, height, width = frame.packed.shape
@@ -113,9 +129,12 @@ class Engine:
             frame.profile = NoiseProfile.white(sigma)
             yield frame
 
-    def _infer(self, frames: Generator[Analysed[Item], None, None]) -> Iterator[_Pending[Item]]:
+    def infer(self, frames: Generator[Analysed[Item], None, None]) -> Iterator[_Pending[Item]]:
+        """The network alone: each frame with its packed result and by-products, on their way from the device."""
         with closing(frames):
-            for _, scene in groupby(frames, key=lambda frame: frame.scene):
+            for _, scene in groupby(
+                self.adapter.follow(frames) if self.adapter else frames, key=lambda frame: frame.scene
+            ):
                 yield from self._infer_scene(map(self._upload, scene))
 
     def _infer_scene(self, frames: Iterator[_Resident]) -> Iterator[_Pending[Any]]:
@@ -128,7 +147,7 @@ class Engine:
             span = range(done, min(done + spec.chunk, len(window)))
             if not span:
                 return
-            motion = max(resident.motion for resident in window) * min(2, max(spec.past, spec.future))
+            motion = max(resident.motion for resident in window) * min(3, max(spec.past, spec.future))
             with torch.no_grad():
                 result = self.tiler(self._clip(window, span, start), span, state, min(math.ceil(motion), _MOST_MOTION))
             state = result.state
@@ -149,11 +168,13 @@ class Engine:
         return Clip([r.frame for r in window], noise, [f[0] for f in flows], [f[1] for f in flows], start)
 
     def _upload(self, frame: Analysed[Any]) -> _Resident:
-        if self.observer:
-            self.observer.observe(frame)
         multiple = self.model.spec.multiple
-        flows = [resize_flow(f, frame.packed.shape[1:]) for f in (frame.to_previous, frame.from_previous) if f is not None]
+        flows = [
+            resize_flow(f, frame.packed.shape[1:]) for f in (frame.to_previous, frame.from_previous) if f is not None
+        ]
         motion = max((float(np.quantile(np.abs(flow[::8, ::8]), 0.995)) for flow in flows), default=0)
-        planar = [np.ascontiguousarray(pad_to(flow.transpose(2, 0, 1), multiple)) for flow in flows if self.model.spec.flow]
+        planar = [
+            np.ascontiguousarray(pad_to(flow.transpose(2, 0, 1), multiple)) for flow in flows if self.model.spec.flow
+        ]
         packed = self.device.upload(pad_to(frame.packed, multiple))
         return _Resident(frame, packed, [self.device.upload(flow) for flow in planar], motion if planar else 0)

@@ -80,7 +80,9 @@ class Tiler:
     def _run(self, clip: Clip, span: range, state: State, tile: int, margin: int) -> Result:
         size = clip.frames[0].shape[-2:]
         multiple = math.lcm(self.model.spec.multiple, self.model.spec.patch_grid)
-        tiles = list(product(*(split_axis(length, tile, margin, multiple) for length in size))) if tile < max(size) else []
+        tiles = (
+            list(product(*(split_axis(length, tile, margin, multiple) for length in size))) if tile < max(size) else []
+        )
         if len(tiles) <= 1:
             result: Result = self.model(clip, span, state)
             return result

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import Array, Picture, to_uint8
-from vdenoise.media.spaces import yuv_planes
+from vdenoise.media.spaces import to_rgb, yuv_planes
 
 
 def to_i420(rgb: Array) -> Array:
@@ -19,8 +19,7 @@ def to_i420(rgb: Array) -> Array:
     # Halving with a cubic kernel is closer to what video scalers do than an average of four.
     taps = np.array([-3, -9, 29, 111, 111, 29, -9, -3], np.float32) / 256
     halved = [cv2.sepFilter2D(plane, -1, taps, taps, anchor=(3, 3))[::2, ::2] for plane in chroma]
-    planes = [(luma * 219 + 16) / 255, *((plane * 224 + 128) / 255 for plane in halved)]
-    return np.concatenate([to_uint8(plane).ravel() for plane in planes]).reshape(-1, rgb.shape[1])
+    return _quantise(luma, *halved)
 
 
 def from_i420(samples: Array) -> Picture:
@@ -44,4 +43,24 @@ def compress(frames: list[Array], crf: float, *, preset: str = "medium") -> list
         packets += encoder.encode(frame)
     decoder = av.CodecContext.create("h264", "r")
     decoder.thread_count = 1
-    return [frame.to_ndarray() for packet in [*packets, *encoder.encode(None), None] for frame in decoder.decode(packet)]
+    return [
+        frame.to_ndarray() for packet in [*packets, *encoder.encode(None), None] for frame in decoder.decode(packet)
+    ]
+
+
+def stored_i420(picture: Picture) -> Array:
+    """A 4:2:0 picture rounded to its samples, or any other converted; an odd row or column is cut off."""
+    if picture.colour == "yuv":
+        return _quantise(*picture.planes)
+    height, width = picture.size
+    return to_i420(to_rgb(picture)[: height // 2 * 2, : width // 2 * 2].clip(0, 1))
+
+
+def i420_arguments(samples: Array) -> list[str]:
+    """How to describe such frames to ffmpeg."""
+    return ["-f", "rawvideo", "-pix_fmt", "yuv420p", "-s", f"{samples.shape[1]}x{samples.shape[0] * 2 // 3}"]
+
+
+def _quantise(luma: Array, *chroma: Array) -> Array:
+    planes = [(luma * 219 + 16) / 255, *((plane * 224 + 128) / 255 for plane in chroma)]
+    return np.concatenate([to_uint8(plane).ravel() for plane in planes]).reshape(-1, luma.shape[1])

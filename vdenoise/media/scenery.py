@@ -72,7 +72,9 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
 def _motion_blur(travel: Array) -> Array:
     reach = int(np.abs(travel).max() / 2) + 2
     ys, xs = np.mgrid[-reach : reach + 1, -reach : reach + 1]
-    kernel = sum(np.exp(-2.5 * ((xs - s * travel[0]) ** 2 + (ys - s * travel[1]) ** 2)) for s in np.linspace(-0.5, 0.5, 9))
+    kernel = sum(
+        np.exp(-2.5 * ((xs - s * travel[0]) ** 2 + (ys - s * travel[1]) ** 2)) for s in np.linspace(-0.5, 0.5, 9)
+    )
     return np.asarray(kernel / np.sum(kernel), np.float32)
 
 

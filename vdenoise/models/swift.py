@@ -35,6 +35,8 @@ class SwiftConfig:
     hidden: int = 3
     future: int = 2
     flow: Effort = "quick"
+    both_ways: bool = False
+    """Also run backwards in time on the transposed frames, and average. It needs no other weights."""
 
 
 class Merge(nn.Module):
@@ -100,12 +102,19 @@ class Body(nn.Module):
         return out.float().contiguous()
 
 
+def _transposed(frame: Tensor) -> Tensor:
+    """A packed frame with rows and columns swapped, which also swaps two corners of each cell."""
+    return torch.cat([frame[:, :1].mT, frame[:, 2:3].mT, frame[:, 1:2].mT, frame[:, 3:].mT], dim=1).contiguous()
+
+
 class Swift(Denoiser):
     name = "swift"
     summary = "our fast flow-guided recurrent network"
     configs: ClassVar = {
         "compact": SwiftConfig(),
-        "fast": SwiftConfig(widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, future=1, flow="quick"),
+        "fast": SwiftConfig(
+            widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, future=1, flow="quick"
+        ),
         "raw": SwiftConfig(space="bayer"),
     }
     config: SwiftConfig
@@ -116,8 +125,9 @@ class Swift(Denoiser):
         self.colours = 3 if config.space == "yuv420" else channels
         self.spec = Spec(
             config.space,
-            past=1,
-            future=config.future,
+            past=max(1, config.future * config.both_ways),
+            future=max(config.future, 3 * config.both_ways),
+            chunk=8 if config.both_ways else 1,
             multiple=2 ** (len(config.widths) - 1),
             margin=32,
             floats_per_position=130 + 5 * config.widths[0],
@@ -128,6 +138,17 @@ class Swift(Denoiser):
         self.body = Body(config, 3 * channels + 3 + config.hidden, self.colours, channels + 4 + config.hidden)
 
     def forward(self, clip: Clip, span: range, state: State) -> Result:
+        result = self._run(clip, span, state)
+        if self.config.both_ways:
+            flows = (
+                [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
+            )
+            turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, *flows)
+            backward = self._run(turned, range(len(clip) - span.start), {}).frames[::-1]
+            result.frames = [(a + _transposed(b)) / 2 for a, b in zip(result.frames, backward, strict=False)]
+        return result
+
+    def _run(self, clip: Clip, span: range, state: State) -> Result:
         scale, noise = noise_scale(clip.noise, self.spec.space), describe(clip.noise)
         frames = []
         for t in span:
@@ -150,7 +171,9 @@ class Swift(Denoiser):
             neighbours[ahead] = warp_frame(clip.frames[t + ahead], flow, space)
         return neighbours, hidden
 
-    def _step(self, frame: Tensor, neighbours: list[Tensor | None], hidden: Tensor, scale: Tensor, noise: Tensor) -> State:
+    def _step(
+        self, frame: Tensor, neighbours: list[Tensor | None], hidden: Tensor, scale: Tensor, noise: Tensor
+    ) -> State:
         # Everything here is relative to the noisy frame, in units of the noise.
         space, unit = self.spec.space, 1 / scale
         differences = [None if other is None else (other - frame) * unit for other in neighbours]
@@ -178,4 +201,6 @@ class Swift(Denoiser):
     def _spread(self, gate: Tensor) -> Tensor:
         """One gate for luma and one for chroma (for a mosaic: green, and the other two), as one for each channel."""
         first, second = gate[:, :1], gate[:, 1:]
-        return torch.cat([first] * 4 + [second] * 2 if self.spec.space == "yuv420" else [second, first, first, second], 1)
+        return torch.cat(
+            [first] * 4 + [second] * 2 if self.spec.space == "yuv420" else [second, first, first, second], 1
+        )

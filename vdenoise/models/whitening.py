@@ -104,7 +104,10 @@ class Whitened:
     def views(self) -> list[Tensor]:
         """Seven channels for the frame, then seven for each neighbour."""
         own = torch.cat([self.detail, self.means[:, :1] * 3 - 1.2], dim=1)
-        return [own, *(torch.cat([squash(d), m * 2], dim=1) for d, m in zip(self.differences, self.mismatches, strict=True))]
+        return [
+            own,
+            *(torch.cat([squash(d), m * 2], dim=1) for d, m in zip(self.differences, self.mismatches, strict=True)),
+        ]
 
     def answer(self, out: Tensor) -> Tensor:
         """The denoised frame from six residual channels and the gates."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from vdenoise.errors import UsageError, require_choice
+from vdenoise.media.collection import CRVD_NOISE, CRVD_SENSOR
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.roundtrip import compress, from_i420, to_i420
 from vdenoise.noise import synth, weather
@@ -78,6 +79,11 @@ def _raw(clip: Array, rng: Generator) -> Degraded:
     truth = SensorNoise(shot, shot**0.85 * synth.log_uniform(rng, 0.15, 1))
     noisy = np.minimum(synth.sensor(clean, truth.shot, truth.read, rng), 1)
     return as_raw(clean, noisy, SensorNoise(shot * rng.uniform(0.9, 1.2), truth.read * rng.uniform(0.8, 1.25)))
+
+
+def crvd_noise(iso: int) -> SensorNoise:
+    (a, b), span = CRVD_NOISE[iso], CRVD_SENSOR.white - CRVD_SENSOR.black[0]
+    return SensorNoise(a / span, b**0.5 / span)
 
 
 def as_raw(clean: Array, noisy: Array, noise: SensorNoise) -> Degraded:

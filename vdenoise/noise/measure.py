@@ -51,7 +51,11 @@ def _haar(cells: Array) -> tuple[Array, Array, Array]:
     """The orthonormal average of 2x2 cells, the mean square of their three details, and the diagonal's square."""
     a, b, c, d = cells
     diagonal = np.square((a - b - c + d) / 2)
-    return (a + b + c + d) / 2, (np.square((a - b + c - d) / 2) + np.square((a + b - c - d) / 2) + diagonal) / 3, diagonal
+    return (
+        (a + b + c + d) / 2,
+        (np.square((a - b + c - d) / 2) + np.square((a + b - c - d) / 2) + diagonal) / 3,
+        diagonal,
+    )
 
 
 def _bands(packed: Array, grid: tuple[int, int]) -> Array:

@@ -2,34 +2,119 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 import cv2
+import numpy as np
 from numpy.random import Generator
 
-from vdenoise.errors import Notify
-from vdenoise.files import visible_files
+from vdenoise.errors import Notify, VdenoiseError, ignore
+from vdenoise.files import natural_key
+from vdenoise.media.collection import Reel, Shot, find_shots, read_rgb
+from vdenoise.media.images import read_samples
+from vdenoise.media.picture import Array, to_uint8
 from vdenoise.media.scenery import animate, dead_leaves
-from vdenoise.noise.kinds import Degraded, degradation
+from vdenoise.noise.kinds import Degraded, as_raw, as_rgb, crvd_noise, degradation
+
+Item = TypeVar("Item")
+_HOLD_OUT_EVERY = 20
+_CHECKED_AT_START = 1000
+_GENERATED_SHARE = 0.06
+
+
+@lru_cache(maxsize=400)
+def _photo(path: Path) -> Array:
+    photo = np.ascontiguousarray(to_uint8(read_rgb(path)))
+    # Large photos are soft and noisy at full size, and slow to warp.
+    shrink = min(1, 1536 / max(photo.shape))
+    return (
+        cv2.resize(photo, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+        if min(photo.shape[:2]) > 64
+        else photo
+    )
+
+
+def _is_footage(reel: Reel) -> bool:
+    """Whether a folder's pictures follow one another, or are unrelated photos."""
+    votes = []
+    for index in sorted({(len(reel) - 1) * k // 5 for k in range(5)}) if len(reel) >= 3 else []:
+        try:
+            a, b = (cv2.resize(frame, (12, 12), interpolation=cv2.INTER_AREA) for frame in reel.read(index, 2))
+            votes.append(np.abs(a - b).mean() < 0.5 * np.abs(a - a.mean(axis=(0, 1))).mean() + 1e-3)
+        except VdenoiseError:
+            votes.append(False)
+    return sum(votes) > len(votes) / 2
 
 
 class Footage:
-    def __init__(self, folder: Path, noise: str, notify: Notify) -> None:
-        paths = visible_files(folder, frozenset({".webp"}), deep=True)
-        self.identity = [(str(p.relative_to(folder)), p.stat().st_size) for p in paths]
-        self.paths = paths
-        self.cache = {}
-        self.degrade = degradation(noise)
+    """Draws clips. One item in twenty is held out for validation, if there is more than one."""
+
+    def __init__(self, folder: Path, noise: str, notify: Notify = ignore) -> None:
+        self.folder, self.notify, self.degrade = folder, notify, degradation(noise)
+        self.unreadable: set[str] = set()
+        # CRVD's scenes from 7 on are its test set.
+        shots = [shot for shot in find_shots(folder) if not shot.iso or int(shot.clean.name[5:]) < 7]
+        moving = [bool(shot.degraded) or shot.clean.is_video or _is_footage(shot.clean) for shot in shots]
+        photos = sorted(
+            (f for shot, m in zip(shots, moving, strict=True) if not m for f in shot.clean.files), key=natural_key
+        )
+        self.photos = [photo for index, photo in enumerate(photos) if index >= _CHECKED_AT_START or self._opens(photo)]
+        self.shots = [shot for shot, m in zip(shots, moving, strict=True) if m and self._opens(shot)]
+        if not (self.photos or self.shots):
+            raise VdenoiseError(f"{folder} holds nothing to train on.")
+        self.is_raw = any(shot.iso for shot in self.shots) or (
+            noise == "raw" and not any(s.degraded for s in self.shots)
+        )
+        files = [*self.photos, *(file for shot in self.shots for file in shot.clean.files)]
+        self.identity = [(str(file.relative_to(folder)), file.stat().st_size) for file in files]
+
+    def _opens(self, item: Path | Shot) -> bool:
+        try:
+            if isinstance(item, Path):
+                read_samples(item) if item.suffix.lower() != ".exr" else read_rgb(item)
+            elif item.clean.is_video and len(item.clean) < 2:
+                raise VdenoiseError(f"{item.clean.files[0]} has a single frame.")
+        except VdenoiseError as error:
+            self._skip(error)
+            return False
+        return True
+
+    def _skip(self, error: VdenoiseError) -> None:
+        if str(error) not in self.unreadable:
+            self.unreadable.add(str(error))
+            self.notify(f"{error} It is skipped.")
 
     def draw(self, rng: Generator, frames: int, size: int, *, held_out: bool) -> Degraded:
-        paths = [p for i, p in enumerate(self.paths) if (i % 20 == 0) == held_out]
+        """A square clip of side `size`; it is shorter than `frames` only if its footage is."""
+        photos, shots = _share(self.photos, held_out), _share(self.shots, held_out)
 
-        def pick():
-            if rng.random() < 0.06:
-                return dead_leaves(rng)
-            p = paths[rng.integers(len(paths))]
-            if p not in self.cache:
-                self.cache[p] = cv2.imread(str(p), cv2.IMREAD_COLOR_RGB)
-            return self.cache[p]
+        def pick() -> Array:
+            return dead_leaves(rng) if rng.random() < _GENERATED_SHARE else _photo(photos[rng.integers(len(photos))])
 
-        return self.degrade(animate(pick, rng, frames, (size, size)), rng)
+        for _ in range(100):
+            try:
+                if shots and not (photos and rng.random() < 0.5):
+                    return self._cut(shots[rng.integers(len(shots))], rng, frames, size)
+                return self.degrade(animate(pick, rng, frames, (size, size)), rng)
+            except VdenoiseError as error:
+                self._skip(error)
+        raise VdenoiseError(f"too little of {self.folder} can be read.")
+
+    def _cut(self, shot: Shot, rng: Generator, frames: int, size: int) -> Degraded:
+        first = int(rng.integers(max(1, len(shot.clean) - frames + 1)))
+        reels = [shot.clean, shot.degraded] if shot.degraded else [shot.clean]
+        clips = [(reel.read_mosaics if shot.iso else reel.read)(first, frames) for reel in reels]
+        top, left = (2 * int(rng.integers(max(0, side - size) // 2 + 1)) for side in clips[0].shape[1:3])
+        clips = [clip[:, top : top + size, left : left + size] for clip in clips]
+        padding = [(0, max(0, 2 - len(clips[0]))), *((0, size - side) for side in clips[0].shape[1:3]), (0, 0)]
+        clips = [np.pad(clip, padding[: clip.ndim], mode="reflect") for clip in clips]
+        if shot.iso:
+            return as_raw(clips[0], clips[1], crvd_noise(shot.iso))
+        return as_rgb(clips[0], clips[1]) if shot.degraded else self.degrade(clips[0], rng)
+
+
+def _share(items: Sequence[Item], held_out: bool) -> list[Item]:
+    return [item for index, item in enumerate(items) if len(items) == 1 or (index % _HOLD_OUT_EVERY == 0) == held_out]

@@ -31,6 +31,8 @@ class Pool(Dataset[Batch]):
         identity = (footage.identity, recipe.noise, spec.space, recipe.clip_size, recipe.clip_frames, recipe.seed)
         self.folder = folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
         self.folder.mkdir(parents=True, exist_ok=True)
+        if footage.is_raw != (spec.space == "bayer"):
+            raise UsageError("a raw configuration goes with CRVD or with --noise raw, and only with those.")
         for phase in recipe.phases:
             if phase.crop % (multiple := spec.multiple * CELL[spec.space]):
                 raise UsageError(f"{recipe.model} needs a crop that is a multiple of {multiple}, not {phase.crop}.")

@@ -34,7 +34,9 @@ def _plain(recipe: Recipe) -> dict[str, Any]:
     return {key: value for key, value in json.loads(json.dumps(asdict(recipe))).items() if key not in _MAY_CHANGE}
 
 
-def save_run(path: Path, recipe: Recipe, position: Position, networks: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+def save_run(
+    path: Path, recipe: Recipe, position: Position, networks: nn.Module, optimizer: torch.optim.Optimizer
+) -> None:
     tensors = {f"networks/{name}": value for name, value in networks.state_dict().items()}
     for index, state in optimizer.state_dict()["state"].items():
         tensors |= {f"optimizer/{index}/{name}": value for name, value in state.items()}

@@ -25,6 +25,11 @@ class Ranks:
             return module
         return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
 
+    def wait(self) -> None:
+        """Until every rank is here."""
+        if self.count > 1:
+            distributed.barrier()
+
     def mean(self, *values: float) -> list[float]:
         """The values averaged over the ranks, so that all take the same decisions."""
         if self.count == 1:

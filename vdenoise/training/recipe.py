@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import tomllib
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from importlib import resources
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
@@ -60,7 +60,15 @@ class Recipe:
     half: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("steps", "pool", "clip_size", "clip_frames", "validation_clips", "validate_every", "learning_rate"):
+        for name in (
+            "steps",
+            "pool",
+            "clip_size",
+            "clip_frames",
+            "validation_clips",
+            "validate_every",
+            "learning_rate",
+        ):
             if getattr(self, name) <= 0:
                 raise UsageError(f"the recipe's '{name}' must be above zero.")
         if not self.phases or min(min(p.batch, p.frames, p.crop) for p in self.phases) < 1:
@@ -96,15 +104,31 @@ def read_recipe(name: str) -> Recipe:
     return _record(Recipe, table, name)
 
 
+def with_settings(recipe: Recipe, settings: list[str]) -> Recipe:
+    """The recipe with `key=value` lines of TOML applied. A value that is not TOML is taken as text."""
+    table: dict[str, Any] = {}
+    for setting in settings:
+        key, _, value = setting.partition("=")
+        try:
+            table |= tomllib.loads(setting)
+        except tomllib.TOMLDecodeError:
+            table[key.strip()] = value.strip()
+    return replace(recipe, **_checked(Recipe, table, "--set"))
+
+
 Record = TypeVar("Record", Recipe, Phase)
 
 
 def _record(kind: type[Record], table: dict[str, Any], source: str) -> Record:
+    return kind(**_checked(kind, table, source))
+
+
+def _checked(kind: type[Record], table: dict[str, Any], source: str) -> dict[str, Any]:
     hints = get_type_hints(kind)
     if unknown := [key for key in table if key not in hints]:
         known = ", ".join(item.name for item in fields(kind))
         raise VdenoiseError(f"{source} has the unknown key '{unknown[0]}'. The keys are: {known}.")
-    return kind(**{key: _value(hints[key], value, key, source) for key, value in table.items()})
+    return {key: _value(hints[key], value, key, source) for key, value in table.items()}
 
 
 def _value(hint: Any, value: Any, key: str, source: str) -> Any:

@@ -39,9 +39,13 @@ class Sample:
             profile = NoiseProfile.white(pair.sigma)
         else:
             first = [pack(picture, "yuv420") for picture in pair.noisy[:5]]
-            profile = Blocks.pooled([measure_blocks(a, b, f[1]) for (a, b), f in zip(pairwise(first), flow, strict=False)]).profile()
+            profile = Blocks.pooled(
+                [measure_blocks(a, b, f[1]) for (a, b), f in zip(pairwise(first), flow, strict=False)]
+            ).profile()
         grid = noisy.shape[2:]
-        flows = (np.stack([np.dstack([resize_flow(f, grid) for f in both]) for both in all_]) for all_ in (flow, clean_flow))
+        flows = (
+            np.stack([np.dstack([resize_flow(f, grid) for f in both]) for both in all_]) for all_ in (flow, clean_flow)
+        )
         arrays = (clean, noisy, *(f.transpose(0, 3, 1, 2) for f in flows), profile.bands)
         return cls(*(np.ascontiguousarray(array, np.float16) for array in arrays))
 

@@ -95,8 +95,12 @@ class Trainer:
                 now = time.monotonic()
                 loss, seconds = self.ranks.mean(loss, now - tick)
                 if not math.isfinite(loss):
-                    kept = f"{self.paths.weights} holds the last good weights" if position.best_psnr else "none was good"
-                    raise VdenoiseError(f"the loss became NaN at step {position.step + 1}; {kept}. Lower the learning rate.")
+                    kept = (
+                        f"{self.paths.weights} holds the last good weights" if position.best_psnr else "none was good"
+                    )
+                    raise VdenoiseError(
+                        f"the loss became NaN at step {position.step + 1}; {kept}. Lower the learning rate."
+                    )
                 position.step, position.seconds, tick = position.step + 1, position.seconds + seconds, now
                 losses.append(loss)
                 progress = position.progress(self.recipe)

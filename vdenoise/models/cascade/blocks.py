@@ -46,10 +46,14 @@ class Reconstruction(nn.Module):
         self.align = FlowGuidedDeformable(width, inner, taps)
         self.mix = small(conv(3 * width + given, width, 1), 0.5)
         self.fusion = residuals(width, blocks)
-        self.image = nn.Sequential(conv(width, width, 1 if given else 3), nn.LeakyReLU(0.3), small(conv(width, outputs)))
+        self.image = nn.Sequential(
+            conv(width, width, 1 if given else 3), nn.LeakyReLU(0.3), small(conv(width, outputs))
+        )
         self.uncertainty = nn.Sequential(conv(width, inner, 1 if given else 3), nn.ReLU(), small(conv(inner, 1)))
 
-    def forward(self, reference: Tensor, supports: Tensor, flows: Tensor, given: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        self, reference: Tensor, supports: Tensor, flows: Tensor, given: list[Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """`supports` and `flows` hold the previous frame's patches, then the next frame's, along the batch."""
         aligned = self.align(supports, torch.cat([reference, reference]), flows).chunk(2)
         features = self.fusion(reference + self.mix(channels_last(aligned[0], reference, aligned[1], *given)))

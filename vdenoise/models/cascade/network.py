@@ -45,7 +45,9 @@ class Cascade(Denoiser):
     name = "cascade"
     summary = "refines flow and picture together, and stops early where it is certain"
     configs: ClassVar = {
-        "compact": CascadeConfig(True, 6, core=48, search=2, pre_widths=(8, 16, 32), width=16, inner=8, taps=1, blocks=1),
+        "compact": CascadeConfig(
+            True, 6, core=48, search=2, pre_widths=(8, 16, 32), width=16, inner=8, taps=1, blocks=1
+        ),
         "paper": CascadeConfig(),
     }
     config: CascadeConfig
@@ -67,7 +69,9 @@ class Cascade(Denoiser):
         inputs, channels = (7 + DESCRIPTION, 6) if config.compact else (3, 3)
         self.pre = pre_denoiser(inputs, channels, config.pre_widths)
         self.raft = Raft(config.compact)
-        self.extract = nn.Sequential(conv(inputs + channels, config.width), nn.LeakyReLU(0.3), conv(config.width, config.width, 1))
+        self.extract = nn.Sequential(
+            conv(inputs + channels, config.width), nn.LeakyReLU(0.3), conv(config.width, config.width, 1)
+        )
         given, outputs = (14, 8) if config.compact else (0, 3)
         self.block = Reconstruction(config.width, config.inner, config.taps, config.blocks, given, outputs)
         self.register_buffer("threshold", torch.zeros(()))
@@ -130,7 +134,9 @@ class Cascade(Denoiser):
         flows = work["flow"] = self.raft.refine(work)
         seen = None
         if self.config.compact:
-            seen = Whitened(work["noisy"], list(warp_frame(work["supports"], flows.detach(), "yuv420").chunk(2)), work["scale"])
+            seen = Whitened(
+                work["noisy"], list(warp_frame(work["supports"], flows.detach(), "yuv420").chunk(2)), work["scale"]
+            )
         given = seen.views()[1:] if seen else []
         work["features"], out, log_variance = self.block(work["features"], work["support_features"], flows, given)
         return (seen.answer(out), log_variance - 2) if seen else (work["noisy"] + out, log_variance - 6)
@@ -169,7 +175,10 @@ class Cascade(Denoiser):
         """Equations 14 and 15, and what the paper gets from pretraining its pre-denoiser and its flow."""
         grid, work, pre = self._prepare(lesson.clip, t)
         target, work = grid.cut(lesson.clean.frames[t]), self._begin(work)
-        taught = torch.cat([grid.cut(lesson.clean.flow(t, lesson.clip.mirrored(t + step))) for step in (-1, 1)]) - work["shift"]
+        taught = (
+            torch.cat([grid.cut(lesson.clean.flow(t, lesson.clip.mirrored(t + step))) for step in (-1, 1)])
+            - work["shift"]
+        )
         weights = [_GAMMA ** (self.config.iterations - 1 - k) for k in range(self.config.iterations)]
         total = 0.2 * balanced_error([pre], [lesson.clean.frames[t]])
         for weight in weights:
@@ -181,7 +190,9 @@ class Cascade(Denoiser):
                 # Left to the likelihood, the image would neglect the very places where it is worst.
                 likelihood = error.detach().clamp(max=4) * torch.exp(-log_variance) + log_variance
                 term = balanced_error([image], [target]) + 0.15 * likelihood.mean()
-            total = total + weight / sum(weights) * (term + 0.05 * lesson.teach_flow * (work["flow"] - taught).abs().mean())
+            total = total + weight / sum(weights) * (
+                term + 0.05 * lesson.teach_flow * (work["flow"] - taught).abs().mean()
+            )
         return total
 
     def learning_rate_scale(self, part: str, lesson: Lesson) -> float:
@@ -198,7 +209,9 @@ class Cascade(Denoiser):
             t = len(lesson.clip) // 2
             steps = list(self.refinements(lesson.clip, t))
             grid, target = steps[0][0], steps[0][0].cut(lesson.clean.frames[t])
-            errors.append(torch.stack([grid.cores(image - target).square().mean(dim=(1, 2, 3)) for _, image, _ in steps]))
+            errors.append(
+                torch.stack([grid.cores(image - target).square().mean(dim=(1, 2, 3)) for _, image, _ in steps])
+            )
             variances.append(torch.stack([grid.cores(variance).mean(dim=(1, 2, 3)) for _, _, variance in steps]))
         error, variance = torch.stack(errors) + 1e-6, torch.stack(variances)  # clip, iteration, patch
         self.threshold.zero_()

@@ -19,7 +19,9 @@ class PatchGrid:
     @classmethod
     def over(cls, frame: Tensor, core: int, border: int) -> PatchGrid:
         height, width = frame.shape[-2:]
-        return cls((height, width), (min(core, height), min(core, width)), (border * (height > core), border * (width > core)))
+        return cls(
+            (height, width), (min(core, height), min(core, width)), (border * (height > core), border * (width > core))
+        )
 
     @property
     def counts(self) -> tuple[int, int]:

@@ -14,7 +14,11 @@ class _Bottleneck(nn.Module):
         super().__init__()
         inner = max(width // 4, 4)
         self.norm, self.stride = norm, stride
-        self.conv1, self.conv2, self.conv3 = conv(inputs, inner, 1), conv(inner, inner, stride=stride), conv(inner, width, 1)
+        self.conv1, self.conv2, self.conv3 = (
+            conv(inputs, inner, 1),
+            conv(inner, inner, stride=stride),
+            conv(inner, width, 1),
+        )
         self.downsample = nn.Sequential(conv(inputs, width, 1), norm) if stride > 1 else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -39,7 +43,11 @@ class _Encoder(nn.Module):
             return nn.Sequential(_Bottleneck(inputs, width, stride, norm), *rest)
 
         self.conv1, self.norm = conv(3, unit, 7, stride=2), norm
-        self.layer1, self.layer2, self.layer3 = layer(unit, unit, 1), layer(unit, 2 * unit, 2), layer(2 * unit, 3 * unit, 2)
+        self.layer1, self.layer2, self.layer3 = (
+            layer(unit, unit, 1),
+            layer(unit, 2 * unit, 2),
+            layer(2 * unit, 3 * unit, 2),
+        )
         self.conv2 = conv(3 * unit, outputs, 1)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -102,7 +110,9 @@ class Raft(nn.Module):
         costs = self._look_up(state, change + functional.avg_pool2d(state["start"], 8) / 8)
         state["hidden"], step = self.update_block(state["hidden"], state["context"], costs, change)
         state["change"] = change + step.float() * self.step_size
-        return state["start"] + 8 * functional.interpolate(state["change"], scale_factor=8, mode="bilinear", align_corners=True)
+        return state["start"] + 8 * functional.interpolate(
+            state["change"], scale_factor=8, mode="bilinear", align_corners=True
+        )
 
     def _look_up(self, state: dict[str, Tensor], flow: Tensor) -> Tensor:
         batch, _, height, width = flow.shape

@@ -16,7 +16,9 @@ class DenseBlock(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, growth: int, kernels: tuple[int, ...]) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(conv(inputs + index * growth, growth, size) for index, size in enumerate(kernels[:-1]))
+        self.layers = nn.ModuleList(
+            conv(inputs + index * growth, growth, size) for index, size in enumerate(kernels[:-1])
+        )
         self.last = small(conv(inputs + len(self.layers) * growth, outputs, kernels[-1]), 0.05)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -80,7 +82,9 @@ class CouplingStack(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList(Coupling(channels, condition, growth, kernels) for _ in range(count))
 
-    def forward(self, common: Tensor, noise: Tensor, condition: Tensor, *, inverse: bool = False) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, common: Tensor, noise: Tensor, condition: Tensor, *, inverse: bool = False
+    ) -> tuple[Tensor, Tensor]:
         for layer in reversed(self.layers) if inverse else self.layers:
             assert isinstance(layer, Coupling)
             common, noise = (layer.inverse if inverse else layer)(common, noise, condition)

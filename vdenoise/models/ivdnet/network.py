@@ -75,12 +75,16 @@ class IvdNet(Denoiser):
             return self._denoise_whitened(Whitened(frame, aligned, noise_scale(clip.noise, "yuv420")), clip.noise)
         common, noise = functional.pixel_unshuffle(frame, 2), functional.pixel_unshuffle(torch.cat(aligned, dim=1), 2)
         common, noise = self._round_trip(common, noise, spread(halve(rgb_sigma(clip.noise)), common))
-        return functional.pixel_shuffle((common + noise.unflatten(1, (NEIGHBOURS, -1)).sum(dim=1)) / (1 + NEIGHBOURS), 2)
+        return functional.pixel_shuffle(
+            (common + noise.unflatten(1, (NEIGHBOURS, -1)).sum(dim=1)) / (1 + NEIGHBOURS), 2
+        )
 
     def _denoise_whitened(self, seen: Whitened, noise: Tensor) -> Tensor:
         # The branches start as the gated mean of the five frames, and each neighbour's departure from it.
         mismatches = torch.cat(seen.mismatches, dim=1)
-        told = self.condition(torch.cat([spread(describe(noise), seen.frame), seen.means[:, :1], 2 * mismatches], dim=1))
+        told = self.condition(
+            torch.cat([spread(describe(noise), seen.frame), seen.means[:, :1], 2 * mismatches], dim=1)
+        )
         condition, gates = told.float().split([2, NEIGHBOURS], dim=1)
         merged = merge(seen.differences, gates - 4 * functional.relu(mismatches - 0.25))
         start = squash(seen.detail + merged)

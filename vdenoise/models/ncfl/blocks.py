@@ -36,7 +36,9 @@ class Compression(nn.Module):
         super().__init__()
         act = partial(nn.LeakyReLU, 0.1)
         self.encoder = nn.Sequential(conv(features, width, stride=2), act(), conv(width, width, stride=2))
-        self.decoder = nn.Sequential(nn.ConvTranspose2d(width, width, 4, 2, 1), act(), nn.ConvTranspose2d(width, features, 4, 2, 1))
+        self.decoder = nn.Sequential(
+            nn.ConvTranspose2d(width, width, 4, 2, 1), act(), nn.ConvTranspose2d(width, features, 4, 2, 1)
+        )
         self.prior = nn.Sequential(
             conv(features, width, stride=2), act(), conv(width, width, stride=2), act(), small(conv(width, 3 * width))
         )
@@ -76,4 +78,6 @@ class ChannelAttention(nn.Module):
 def restorer(inputs: int, widths: tuple[int, ...], count: int, *, local: bool) -> nn.Sequential:
     """One U-Net of channel-attention blocks, or two in a row: the W-Net."""
     block = partial(ChannelAttention, local=local)
-    return nn.Sequential(conv(inputs, widths[0]), *(UNet(widths, block, skip_size=1 if local else 3) for _ in range(count)))
+    return nn.Sequential(
+        conv(inputs, widths[0]), *(UNet(widths, block, skip_size=1 if local else 3) for _ in range(count))
+    )

@@ -53,7 +53,9 @@ class Propagation(nn.Module):
         super().__init__()
         self.config = config
         inputs, outputs = (16 + DESCRIPTION, 7) if config.compact else (3, 3)
-        self.attention = FeatureAttention(8 if config.compact else 3, config.features, config.attention, 0 if config.compact else 4)
+        self.attention = FeatureAttention(
+            8 if config.compact else 3, config.features, config.attention, 0 if config.compact else 4
+        )
         self.compression = Compression(config.features, config.code_width)
         self.restorer = restorer(inputs + config.features, config.widths, config.restorers, local=config.compact)
         self.image = small(conv(config.widths[0], outputs))
@@ -72,7 +74,9 @@ class Propagation(nn.Module):
             refined = frame.new_zeros(len(frame), self.config.features, *frame.shape[2:])
         else:
             shown = view[:, 6:14] if seen else view
-            refined, bits = self.compression(self.attention(channels_last(shown), channels_last(warp(state["features"], flow))))
+            refined, bits = self.compression(
+                self.attention(channels_last(shown), channels_last(warp(state["features"], flow)))
+            )
             trace.bits.append(bits)
         fused = self.restorer(channels_last(view, refined))
         out = self.image(fused).float().contiguous()
@@ -116,7 +120,9 @@ class Ncfl(Denoiser):
         def step(direction: Propagation, t: int, other: int, state: State) -> State:
             flow = None
             if state:
-                flow = trace.flows[t, other] = self.refiner(estimate(self.spynet, clip, [(t, other)], self.spec)[t, other])
+                flow = trace.flows[t, other] = self.refiner(
+                    estimate(self.spynet, clip, [(t, other)], self.spec)[t, other]
+                )
             carried: State = direction(clip.frames[t], clip.noise, state, flow, trace)
             return carried
 

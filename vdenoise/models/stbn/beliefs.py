@@ -54,7 +54,9 @@ class FullGaussian(Belief):
 def _haar(x: Tensor) -> Tensor:
     """The four lumas of `yuv420` as their mean and three details, and back: it is its own inverse."""
     a, b, c, d, u, v = x.unbind(1)
-    return torch.stack([(a + b + c + d) / 2, (a - b + c - d) / 2, (a + b - c - d) / 2, (a - b - c + d) / 2, u, v], dim=1)
+    return torch.stack(
+        [(a + b + c + d) / 2, (a - b + c - d) / 2, (a + b - c - d) / 2, (a - b - c + d) / 2, u, v], dim=1
+    )
 
 
 @dataclass(frozen=True)

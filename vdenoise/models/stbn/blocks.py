@@ -57,9 +57,16 @@ class BlindCell(nn.Module):
     def __init__(self, inputs: int, width: int, units: int, hints: int = 0) -> None:
         super().__init__()
         self.head = nn.Sequential(*_pointwise(inputs, width))
-        mixing = [*_pointwise(width, width), *_pointwise(width, width), *_units(width, units), *_pointwise(width, width)]
+        mixing = [
+            *_pointwise(width, width),
+            *_pointwise(width, width),
+            *_units(width, units),
+            *_pointwise(width, width),
+        ]
         self.branch1 = Body(MaskedConv(width), nn.ReLU(), *mixing, residual=False)
-        self.tail = nn.Sequential(*_pointwise(width, width // 2), *_pointwise(width // 2, width // 2), conv(width // 2, width, 1))
+        self.tail = nn.Sequential(
+            *_pointwise(width, width // 2), *_pointwise(width // 2, width // 2), conv(width // 2, width, 1)
+        )
         if hints:
             self.hint = conv(hints, 2 * width, 1)
 
@@ -76,7 +83,9 @@ class Projection(nn.Module):
 
     def __init__(self, width: int, outputs: int, units: int) -> None:
         super().__init__()
-        self.convs = nn.Sequential(conv(width, width, 1, bias=False), *_units(width, units), conv(width, outputs, 1, bias=False))
+        self.convs = nn.Sequential(
+            conv(width, width, 1, bias=False), *_units(width, units), conv(width, outputs, 1, bias=False)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         out: Tensor = self.convs(x)

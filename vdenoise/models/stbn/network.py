@@ -18,7 +18,16 @@ from vdenoise.models.flow.pwcnet import PwcNet
 from vdenoise.models.layers import channels_last, small, spread
 from vdenoise.models.stbn.beliefs import Belief, FullGaussian, HaarGaussian
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
-from vdenoise.models.whitening import DESCRIPTION, cell_means, describe, merge, noise_scale, per_channel, rgb_sigma, squash
+from vdenoise.models.whitening import (
+    DESCRIPTION,
+    cell_means,
+    describe,
+    merge,
+    noise_scale,
+    per_channel,
+    rgb_sigma,
+    squash,
+)
 from vdenoise.motion.warp import warp, warp_frame
 
 
@@ -84,7 +93,9 @@ class Stbn(Denoiser):
         self.pwcnet = PwcNet(self.compact)
         self.forward_rnn, self.backward_rnn = (BlindCell(inputs, width, config.units[0], hints) for _ in range(2))
         self.concat = Projection(2 * width, width, config.units[1])
-        self.d = nn.ModuleDict({"encoder": nn.ModuleDict({"interpolate": Srfe(width, config.srfe_width, config.units[2])})})
+        self.d = nn.ModuleDict(
+            {"encoder": nn.ModuleDict({"interpolate": Srfe(width, config.srfe_width, config.units[2])})}
+        )
         if self.compact:
             self.d2 = Projection(2 * width, 2 * channels + 2, config.units[3])
             small(self.d2.get_submodule(f"convs.{config.units[3] + 1}"), 0.3)  # type: ignore[type-var]
@@ -127,7 +138,13 @@ class Stbn(Denoiser):
         return beliefs, {"forward": hidden}
 
     def _propagate(
-        self, cell: BlindCell, clip: Clip, pair: tuple[int, int], hidden: Tensor | None, flows: Flows, around: _Surroundings | None
+        self,
+        cell: BlindCell,
+        clip: Clip,
+        pair: tuple[int, int],
+        hidden: Tensor | None,
+        flows: Flows,
+        around: _Surroundings | None,
     ) -> tuple[Tensor, Tensor | None]:
         """The state of frame pair[0] from that of its neighbour pair[1]; in the compact form also that neighbour, aligned."""
         frame = clip.frames[pair[0]]
@@ -144,7 +161,10 @@ class Stbn(Denoiser):
             difference = hint = torch.zeros_like(frame)
             if hidden is not None:
                 neighbour = warp_frame(clip.frames[pair[1]], flows[pair], "yuv420")
-                difference, hint = squash((neighbour - frame) / scale).abs(), _compress((neighbour - around.mean) / scale)
+                difference, hint = (
+                    squash((neighbour - frame) / scale).abs(),
+                    _compress((neighbour - around.mean) / scale),
+                )
             seen = channels_last(difference, aligned, spread(describe(clip.noise), frame))
             out = cell(seen, channels_last(around.ring, hint))
         if hidden is None:
@@ -156,7 +176,9 @@ class Stbn(Denoiser):
     def _paper_belief(self, out: Tensor, clip: Clip) -> Belief:
         return FullGaussian(out[:, :3], out[:, 3:], rgb_sigma(clip.noise)) if self.config.likelihood else Belief(out)
 
-    def _compact_belief(self, out: Tensor, around: _Surroundings, neighbours: list[Tensor | None], scale: Tensor) -> Belief:
+    def _compact_belief(
+        self, out: Tensor, around: _Surroundings, neighbours: list[Tensor | None], scale: Tensor
+    ) -> Belief:
         mean = around.mean + out[:, :6] * scale
         if present := [(12 + k, other - around.mean) for k, other in enumerate(neighbours) if other is not None]:
             mean = mean + merge([change for _, change in present], 2 * out[:, [k for k, _ in present]])
@@ -168,7 +190,9 @@ class Stbn(Denoiser):
         beliefs = self.believe(clip, lesson.span, {}, flows)[0]
         pairs = [(belief, clip.frames[t]) for t, belief in zip(lesson.span, beliefs, strict=True)]
         if lesson.objective != "paper":
-            return balanced_error([b.posterior(noisy) for b, noisy in pairs], lesson.targets) + flow_error(flows, lesson)
+            return balanced_error([b.posterior(noisy) for b, noisy in pairs], lesson.targets) + flow_error(
+                flows, lesson
+            )
         blind = torch.stack([belief.loss(noisy) for belief, noisy in pairs]).mean()
         if self.config.distil and flows and not lesson.teach_flow:
             return blind + self._distillation(replace(clip, frames=[belief.mean.detach() for belief in beliefs]), flows)

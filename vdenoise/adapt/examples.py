@@ -1,0 +1,128 @@
+"""MF2F's training examples: crops of a dilated stack, with the hidden frame that they are scored against."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from vdenoise.adapt.masks import in_frame, unoccluded, well_aligned
+from vdenoise.adapt.tvl1 import tvl1_flow
+from vdenoise.engine.analysis import Analysed
+from vdenoise.media.picture import RGB_TO_YUV, Array
+from vdenoise.media.spaces import CELL, half_luma
+from vdenoise.models.base import Clip, Spec
+from vdenoise.motion.flow import dis_flow, resize_flow
+
+STACK = 9
+"""Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
+_TARGET, _CENTRE = 3, 4
+_CROP_PIXELS = 96
+
+
+@dataclass
+class Example:
+    """Tensors are batches of one."""
+
+    clip: Clip
+    place: tuple[int, ...]
+    """The middle frame's crop: its top and left, then the height and width of the whole frame."""
+    target: Tensor | None = None
+    flow: Tensor | None = None
+    """flow(target, middle frame)."""
+    trusted: Tensor | None = None
+    anchor: Tensor | None = None
+    """The starting model's result, once it is known."""
+
+
+def is_usable(frames: Sequence[Analysed[Any]]) -> bool:
+    """Whether frames lie in one scene. Repeats are already merged, so no frame here is another's copy."""
+    return frames[0].scene == frames[-1].scene
+
+
+def crop_side(spec: Spec, shape: tuple[int, ...]) -> int:
+    """In positions; zero if the frame is too small."""
+    return min(_CROP_PIXELS // CELL[spec.space], *shape) // spec.multiple * spec.multiple
+
+
+def _tensor(array: Array, corner: Array, side: int) -> Tensor:
+    x, y = corner
+    return torch.from_numpy(np.array(array[:, y : y + side, x : x + side], np.float32))[None]
+
+
+def _flow_tensor(flow: Array, corner: Array, other: Array, side: int) -> Tensor:
+    return _tensor(flow.transpose(2, 0, 1), corner, side) + torch.tensor(corner - other)[:, None, None]
+
+
+def _follow(corner: Array, flow: Array, side: int) -> Array:
+    """Where a crop moves to along `flow`."""
+    moved = corner + flow[corner[1] + side // 2, corner[0] + side // 2].round().astype(int)
+    return np.asarray(np.clip(moved, 0, np.array(flow.shape[1::-1]) - side))
+
+
+class Cropper:
+    """Cuts clips out of `frames`, each following the motion. Flow is estimated between these frames and no others."""
+
+    def __init__(self, frames: Sequence[Analysed[Any]], spec: Spec) -> None:
+        self.frames, self.middle = frames, len(frames) // 2
+        self.shape = frames[0].packed.shape[1:]
+        self.side = crop_side(spec, self.shape)
+        guides = list(pairwise(frame.guide for frame in frames))
+        self.back = [resize_flow(dis_flow(b, a, spec.flow or "quick"), self.shape) for a, b in guides]
+        self.ahead = [resize_flow(dis_flow(a, b, spec.flow or "quick"), self.shape) for a, b in guides]
+
+    def cut(self, rng: Generator) -> Example:
+        side, corners = self.side, [rng.integers(0, np.array(self.shape[::-1]) - self.side + 1)]
+        for flow in self.ahead[self.middle :]:
+            corners.append(_follow(corners[-1], flow, side))
+        for flow in self.back[: self.middle][::-1]:
+            corners.insert(0, _follow(corners[0], flow, side))
+        profile = self.frames[self.middle].profile
+        assert profile is not None
+        clip = Clip(
+            [_tensor(frame.packed, corner, side) for frame, corner in zip(self.frames, corners, strict=True)],
+            torch.from_numpy(profile.bands)[None, :, None, None],
+            [_flow_tensor(flow, corners[t + 1], corners[t], side) for t, flow in enumerate(self.back)],
+            [_flow_tensor(flow, corners[t], corners[t + 1], side) for t, flow in enumerate(self.ahead)],
+        )
+        return Example(clip, (*corners[self.middle][::-1].tolist(), *self.shape))
+
+
+def mf2f_examples(stack: Sequence[Analysed[Any]], spec: Spec, method: str, count: int, rng: Generator) -> list[Example]:
+    """`count` examples from nine consecutive frames."""
+    cropper, target, centre = Cropper(stack[::2], spec), stack[_TARGET], stack[_CENTRE]
+    if method == "tvl1":
+        lumas = (
+            np.tensordot(RGB_TO_YUV[0], f.packed, 1) if spec.space == "rgb" else half_luma(f.packed, spec.space)
+            for f in (target, centre)
+        )
+        flow = tvl1_flow(*lumas)
+    else:
+        flow = resize_flow(dis_flow(target.guide, centre.guide, "fine"), cropper.shape)
+    colours = (
+        [half_luma(f.packed, spec.space), *f.packed[4:]] if spec.space == "yuv420" else f.packed
+        for f in (target, centre)
+    )
+    trusted = in_frame(flow) & unoccluded(flow) & well_aligned(*map(np.asarray, colours), flow, target.guide.shape)  # type: ignore[call-arg]
+    examples, side, backwards = [cropper.cut(rng) for _ in range(count)], cropper.side, -flow
+    for example in examples:
+        middle = np.array(example.place[1::-1])
+        corner = _follow(middle, backwards, side)
+        example.target, example.flow = _tensor(target.packed, corner, side), _flow_tensor(flow, corner, middle, side)
+        within = torch.from_numpy(in_frame(example.flow[0].permute(1, 2, 0).numpy()))
+        example.trusted = _tensor(trusted[None], corner, side) * within
+    return examples
+
+
+def batch_of(examples: Sequence[Example], device: torch.device) -> Clip:
+    def joined(name: str) -> list[Tensor]:
+        return [torch.cat(parts).to(device) for parts in zip(*(getattr(e.clip, name) for e in examples), strict=True)]
+
+    noise = torch.cat([example.clip.noise for example in examples]).to(device)
+    return Clip(joined("frames"), noise, joined("to_previous"), joined("to_next"))

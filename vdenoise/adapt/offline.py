@@ -1,0 +1,160 @@
+"""Adapt a model to a whole video before denoising it."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from vdenoise.adapt import blindspot, frozen
+from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, is_usable, mf2f_examples
+from vdenoise.adapt.learner import Learner, Verdict
+from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
+from vdenoise.engine.analysis import Analysed
+from vdenoise.engine.device import Device
+from vdenoise.errors import Notify, VdenoiseError, ignore
+from vdenoise.models.base import Denoiser
+
+Run = Iterable[Analysed[Any]]
+_RUNS, _STACKS_IN_RUN = 10, 3
+_CROPS, _HELD_OUT_CROPS = 384, 64
+_HOLD_OUT_EVERY = 4
+_CHECKS = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`tune` is one of MF2F's choices, or `blind-spot`. It ends after `steps` or `minutes`, whichever is first."""
+
+    tune: str = "weights"
+    flow: str = "dis"
+    steps: int | None = None
+    minutes: float | None = None
+    from_scratch: bool = False
+
+    @property
+    def window(self) -> int:
+        return blindspot.CLIP if self.tune == "blind-spot" else STACK
+
+    def progress(self, step: int, seconds: float) -> float:
+        steps = self.steps or (np.inf if self.minutes else 400 if self.tune == "map" else 200)
+        return min(1, max(step / steps, seconds / 60 / (self.minutes or np.inf)))
+
+    def runs(self, frames: int) -> list[range]:
+        """Which frames to learn from: all of a short video, or short runs from all over a long one."""
+        if frames <= self.window:
+            raise VdenoiseError(
+                f"adapting needs at least {self.window + 1} frames ({self.window} for a stack, and one more "
+                f"so that a stack can be held out), and this clip has {frames}."
+            )
+        length = self.window + _STACKS_IN_RUN - 1
+        if frames <= self.window + _RUNS * _STACKS_IN_RUN:
+            return [range(frames)]
+        return [range(first, first + length) for first in np.linspace(0, frames - length, _RUNS).astype(int)]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    improved: bool
+    steps: int
+    loss_before: float
+    loss_after: float
+    """On the held-out frames, with the weights that were kept."""
+    interrupted: bool = False
+
+
+def _windows(runs: Iterable[Run], length: int) -> Iterator[list[Analysed[Any]]]:
+    for run in runs:
+        window: list[Analysed[Any]] = []
+        for frame in run:
+            window = [*window[1 - length :], frame]
+            if len(window) == length and is_usable(window):
+                yield window
+
+
+def adapt(
+    model: Denoiser,
+    device: Device,
+    plan: Plan,
+    frames: int,
+    read: Callable[[range], Run],
+    notify: Notify = ignore,
+    on_progress: Callable[[float], None] = lambda progress: None,
+) -> Outcome:
+    """Tune `model` in place on a video of `frames` frames, of which `read` gives any run.
+
+    The model is left as it was unless the loss on held-out frames really fell. Ctrl-C keeps the best so far.
+    """
+    runs, rng, spec = plan.runs(frames), np.random.default_rng(0), model.spec
+    crops = max(4, _CROPS // sum(len(run) - plan.window + 1 for run in runs))
+    groups: list[list[Example]] = []
+    evidence = []
+    for window in _windows(map(read, runs), plan.window):
+        middle = window[len(window) // 2]
+        assert middle.profile is not None
+        if not crop_side(spec, middle.packed.shape[1:]):
+            raise VdenoiseError("the frames are too small to adapt on.")
+        if plan.tune == "blind-spot":
+            cropper = Cropper(window, spec)
+            groups.append([cropper.cut(rng) for _ in range(crops)])
+        else:
+            groups.append(mf2f_examples(window, spec, plan.flow, crops, rng))
+            evidence.append(frozen.frozen_share(window, spec.space))
+        profile, shape = middle.profile, middle.packed.shape[1:]
+        if len(groups) == 1 and plan.tune == "blind-spot":
+            blindspot.check_independent(profile)
+    if len(groups) < 2:
+        raise VdenoiseError(
+            f"adapting needs {plan.window + 1} different frames in a row without a cut, and found none."
+        )
+    held_out = [example for group in groups[1::_HOLD_OUT_EVERY] for example in group]
+    held_out = [held_out[index] for index in rng.permutation(len(held_out))[:_HELD_OUT_CROPS]]
+    examples = [example for index, group in enumerate(groups) if index % _HOLD_OUT_EVERY != 1 for example in group]
+
+    untuned = model.tuned_noise
+    learner: Learner
+    if plan.tune == "blind-spot":
+        learner = blindspot.BlindSpot(model, device, from_scratch=plan.from_scratch)
+    else:
+        give_tuned_noise(model, plan.tune, profile, shape)
+        learner = Mf2f(model, device, plan.tune)
+        if frozen.is_frozen(evidence):
+            notify(frozen.WARNING)
+            learner.least_fall = frozen.LEAST_FALL
+    outcome = _learn(learner, plan, examples, held_out, on_progress)
+    if not outcome.improved:
+        model.tuned_noise = untuned
+    return outcome
+
+
+def _learn(
+    learner: Learner, plan: Plan, examples: list[Example], held_out: list[Example], on_progress: Callable[[float], None]
+) -> Outcome:
+    before = best = learner.measure(learner.start, held_out)
+    kept, began, checks, step, interrupted = learner.start.state_dict(), time.monotonic(), 0, 0, False
+
+    def check() -> None:
+        nonlocal best, kept
+        after = learner.measure(learner.model, held_out)
+        if Verdict(before, after, learner.least_fall).is_better and after.mean() < best.mean():
+            best, kept = after, copy.deepcopy(learner.model.state_dict())
+
+    try:
+        for step in count(1):
+            learner.step(examples, min(1, step / 5, 2 * (1 - plan.progress(step - 1, time.monotonic() - began))))
+            on_progress(progress := plan.progress(step, time.monotonic() - began))
+            if int(progress * _CHECKS) > checks:
+                checks = int(progress * _CHECKS)
+                check()
+            if progress >= 1:
+                break
+    except KeyboardInterrupt:
+        interrupted = True
+        check()
+    learner.model.load_state_dict(kept)
+    return Outcome(best is not before, step, float(before.mean()), float(best.mean()), interrupted)

@@ -1,0 +1,116 @@
+"""MF2F while streaming.
+
+A student keeps learning from the latest stacks. Each new stack is a test before it is a lesson, and the model
+in use takes the student's weights only while the student beats the starting weights on those tests.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from vdenoise.adapt import frozen
+from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
+from vdenoise.adapt.learner import Verdict
+from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
+from vdenoise.engine.analysis import Analysed, Item
+from vdenoise.engine.device import Device
+from vdenoise.errors import Notify, VdenoiseError, ignore
+from vdenoise.media.picture import Array
+from vdenoise.models.base import Denoiser
+from vdenoise.weights.checkpoint import read_tensors, write_tensors
+
+_LOOK_AHEAD = STACK + 2
+"""So that the first frames already have a tested student."""
+_CROPS, _TEST_CROPS = 24, 16
+_REMEMBERED, _TESTS = 6, 2
+_FIRST_STEPS, _STEPS = 30, 6
+
+
+class OnlineMf2f:
+    """An `Adapter` for the engine that runs `model`."""
+
+    def __init__(self, model: Denoiser, device: Device, tune: str, flow: str, notify: Notify = ignore) -> None:
+        self.model, self.device, self.tune, self.flow, self.notify = model, device, tune, flow, notify
+        self.learner: Mf2f | None = None
+        self.untuned = model.tuned_noise
+        self.lessons: deque[list[Example]] = deque(maxlen=_REMEMBERED)
+        self.tests: deque[tuple[Array, Array]] = deque(maxlen=_TESTS)
+        self.evidence: deque[float] = deque(maxlen=_REMEMBERED)
+        self.learned: dict[str, Tensor] = {}
+        self.is_adapted = self.has_warned = False
+        self.frames = self.adapted_frames = 0
+
+    def follow(self, frames: Iterator[Analysed[Item]]) -> Iterator[Analysed[Item]]:
+        waiting: deque[Analysed[Item]] = deque()
+        for frame in frames:
+            waiting.append(frame)
+            if (
+                len(stack := list(waiting)[-STACK:]) == STACK
+                and is_usable(stack)
+                and crop_side(self.model.spec, frame.packed.shape[1:])
+            ):
+                self._learn(stack)
+            if len(waiting) == _LOOK_AHEAD:
+                yield self._released(waiting.popleft())
+        if not (self.frames or self.learned) and (length := sum(len(frame.items) for frame in waiting)) <= STACK:
+            raise VdenoiseError(f"--mf2f needs at least {STACK + 1} frames, and this clip has {length}.")
+        yield from map(self._released, waiting)
+
+    def _released(self, frame: Analysed[Item]) -> Analysed[Item]:
+        self.frames += len(frame.items)
+        self.adapted_frames += len(frame.items) * self.is_adapted
+        return frame
+
+    def _student(self, frame: Analysed[Item]) -> Mf2f:
+        assert frame.profile is not None
+        student = copy.deepcopy(self.model)
+        give_tuned_noise(student, self.tune, frame.profile, frame.packed.shape[1:])
+        learner = Mf2f(student, self.device, self.tune)
+        # The test is against what would be used otherwise: the measured noise, which follows the video.
+        learner.start.tuned_noise = self.untuned
+        if self.learned:
+            student.load_state_dict(self.learned)
+        return learner
+
+    def _learn(self, stack: list[Analysed[Item]]) -> None:
+        learner = self.learner = self.learner or self._student(stack[0])
+        examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng)
+        self.evidence.append(frozen.frozen_share(stack, self.model.spec.space))
+        if (is_frozen := frozen.is_frozen(self.evidence)) and not self.has_warned:
+            self.has_warned = True
+            self.notify(frozen.WARNING)
+        if self.learned:
+            test = examples[:_TEST_CROPS]
+            self.tests.append((learner.measure(learner.start, test), learner.measure(learner.model, test)))
+            before, after = (np.concatenate(losses) for losses in zip(*self.tests, strict=True))
+            self.is_adapted = Verdict(before, after, frozen.LEAST_FALL if is_frozen else learner.least_fall).is_better
+            chosen = learner.model if self.is_adapted else learner.start
+            self.model.tuned_noise = copy.deepcopy(chosen.tuned_noise)
+            self.model.load_state_dict(chosen.state_dict())
+        self.lessons.append(examples)
+        remembered, steps = [e for lesson in self.lessons for e in lesson], _FIRST_STEPS if self.frames == 0 else _STEPS
+        for _ in range(steps):
+            learner.step(remembered, 0.6)
+        self.learned = copy.deepcopy(learner.model.state_dict())
+
+    def save(self, path: Path) -> None:
+        if learned := self.learned:
+            write_tensors(path, learned, {})
+
+    def restore(self, path: Path) -> None:
+        self.learned = read_tensors(path)[0]
+
+    def conclude(self) -> int:
+        if self.adapted_frames:
+            self.notify(
+                f"MF2F: the adapted model proved better, and was used, for {self.adapted_frames} of {self.frames} frames."
+            )
+        else:
+            self.notify("MF2F: adapting did not beat the starting weights on this video, so they were used throughout.")
+        return self.adapted_frames

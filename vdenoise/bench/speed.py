@@ -1,0 +1,99 @@
+"""Where a frame's time goes, and how near the whole job comes to the machine's rate of convolution."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from collections.abc import Callable
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+
+from vdenoise.bench.cost import macs_per_pixel
+from vdenoise.engine.device import Device
+from vdenoise.engine.stream import Engine
+from vdenoise.media.encoders import EncoderChoice
+from vdenoise.media.reader import VideoReader
+from vdenoise.media.showcase import showcase
+from vdenoise.media.writer import VideoWriter, write_rgb_video
+from vdenoise.models.layers import channels_last, conv
+from vdenoise.noise.synth import gaussian
+
+_STAGE_FRAMES = 16
+
+
+def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    began, result = time.perf_counter(), work()
+    return time.perf_counter() - began, result
+
+
+@torch.no_grad()
+def convolution_rate(device: Device) -> float:
+    """Multiply-accumulates a second of a 3x3 convolution of 48 channels: the best of five tries."""
+    layer, x = device.place(conv(48, 48)), channels_last(torch.rand(1, 48, 270, 480, device=device.where))
+
+    def repeat() -> None:
+        with device.autocast():
+            for _ in range(4):
+                layer(x)
+        device.synchronise()
+
+    return 4 * layer.weight.numel() * x[0, 0].numel() / min(_timed(repeat)[0] for _ in range(5))
+
+
+def _network_shares(engine: Engine, frames: list[Any]) -> dict[str, float]:
+    """Seconds in convolutions, in warps and in the network's other work, from torch's profiler."""
+    with torch.autograd.profiler.profile(use_device="cuda" if engine.device.where.type == "cuda" else None) as profile:
+        for _, download, _ in engine.infer(frame for frame in frames):
+            download.wait()
+    seconds = dict.fromkeys(("convolutions", "warps", "other network work"), 0.0)
+    for event in profile.key_averages():
+        name = (
+            "convolutions" if "conv" in event.key else "warps" if "grid_sampler" in event.key else "other network work"
+        )
+        seconds[name] += (
+            (event.self_device_time_total or event.self_cpu_time_total) / 1e6 * event.key.startswith(("aten", "mkldnn"))
+        )
+    return seconds
+
+
+def measure_speed(
+    engine: Engine, size: tuple[int, int], frames: int, run_job: Callable[[Path, Path], Any]
+) -> dict[str, Any]:
+    """Time each stage alone on a generated noisy clip of `size`, then the whole job, in which they overlap."""
+    scene, rng = showcase(8, (270, 480), 1), np.random.default_rng(0)
+    there_and_back = islice(cycle([*scene, *scene[-2:0:-1]]), frames)
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "in.mp4"), Path(folder, "out.mp4")
+        noisy = (
+            gaussian(cv2.resize(frame, size[::-1], interpolation=cv2.INTER_CUBIC), 0.03, rng)
+            for frame in there_and_back
+        )
+        write_rgb_video(source, noisy, EncoderChoice(crf=20, options={"preset": "ultrafast"}))
+        reader, seconds = VideoReader(source), dict[str, float]()
+        count = min(frames, _STAGE_FRAMES if size[0] <= 1080 else 4)
+        seconds["decode"], decoded = _timed(lambda: list(islice(reader.frames(), count)))
+        seconds["flow and noise"], analysed = _timed(
+            lambda: list(engine.analyse(decoded, lambda frame: frame.picture()))
+        )
+        list(engine.infer(frame for frame in analysed[:3]))
+        seconds |= _network_shares(engine, analysed)
+        whole, _ = _timed(lambda: run_job(source, output))
+        results, encoder = list(islice(VideoReader(output).frames(), count)), VideoWriter(output, reader.info).encoder()
+        seconds["encode"], _ = _timed(
+            lambda: [*(item for frame in results for item in encoder.encode(frame)), *encoder.flush()]
+        )
+    macs, rate = macs_per_pixel(engine.model), convolution_rate(engine.device)
+    return {
+        "size": f"{size[1]}x{size[0]}",
+        "fps": round(frames / whole, 2),
+        "nanoseconds_per_pixel": round(whole / frames / size[0] / size[1] * 1e9),
+        "milliseconds_per_frame": {name: round(value / count * 1000, 1) for name, value in seconds.items()},
+        "macs_per_pixel": macs,
+        "machine_gmacs": round(rate / 1e9, 1),
+        "share_of_machine": round(macs * size[0] * size[1] * frames / whole / rate, 3),
+    }

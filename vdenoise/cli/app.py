@@ -1,0 +1,69 @@
+"""The `vdenoise` command. Each subcommand imports what it needs when it runs, so that --help is instant."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+from typing import Annotated
+
+import typer
+
+from vdenoise import __version__
+from vdenoise.cli import analyze, bench, demo, finetune, models, run, train
+from vdenoise.cli.console import show_error
+from vdenoise.errors import UsageError, VdenoiseError
+from vdenoise.process import tune_memory
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (run.run, finetune.finetune, analyze.analyze, bench.bench, train.train, models.models, demo.demo):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"vdenoise {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Point it at a noisy video or a raw burst, and get the same file back, clean."""
+
+
+def invoke(arguments: list[str] | None = None) -> int:
+    """Run a command line, and return its exit status: 0 done, 1 failed, 2 wrong usage, 130 interrupted."""
+    try:
+        app(arguments, prog_name="vdenoise")
+    except SystemExit as finished:
+        return int(finished.code or 0)
+    except VdenoiseError as error:
+        show_error(str(error))
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        show_error(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.")
+    except MemoryError:
+        show_error("there is not enough memory. Try a smaller --tile.")
+    return 1
+
+
+def main() -> None:
+    tune_memory()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if (status := invoke()) and threading.active_count() > 1:
+        # A thread that is still inside torch or a decoder can crash the interpreter as it shuts down.
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -1,0 +1,203 @@
+"""`vdenoise bench`."""
+
+from __future__ import annotations
+
+import csv as csv_format
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from vdenoise.cli import console, flags, plots
+from vdenoise.cli.flags import option
+from vdenoise.errors import UsageError, require_choice
+from vdenoise.files import atomic, check_output
+from vdenoise.jobs.options import Options
+
+if TYPE_CHECKING:
+    from vdenoise.bench.runner import Contender
+
+_COLUMNS = {
+    "noise": ("noise", "{}"),
+    "model": ("model", "{}"),
+    "psnr": ("PSNR", "{:.2f}"),
+    "ssim": ("SSIM", "{:.4f}"),
+    "flicker": ("flicker", "{:.2f}"),
+    "vmaf": ("VMAF", "{:.1f}"),
+    "fps": ("frames/s", "{:.1f}"),
+    "peak_memory_mb": ("peak MB", "{:.0f}"),
+    "macs_per_pixel": ("MACs/pixel", "{:,.0f}"),
+    "mean_iterations": ("iterations", "{:.1f}"),
+    "published_psnr": ("published", "{:.2f}"),
+}
+_SIZES = {"540p": (540, 960), "720p": (720, 1280), "1080p": (1080, 1920), "4k": (2160, 3840)}
+
+
+def bench(
+    dataset: Annotated[
+        str | None, option("set8, davis, derf, crvd, synthetic (the default), or a folder.", metavar="NAME")
+    ] = None,
+    data_dir: Annotated[Path | None, option("A copy of the data set, in place of a download.", metavar="DIR")] = None,
+    model: Annotated[list[str] | None, option(f"{flags.MODEL_NAMES}, or all; repeatable.", metavar="NAME")] = None,
+    weights: flags.WeightsName = None,
+    preset: Annotated[
+        list[str] | None, option("For swift: fast, balanced or best; repeatable.", metavar="NAME")
+    ] = None,
+    sigma: Annotated[
+        list[float] | None, option("Gaussian noise; repeatable. By default 10, 20, 30, 40 and 50.")
+    ] = None,
+    noise: Annotated[
+        list[str] | None,
+        option("poisson:8, box:3:40, demosaicked:4, camera, compressed, ...; repeatable.", metavar="KIND"),
+    ] = None,
+    frames: Annotated[int, option("Frames of each sequence (default 85).", min=1)] = 85,
+    seed: Annotated[int, option("For the noise (default 0).", min=0)] = 0,
+    peers: Annotated[bool, option("Also run ffmpeg's denoisers, with 8-bit input for all.", "--peers")] = False,
+    vmaf: Annotated[bool, option("Also measure VMAF.", "--vmaf")] = False,
+    mf2f: Annotated[bool, option("Also score each model with online MF2F.", "--mf2f", panel="Adapting")] = False,
+    mf2f_offline: Annotated[
+        bool, option("Also score each model after offline MF2F.", "--mf2f-offline", panel="Adapting")
+    ] = False,
+    tune: flags.Tune = "weights",
+    early_exit: Annotated[bool, option("Also score cascade with its early exit.", "--early-exit")] = False,
+    speed: Annotated[
+        list[str] | None, option("Instead, time each stage at 540p, 720p, 1080p or 4k; repeatable.", metavar="SIZE")
+    ] = None,
+    csv: Annotated[Path | None, option("Write every row.", metavar="FILE")] = None,
+    plot: Annotated[Path | None, option("Draw quality against speed.", metavar="FILE")] = None,
+    device: flags.DeviceName = "auto",
+    precision: flags.Precision = "auto",
+    threads: flags.Threads = None,
+    quiet: flags.Quiet = False,
+    json: flags.Json = False,
+) -> None:
+    """Score models on clean footage under added noise, by the papers' protocol."""
+    from vdenoise.bench.cases import noise_names
+    from vdenoise.bench.datasets import KNOWN, open_dataset
+
+    named = _models(
+        model or [], preset or [], Options(weights=weights, device=device, precision=precision, threads=threads)
+    )
+    if speed:
+        _speed(named, speed, frames, json=json)
+        return
+    noises = noise_names(noise or [], sigma or [])
+    if plot:
+        plots.check_plot(plot)
+    if csv:
+        check_output(csv, overwrite=True)
+    with console.download_bar(quiet=quiet) as on_download:
+        data = open_dataset(dataset or str(data_dir or "synthetic"), data_dir, on_download)
+
+    from vdenoise.bench.published import published
+    from vdenoise.bench.runner import Benchmark
+
+    contenders = _contenders(named, tune, online=mf2f, offline=mf2f_offline, early_exit=early_exit)
+    benchmark, rows = Benchmark(data, noises, contenders, frames, seed, peers, vmaf), []
+    with console.progress_bar(data.name, "runs", quiet=quiet) as bar:
+        for row in benchmark.rows():
+            rows.append(row)
+            bar(len(rows), benchmark.row_count())
+    means, shortfalls = benchmark.means(rows), benchmark.shortfalls() if data.name in KNOWN else []
+    papers = {mean["noise"]: figures for mean in means if (figures := published(data.name, mean["noise"]))}
+    if shortfalls:
+        console.show_notice(
+            f"these figures are not comparable with the published mean of {data.name}: {'; '.join(shortfalls)}."
+        )
+    if csv:
+        _write_csv(csv, rows)
+    if plot:
+        plots.plot_quality(means, plot)
+    if json:
+        comparable = data.name in KNOWN and not shortfalls
+        console.print_json(
+            {"dataset": data.name, "comparable": comparable, "results": rows, "means": means, "published": papers}
+        )
+        return
+    shown = {key: column for key, column in _COLUMNS.items() if any(key in mean for mean in means)}
+    cells = ([form.format(mean[key]) if key in mean else None for key, (_, form) in shown.items()] for mean in means)
+    console.print_table(
+        (title for title, _ in shown.values()), cells, f"{data.name}: mean of {len(data.sequences)} sequences"
+    )
+    if papers:
+        table = ([noise, *(f"{value:.2f}" for value in figures.values())] for noise, figures in papers.items())
+        console.print_table(["noise", *next(iter(papers.values()))], table, "PSNR as published, at full size")
+
+
+def _models(models: list[str], presets: list[str], options: Options) -> dict[str, Options]:
+    """The options of each model asked for, under its name in the results."""
+    from vdenoise.weights.manifest import manifest
+
+    if presets and models and not {"swift", "all"} & set(models):
+        raise UsageError("--preset is for swift.")
+    named = {}
+    for model in manifest() if "all" in models else models or [None]:
+        require_choice("model", model or "swift", manifest())
+        for preset in presets if presets and model in (None, "swift") else [None]:
+            variant = preset or (options.weights and Path(options.weights).stem)
+            name = "/".join(filter(None, [model or (None if options.weights else "swift"), variant]))
+            named[name] = replace(options, model=model, preset=preset)
+    return named
+
+
+def _contenders(
+    named: dict[str, Options], tune: str, *, online: bool, offline: bool, early_exit: bool
+) -> list[Contender]:
+    from vdenoise.adapt.offline import Plan
+    from vdenoise.bench.runner import Contender
+    from vdenoise.engine.stream import Engine
+    from vdenoise.jobs.loading import choose_weights, make_engine
+
+    def engine(options: Options, mosaic: bool) -> Engine:
+        return make_engine(options, mosaic=mosaic)
+
+    contenders, exits = [], False
+    for name, options in named.items():
+        with console.download_bar() as on_download:
+            has_exit = choose_weights(options, on_download=on_download).load().spec.uncertainty
+        contenders.append(Contender(name, partial(engine, options)))
+        if early_exit and has_exit:
+            exits = True
+            contenders.append(Contender(f"{name} early exit", partial(engine, replace(options, early_exit=True))))
+        if online:
+            contenders.append(Contender(f"{name} online", partial(engine, replace(options, mf2f=True, tune=tune))))
+        if offline:
+            contenders.append(
+                Contender(f"{name} offline", partial(engine, replace(options, mf2f=True, tune=tune)), Plan(tune))
+            )
+    if early_exit and not exits:
+        raise UsageError("--early-exit needs --model cascade.")
+    return contenders
+
+
+def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    with atomic(path) as hidden, hidden.open("w", newline="", encoding="utf-8") as file:
+        writer = csv_format.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def _speed(named: dict[str, Options], sizes: list[str], frames: int, *, json: bool) -> None:
+    for size in sizes:
+        require_choice("size", size.lower(), _SIZES)
+
+    from vdenoise.bench.speed import measure_speed
+    from vdenoise.jobs.run import Runner
+
+    results = []
+    for (name, options), size in product(named.items(), sizes):
+        runner = Runner(options)
+        engine = runner.load()[1]
+        where = {"model": name, "device": str(engine.device), "precision": engine.device.precision}
+        results.append(where | measure_speed(engine, _SIZES[size.lower()], frames, runner.run))
+    if json:
+        console.print_json({"results": results})
+        return
+    flat = [{**result, **{f"ms in {k}": v for k, v in result["milliseconds_per_frame"].items()}} for result in results]
+    rows = (
+        [key.replace("_", " "), *(r[key] for r in flat)]
+        for key in flat[0]
+        if key not in ("model", "milliseconds_per_frame")
+    )
+    console.print_table(["", *(result["model"] for result in results)], rows)

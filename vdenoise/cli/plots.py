@@ -1,0 +1,69 @@
+"""The pictures of `analyze --plot` and `bench --plot`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from vdenoise.errors import UsageError, VdenoiseError
+from vdenoise.files import atomic, check_output
+
+
+def check_plot(path: Path) -> None:
+    """Refuse, before any long work, a plot that could not be drawn."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise UsageError(f"cannot draw {path}. Name a .png, .svg or .pdf.")
+    if find_spec("matplotlib") is None:
+        raise VdenoiseError('--plot needs matplotlib. Install the extra: pip install ".[plot]".')
+    check_output(path, overwrite=True)
+
+
+@contextmanager
+def _panels(path: Path, count: int) -> Iterator[Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure((5.5 * count, 4.2), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    yield panels
+    for axes in panels:
+        axes.grid(alpha=0.25)
+    with atomic(path) as partial:
+        figure.savefig(partial, dpi=110)
+
+
+def plot_noise(scenes: list[dict[str, Any]], path: Path) -> None:
+    with _panels(path, 2) as panels:
+        for axes, part in zip(panels, ("luma", "chroma"), strict=True):
+            for scene in sorted(scenes, key=lambda scene: -scene["frames"])[:10]:
+                points = scene["by_brightness"]
+                axes.plot(
+                    [p["brightness"] for p in points],
+                    [p[part] for p in points],
+                    "o-",
+                    label=f"from frame {scene['first_frame']}",
+                )
+            axes.set(
+                title=f"{part} noise",
+                xlabel="brightness",
+                ylabel="deviation, 8-bit units",
+                xlim=(0, 255),
+                ylim=(0, None),
+            )
+        panels[0].legend()
+
+
+def plot_quality(means: list[dict[str, Any]], path: Path) -> None:
+    """Quality against speed, a panel for each noise. Peers are grey."""
+    noises = list(dict.fromkeys(mean["noise"] for mean in means))
+    with _panels(path, len(noises)) as panels:
+        for axes, noise in zip(panels, noises, strict=True):
+            for mean in (mean for mean in means if mean["noise"] == noise):
+                axes.scatter(mean["fps"], mean["psnr"], color="tab:blue" if "macs_per_pixel" in mean else "grey")
+                axes.annotate(
+                    mean["model"], (mean["fps"], mean["psnr"]), (5, 3), textcoords="offset points", fontsize=9
+                )
+            axes.set(title=noise, xlabel="frames a second", ylabel="PSNR, dB", xscale="log")
+            axes.margins(0.15)

@@ -1,0 +1,172 @@
+"""`vdenoise run`."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from vdenoise.cli import console, flags
+from vdenoise.cli.flags import option
+from vdenoise.errors import UsageError
+from vdenoise.jobs.options import Options
+
+if TYPE_CHECKING:
+    from vdenoise.jobs.run import Runner
+    from vdenoise.weights.download import Progress
+
+_SECTION, _ENCODER, _CASCADE = "Trying it out", "Encoder", "For --model cascade"
+
+
+def run(
+    source: Annotated[
+        Path, typer.Argument(metavar="IN", help="A video, pictures, a raw burst, a folder of videos, or - for Y4M.")
+    ],
+    output: Annotated[
+        Path, typer.Argument(metavar="OUT", help="A video, a folder, a pattern such as f%04d.png, a .dng, or -.")
+    ],
+    model: flags.Model = None,
+    weights: flags.WeightsName = None,
+    preset: flags.Preset = None,
+    strength: Annotated[float, option("Relative to the measured noise: 1 is the default, 0 changes nothing.")] = 1.0,
+    chroma_strength: Annotated[float | None, option("The same for colour noise; by default --strength.")] = None,
+    sigma: flags.Sigma = None,
+    keep_grain: Annotated[float, option("Put back this share of the removed luma noise, 0 to 1.")] = 0.0,
+    deinterlace: Annotated[
+        bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")
+    ] = False,
+    start: Annotated[str | None, option("Begin here: seconds, or 1:30.", panel=_SECTION, metavar="T")] = None,
+    duration: Annotated[str | None, option("Denoise only this much.", panel=_SECTION, metavar="T")] = None,
+    compare: Annotated[bool, option("Write before and after side by side.", "--compare", panel=_SECTION)] = False,
+    mf2f: Annotated[
+        bool, option("Adapt to this video's noise while denoising it.", "--mf2f", panel="Adapting")
+    ] = False,
+    tune: flags.Tune = "weights",
+    flow: flags.Flow = "dis",
+    early_exit: Annotated[
+        bool, option("Stop refining each patch once it is certain.", "--early-exit", panel=_CASCADE)
+    ] = False,
+    exit_threshold: Annotated[
+        float | None, option("In place of the threshold stored with the weights.", panel=_CASCADE)
+    ] = None,
+    uncertainty_map: Annotated[
+        Path | None, option("Write the uncertainty as a video.", panel=_CASCADE, metavar="FILE")
+    ] = None,
+    codec: Annotated[str | None, option("An FFmpeg encoder; ffv1 is lossless.", panel=_ENCODER, metavar="NAME")] = None,
+    crf: Annotated[float | None, option("Its quality: lower is better.", panel=_ENCODER)] = None,
+    encoder_options: Annotated[
+        list[str] | None, option("An encoder option; repeatable.", "-e", panel=_ENCODER, metavar="KEY=VALUE")
+    ] = None,
+    drop_streams: Annotated[
+        bool, option("Leave out tracks that OUT cannot hold.", "--drop-streams", panel=_ENCODER)
+    ] = False,
+    fps: Annotated[
+        str | None, option("The frame rate of pictures (default 25).", panel="Pictures and raw", metavar="RATE")
+    ] = None,
+    bayer: flags.Bayer = None,
+    black_level: flags.BlackLevel = None,
+    white_level: flags.WhiteLevel = None,
+    device: Annotated[
+        str, option("cpu, cuda, cuda:N or mps, or several with commas.", panel="Machine", metavar="D")
+    ] = "auto",
+    precision: flags.Precision = "auto",
+    tile: Annotated[
+        int | None, option("Tile size in pixels; by default from the free memory.", panel="Machine")
+    ] = None,
+    threads: flags.Threads = None,
+    cluster: Annotated[
+        str | None, option("Run on the Ray cluster at HOST:PORT.", panel="Machine", metavar="ADDRESS")
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+    json: flags.Json = False,
+) -> None:
+    """Denoise a video, an image sequence, a raw burst, or a folder of videos.
+
+    If it is interrupted, the same command carries on where it stopped.
+    """
+    options = Options(
+        model=model,
+        weights=weights,
+        preset=preset,
+        strength=strength,
+        chroma_strength=chroma_strength,
+        sigma=sigma,
+        keep_grain=keep_grain,
+        start=flags.parse_time("--start", start),
+        duration=flags.parse_time("--duration", duration),
+        compare=compare,
+        deinterlace=deinterlace,
+        mf2f=mf2f,
+        tune=tune,
+        flow=flow,
+        early_exit=early_exit,
+        exit_threshold=exit_threshold,
+        uncertainty_map=uncertainty_map,
+        codec=codec,
+        crf=crf,
+        encoder_options=flags.parse_pairs(encoder_options),
+        drop_streams=drop_streams,
+        fps=flags.parse_rate(fps),
+        bayer=bayer,
+        black_level=black_level,
+        white_level=white_level,
+        device=device,
+        precision=precision,
+        tile=tile,
+        threads=threads,
+        cluster=cluster,
+        overwrite=overwrite,
+    )
+    if str(output) == "-" and (json or sys.stdout.isatty()):
+        raise UsageError("with - as the output, stdout carries video: pipe it somewhere, and leave out --json.")
+
+    from vdenoise.jobs.run import Runner
+    from vdenoise.jobs.sources import is_folder_of_videos
+
+    with console.download_bar(quiet=quiet) as on_download:
+        runner = Runner(options, console.show_notice, on_download)
+        if is_folder_of_videos(source):
+            _run_folder(runner, source, output, quiet=quiet, json=json)
+            return
+        with console.progress_bar(source.name, "frames", quiet=quiet) as on_progress:
+            report = runner.run(source, output, on_progress)
+    if json:
+        console.print_json(report.as_json())
+    elif not quiet:
+        console.say(
+            f"{output}: {report.frames} frames in {report.seconds:.1f} s with {report.model} on {report.device}; "
+            f"the noise was {report.noise['luma']:.1f} in luma and {report.noise['chroma']:.1f} in chroma."
+        )
+
+
+def _run_folder(runner: Runner, source: Path, output: Path, *, quiet: bool, json: bool) -> None:
+    from vdenoise.jobs.batch import run_folder
+
+    files = []
+    with ExitStack() as bar:
+
+        def progress_for(video: Path) -> Progress:
+            return bar.enter_context(console.progress_bar(video.name, "frames", quiet=quiet))
+
+        for outcome in run_folder(runner, source, output, progress_for):
+            bar.close()
+            entry = {"input": str(outcome.source), "output": str(outcome.output), "status": outcome.status}
+            files.append(entry | (outcome.report.as_json() if outcome.report else {}))
+            if outcome.error:
+                files[-1]["error"] = outcome.error
+                console.show_error(outcome.error)
+            elif not quiet:
+                console.say(f"{outcome.output}: {outcome.status}")
+    counts = Counter(entry["status"] for entry in files)
+    summary = {status: counts[status] for status in ("done", "skipped", "failed")}
+    if json:
+        console.print_json({**summary, "files": files})
+    elif not quiet or counts["failed"]:
+        console.say(", ".join(f"{count} {status}" for status, count in summary.items()) + ".")
+    if counts["failed"]:
+        raise typer.Exit(1)

@@ -1,0 +1,98 @@
+"""`vdenoise train`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from vdenoise.cli import console, flags
+from vdenoise.cli.flags import option
+from vdenoise.errors import UsageError, ignore, require_choice
+
+_RECIPE = "In place of the recipe's"
+
+
+def train(
+    data: Annotated[Path, option("Photos, videos, frame folders, clean/ and degraded/, or CRVD.", metavar="DIR")],
+    model: flags.Model = None,
+    recipe: Annotated[
+        str | None, option("A TOML file, or a shipped recipe such as stbn-paper; by default the model's.", metavar="R")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        option("Where the best weights go (default MODEL.safetensors).", "--output", "-o", metavar="WEIGHTS"),
+    ] = None,
+    config: Annotated[str | None, option("compact, paper, ...", panel=_RECIPE, metavar="NAME")] = None,
+    init: Annotated[str | None, option("Weights to start from.", panel=_RECIPE, metavar="W")] = None,
+    noise: Annotated[
+        str | None, option("mix, white, raw, rain, haze, gaussian:25, ...", panel=_RECIPE, metavar="KIND")
+    ] = None,
+    steps: Annotated[int | None, option("The length of the run.", panel=_RECIPE, min=1)] = None,
+    minutes: Annotated[float | None, option("Fit the schedule into this time.", panel=_RECIPE, min=0.001)] = None,
+    batch: Annotated[int | None, option("Clips in a step, for each process.", panel=_RECIPE, min=1)] = None,
+    crop: Annotated[int | None, option("The side of a crop, in pixels.", panel=_RECIPE, min=8)] = None,
+    learning_rate: Annotated[float | None, option("At its highest.", "--learning-rate", "--lr", panel=_RECIPE)] = None,
+    seed: Annotated[int | None, option("For the weights and the data.", panel=_RECIPE, min=0)] = None,
+    settings: Annotated[
+        list[str] | None, option("Any other key; repeatable.", "--set", panel=_RECIPE, metavar="KEY=VALUE")
+    ] = None,
+    restart: Annotated[bool, option("Start afresh instead of resuming.", "--restart", "--overwrite", "-y")] = False,
+    pool_dir: Annotated[
+        Path | None, option("Keep prepared clips here, to share between runs.", panel="Machine", metavar="DIR")
+    ] = None,
+    workers: Annotated[int, option("Processes that prepare clips (default 0).", panel="Machine", min=0)] = 0,
+    device: flags.DeviceName = "auto",
+    precision: flags.Precision = "auto",
+    threads: flags.Threads = None,
+    quiet: flags.Quiet = False,
+    json: flags.Json = False,
+) -> None:
+    """Train a model on clean footage. If it is interrupted, the same command resumes it."""
+    from vdenoise.training.recipe import read_recipe, shipped_recipes, with_settings
+    from vdenoise.weights.manifest import manifest
+
+    require_choice("model", model or "swift", manifest())
+    own = f"{model or 'swift'}-{config}"
+    chosen = read_recipe(recipe or (own if own in shipped_recipes() else model or "swift"))
+    if recipe and model and model != chosen.model:
+        raise UsageError(f"the recipe {recipe} is for {chosen.model}, not {model}.")
+    chosen = with_settings(chosen, settings or [])
+    shapes = {name: value for name, value in (("batch", batch), ("crop", crop)) if value}
+    given: dict[str, Any] = {
+        "config": config,
+        "init": init,
+        "noise": noise,
+        "minutes": minutes,
+        "learning_rate": learning_rate,
+        "seed": seed,
+    }
+    given["phases"] = tuple(replace(phase, **shapes) for phase in chosen.phases)
+    given["steps"] = steps or (10**9 if minutes else None)
+    chosen = replace(chosen, **{name: value for name, value in given.items() if value is not None})
+
+    from vdenoise.engine.device import set_threads
+    from vdenoise.jobs import train as job
+    from vdenoise.training.ranks import join_ranks
+    from vdenoise.training.trainer import Paths
+
+    set_threads(threads)
+    paths = Paths(output or Path(f"{chosen.model}.safetensors"), pool_dir)
+    with (
+        join_ranks(device, precision) as ranks,
+        console.progress_bar("training", "%", quiet=quiet or ranks.rank > 0) as bar,
+    ):
+        position = job.train(
+            chosen,
+            data,
+            paths,
+            ranks,
+            restart=restart,
+            workers=workers,
+            notify=ignore if ranks.rank else console.say,
+            on_step=lambda share, loss: bar(100 * share, 100),
+        )
+    if json and not ranks.rank:
+        console.print_json({"output": str(paths.weights), "log": str(paths.log), **asdict(position)})
+    elif not (quiet or ranks.rank):
+        console.say(f"{paths.weights}: {position.best_psnr:.2f} dB on held-out clips. The log is {paths.log}.")

@@ -1,0 +1,54 @@
+"""From options to a ready engine."""
+
+from __future__ import annotations
+
+from vdenoise.adapt.online import OnlineMf2f
+from vdenoise.engine.device import Device, set_threads
+from vdenoise.engine.finishing import Look
+from vdenoise.engine.stream import Engine
+from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.jobs.options import Options
+from vdenoise.models.base import Denoiser
+from vdenoise.weights.download import Progress
+from vdenoise.weights.store import Weights, find_weights
+
+
+def choose_weights(options: Options, *, mosaic: bool = False, on_download: Progress | None = None) -> Weights:
+    is_default_model = options.model in (None, "swift")
+    if options.preset not in (None, "balanced") and not is_default_model:
+        raise UsageError(f"--preset is for swift; {options.model} has one speed.")
+    name = options.weights or (("raw" if mosaic else options.preset) if is_default_model else None)
+    return find_weights(options.model, name, on_download)
+
+
+def load_model(weights: Weights, options: Options, *, mosaic: bool = False) -> Denoiser:
+    model = weights.load()
+    if mosaic and model.spec.space != "bayer":
+        raise VdenoiseError(f"these {model.name} weights are not for raw mosaics. Leave out --model and --weights.")
+    if not mosaic and model.spec.space == "bayer":
+        raise VdenoiseError(f"these {model.name} weights are only for raw mosaics.")
+    stops_early = options.early_exit or options.exit_threshold is not None
+    if (stops_early or options.uncertainty_map) and not model.spec.uncertainty:
+        raise UsageError(
+            f"{model.name} has no uncertainty; --early-exit, --exit-threshold and --uncertainty-map need --model cascade."
+        )
+    if stops_early:
+        model.exit_threshold = (
+            model.stored_exit_threshold() if options.exit_threshold is None else options.exit_threshold
+        )
+    return model
+
+
+def make_engine(
+    options: Options, *, weights: Weights | None = None, mosaic: bool = False, notify: Notify = ignore
+) -> Engine:
+    set_threads(options.threads)
+    device = Device.choose(options.devices[0], options.precision)
+    model = load_model(weights or choose_weights(options, mosaic=mosaic), options, mosaic=mosaic)
+    if not options.mf2f:
+        model.fold()
+    look = Look(options.strength, options.chroma_strength, options.keep_grain)
+    engine = Engine(model, device, look=look, tile=options.tile, notify=notify)
+    if options.mf2f:
+        engine.adapter = OnlineMf2f(engine.model, device, options.tune, options.flow, notify)
+    return engine

@@ -1,0 +1,116 @@
+"""What a job is asked to do, and what it reports."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from vdenoise.errors import UsageError, require_choice
+
+PRESETS = ("fast", "balanced", "best")
+TUNABLE = ("weights", "sigma", "levels", "map")
+FLOWS = ("dis", "tvl1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `vdenoise run`, under the same names. Times are in seconds, and `sigma` is in 8-bit units."""
+
+    model: str | None = None
+    weights: str | None = None
+    preset: str | None = None
+    strength: float = 1.0
+    chroma_strength: float | None = None
+    sigma: float | None = None
+    keep_grain: float = 0.0
+    start: float | None = None
+    duration: float | None = None
+    compare: bool = False
+    deinterlace: bool = False
+    mf2f: bool = False
+    tune: str = "weights"
+    flow: str = "dis"
+    early_exit: bool = False
+    exit_threshold: float | None = None
+    uncertainty_map: Path | None = None
+    codec: str | None = None
+    crf: float | None = None
+    encoder_options: dict[str, str] = field(default_factory=dict)
+    drop_streams: bool = False
+    fps: Fraction | None = None
+    bayer: str | None = None
+    black_level: float | None = None
+    white_level: float | None = None
+    device: str = "auto"
+    precision: str = "auto"
+    tile: int | None = None
+    threads: int | None = None
+    cluster: str | None = None
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("preset", self.preset or "balanced", PRESETS)
+        require_choice("thing to tune", self.tune, TUNABLE)
+        require_choice("flow", self.flow, FLOWS)
+        ranges = {
+            "strength": (0, 10),
+            "chroma_strength": (0, 10),
+            "keep_grain": (0, 1),
+            "sigma": (0, 255),
+            "crf": (0, 63),
+        }
+        ranges |= {"tile": (32, 2**15), "threads": (1, 1024), "start": (0, 10**7), "exit_threshold": (0, 10**7)}
+        for name, (low, high) in ranges.items():
+            if (value := getattr(self, name)) is not None and not low <= value <= high:
+                raise UsageError(f"--{name.replace('_', '-')} must be between {low} and {high}, not {value}.")
+        for name in ("duration", "fps"):
+            if (value := getattr(self, name)) is not None and not 0 < value < 10**7:
+                raise UsageError(f"--{name} must be above zero.")
+        if self.tune != "weights" and not self.mf2f:
+            raise UsageError("--tune goes with --mf2f.")
+        if self.bayer is None and (self.black_level, self.white_level) != (None, None):
+            raise UsageError("--black-level and --white-level describe a bare mosaic, and need --bayer.")
+        if self.preset and self.weights:
+            raise UsageError("--preset chooses the weights, so it cannot go with --weights.")
+        if self.mf2f and self.is_spread:
+            raise UsageError("--mf2f adapts frame by frame, so it runs on one device. Use `vdenoise finetune` first.")
+
+    @property
+    def unit_sigma(self) -> float | None:
+        return None if self.sigma is None else self.sigma / 255
+
+    @property
+    def devices(self) -> list[str]:
+        return [name.strip() for name in self.device.split(",")]
+
+    @property
+    def is_spread(self) -> bool:
+        return self.cluster is not None or len(self.devices) > 1
+
+    def result_settings(self) -> dict[str, str]:
+        """The options that shape the result. The others may change before a job is resumed."""
+        free = ("device", "precision", "tile", "threads", "cluster", "overwrite")
+        return {name: str(value) for name, value in asdict(self).items() if name not in free}
+
+
+@dataclass(frozen=True)
+class Report:
+    """A finished job. `noise` has the mean deviation of `luma` and `chroma`, in 8-bit units."""
+
+    output: str
+    frames: int
+    seconds: float
+    model: str
+    device: str
+    precision: str
+    noise: dict[str, float]
+    resumed_frames: int = 0
+    """Frames that an earlier, interrupted run had finished."""
+    mean_iterations: float | None = None
+    adapted_frames: int | None = None
+    """With online MF2F, the frames for which the adapted weights proved better, and were used."""
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}

@@ -1,0 +1,155 @@
+"""A whole job: check, resume or start, denoise what is missing, and publish."""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import av
+
+from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.files import check_output
+from vdenoise.jobs.job import Job
+from vdenoise.jobs.options import Options, Report
+from vdenoise.jobs.outputs import check_free
+from vdenoise.jobs.store import Segment, Store, total_statistics
+from vdenoise.media.frames import Coded
+from vdenoise.media.probe import PIPE
+from vdenoise.weights.download import Progress
+
+if TYPE_CHECKING:
+    from vdenoise.engine.stream import Engine
+    from vdenoise.weights.store import Weights
+
+
+class Runner:
+    """Runs jobs with one set of options, loading the model once."""
+
+    def __init__(self, options: Options, notify: Notify = ignore, on_download: Progress | None = None) -> None:
+        self.options, self.notify, self.on_download = options, notify, on_download
+        self._loaded: dict[bool, tuple[Weights, Engine]] = {}
+
+    def load(self, *, mosaic: bool = False) -> tuple[Weights, Engine]:
+        # Importing torch takes seconds, so a bad input or output is refused before this point.
+        from vdenoise.jobs.loading import choose_weights, make_engine
+
+        if mosaic not in self._loaded or self.options.mf2f:
+            weights = choose_weights(self.options, mosaic=mosaic, on_download=self.on_download)
+            self._loaded[mosaic] = (
+                weights,
+                make_engine(self.options, weights=weights, mosaic=mosaic, notify=self.notify),
+            )
+        return self._loaded[mosaic]
+
+    def run(self, source: Path, output: Path, on_progress: Progress | None = None) -> Report:
+        began, options = time.monotonic(), self.options
+        progress = on_progress or (lambda done, total: None)
+        self._check(source, output)
+        job = Job(source, output, options, self.notify)
+        weights, engine = self.load(mosaic=job.is_mosaic)
+        job.add_by_products(engine)
+        resumed, tally = 0, dict[str, float]()
+        with _explained(output):
+            if output == PIPE:
+                job.outputs[0].sink.write(lambda: job.stream(engine, tally, _ticker(progress, 0, job)), PIPE)
+            else:
+                store = Store.beside(job.outputs[0].path)
+                description = {"input": _fingerprint(job.source.files), "weights": weights.digest()}
+                with store.claimed(description | {"options": options.result_settings()}, output, self.notify):
+                    resumed = self._complete(job, (source, output), store, (weights, engine), progress)
+                    segments = store.survey(job.whole)[0]
+                    if not (tally := total_statistics(segments)):
+                        raise VdenoiseError(f"{source} has no frames in the section asked for.")
+                    for index, planned in reversed(list(enumerate(job.outputs))):
+                        planned.publish(partial(_records, segments, index), store.folder)
+        frames = int(tally.get("frames", 0))
+        noise = {name: round(tally.get(name, 0) / max(1, frames), 2) for name in ("luma", "chroma")}
+        if sensor := job.input.sensor_noise:
+            noise |= {"shot": sensor.shot, "read": sensor.read}
+        return Report(
+            str(output),
+            frames,
+            round(time.monotonic() - began, 2),
+            engine.model.name,
+            "cluster" if options.cluster else options.device if options.is_spread else str(engine.device),
+            engine.device.precision,
+            noise,
+            resumed,
+            round(tally["iterations"] / frames, 3) if "iterations" in tally else None,
+            engine.adapter.conclude() if engine.adapter else None,
+        )
+
+    def _check(self, source: Path, output: Path) -> None:
+        options = self.options
+        check_free(output, source, overwrite=options.overwrite)
+        if PIPE in (source, output) and options.is_spread:
+            raise UsageError("a pipe cannot be spread over several devices.")
+        if options.uncertainty_map:
+            if output == PIPE or options.uncertainty_map.resolve() == output.resolve():
+                raise UsageError("--uncertainty-map needs a file of its own, and a file as the main output.")
+            check_output(options.uncertainty_map, overwrite=options.overwrite, source=source)
+
+    def _complete(
+        self, job: Job, paths: tuple[Path, Path], store: Store, loaded: tuple[Weights, Engine], progress: Progress
+    ) -> int:
+        """Make the missing segments. Returns how many frames were there already."""
+        weights, engine = loaded
+        finished, missing = store.survey(job.whole)
+        if resumed := sum(segment.frames for segment in finished):
+            self.notify(f"resuming after {resumed} finished frames.")
+            if engine.adapter and store.adapted_weights.exists():
+                engine.adapter.restore(store.adapted_weights)
+        progress(resumed, job.expected_frames())
+        if self.options.is_spread and not job.outputs[0].is_merged:
+            from vdenoise.jobs.workers import spread
+
+            spread(job, paths, weights, store, missing, progress, self.notify)
+        else:
+            tick = _ticker(progress, resumed, job)
+            for stretch in missing:
+                job.work(engine, store, stretch, tick)
+        return resumed
+
+
+def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:
+    counter, total = count(done + 1), job.expected_frames()
+    return lambda: progress(next(counter), total)
+
+
+def _records(segments: list[Segment], output: int) -> Iterator[Coded]:
+    return (record for segment in segments for record in segment.records(output))
+
+
+def _fingerprint(files: list[Path]) -> str:
+    """Names, sizes, dates, and the first and last megabyte: cheap on a film, and enough to notice a change."""
+    if not files:
+        return uuid.uuid4().hex
+    digest = hashlib.sha256(
+        repr([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]).encode()
+    )
+    with files[0].open("rb") as first, files[-1].open("rb") as last:
+        last.seek(max(0, files[-1].stat().st_size - 2**20))
+        digest.update(first.read(2**20) + last.read())
+    return digest.hexdigest()
+
+
+@contextmanager
+def _explained(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (OSError, av.FFmpegError) as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise VdenoiseError(
+                f"there is no space left to write {output}. Free some, and the same command carries on where it stopped."
+            ) from error
+        raise VdenoiseError(f"cannot write {output}: {error.strerror or error}.") from error

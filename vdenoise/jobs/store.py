@@ -1,0 +1,171 @@
+"""The work folder of an unfinished job: a description of the job, and its finished segments.
+
+A segment is a file named `<start>_<end>_<frames>.segment`, after the time of its first frame and of the frame
+that follows it. It holds records, each a header (`_RECORD`) then data: the encoded frames of every output,
+and last the segment's statistics as JSON. It appears atomically, so whatever is there is whole.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import struct
+import uuid
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from filelock import FileLock, Timeout
+
+from vdenoise.errors import Notify, VdenoiseError
+from vdenoise.files import atomic, remove
+from vdenoise.media.frames import Coded
+
+FORMAT_VERSION = 1
+BEGINNING, END = -(2**62), 2**62
+"""Times before and after every frame."""
+_RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
+_STATISTICS = 255
+
+
+@dataclass(frozen=True, order=True)
+class Stretch:
+    """The frames with start <= pts < end."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Segment:
+    stretch: Stretch
+    frames: int
+    path: Path
+
+    def records(self, output: int) -> Iterator[Coded]:
+        with self.path.open("rb") as file:
+            while header := file.read(_RECORD.size):
+                owner, is_key, pts, duration, size, extra = _RECORD.unpack(header)
+                if owner == output:
+                    yield Coded(file.read(size), pts, duration, is_key, file.read(extra))
+                else:
+                    file.seek(size + extra, 1)
+
+
+class SegmentWriter:
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        self.statistics: dict[str, float] = {}
+        self.frames, self.end = 0, END
+
+    def add(self, output: int, records: Iterable[Coded]) -> None:
+        for item in records:
+            self.file.write(_RECORD.pack(output, item.is_key, item.pts, item.duration, len(item.data), len(item.extra)))
+            self.file.write(item.data)
+            self.file.write(item.extra)
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    @classmethod
+    def beside(cls, output: Path) -> Store:
+        output = output.resolve() if output.name in ("", "..") else output.absolute()
+        return cls(output.with_name(f".{output.name[:60]}.{zlib.crc32(bytes(Path(output.name))):08x}.vdenoise"))
+
+    @property
+    def adapted_weights(self) -> Path:
+        return self.folder / "adapted.safetensors"
+
+    @contextmanager
+    def claimed(self, job: dict[str, Any], output: Path, notify: Notify) -> Iterator[None]:
+        """Hold the folder for `job`. It is removed afterwards, unless a failure leaves segments to resume from."""
+        self.folder.mkdir(exist_ok=True)
+        lock = FileLock(self.folder / "lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise VdenoiseError(f"another vdenoise is already writing {output}.") from None
+        is_done = False
+        try:
+            self._adopt({"format_version": FORMAT_VERSION, **job}, notify)
+            yield
+            is_done = True
+        finally:
+            is_spent = is_done or not self._segments()
+            if is_spent:
+                self._clear()
+            lock.release()
+            if is_spent:
+                shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _adopt(self, job: dict[str, Any], notify: Notify) -> None:
+        description = self.folder / "job.json"
+        try:
+            earlier = json.loads(description.read_text())
+        except (OSError, ValueError):
+            earlier = {}
+        if earlier.get("format_version", 0) > FORMAT_VERSION:
+            raise VdenoiseError(f"the unfinished job in {self.folder} is from a newer vdenoise. Upgrade, or delete it.")
+        if changed := [key for key in job if _differs(earlier.get(key), job[key])]:
+            if self._segments():
+                notify(f"the {' and '.join(changed)} changed since the interrupted run, so it starts afresh.")
+            self._clear()
+            with atomic(description) as partial:
+                partial.write_text(json.dumps(job))
+        for leftover in self.folder.glob(".*.part*"):
+            remove(leftover)
+
+    def _clear(self) -> None:
+        for item in self.folder.iterdir():
+            if item.name != "lock":
+                remove(item)
+
+    def _segments(self) -> list[Segment]:
+        numbers = ((path, *map(int, path.stem.split("_"))) for path in self.folder.glob("[!.]*.segment"))
+        return sorted((Segment(Stretch(a, b), n, path) for path, a, b, n in numbers), key=lambda s: s.stretch)
+
+    def survey(self, whole: Stretch) -> tuple[list[Segment], list[Stretch]]:
+        """The finished segments within `whole`, in order and without overlap, and what is missing between them."""
+        finished, missing, cursor = [], [], whole.start
+        for segment in self._segments():
+            if cursor <= segment.stretch.start < whole.end:
+                if cursor < segment.stretch.start:
+                    missing.append(Stretch(cursor, segment.stretch.start))
+                finished.append(segment)
+                cursor = segment.stretch.end
+        return finished, missing + [Stretch(cursor, whole.end)] * (cursor < whole.end)
+
+    @contextmanager
+    def writing(self, start: int) -> Iterator[SegmentWriter]:
+        """Commit a segment from `start` to the writer's `end`, if the block succeeds."""
+        draft = self.folder / f".{start}.{uuid.uuid4().hex}.part"
+        try:
+            with draft.open("wb") as file:
+                yield (writer := SegmentWriter(file))
+                writer.add(_STATISTICS, [Coded(json.dumps(writer.statistics).encode(), 0, 0)])
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.folder / f"{start}_{writer.end}_{writer.frames}.segment")
+        finally:
+            remove(draft)
+
+
+def _differs(earlier: Any, now: Any) -> bool:
+    """An option that a later version added, and that the earlier run could not have had, is no change."""
+    if isinstance(earlier, dict) and isinstance(now, dict):
+        return any(now.get(key) != value for key, value in earlier.items())
+    return bool(earlier != now)
+
+
+def total_statistics(segments: list[Segment]) -> dict[str, float]:
+    total: Counter[str] = Counter()
+    for segment in segments:
+        total.update(json.loads(next(segment.records(_STATISTICS)).data))
+    return dict(total)

@@ -1,0 +1,183 @@
+"""Spread a job over local processes or a Ray cluster. Workers only write segments; whoever started them joins those."""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import os
+import signal
+import socket
+import threading
+from bisect import bisect_left
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from vdenoise.engine.analysis import MEASURE_EVERY
+from vdenoise.engine.device import Device
+from vdenoise.engine.stream import Engine
+from vdenoise.errors import Notify, VdenoiseError
+from vdenoise.jobs.job import Job
+from vdenoise.jobs.loading import make_engine
+from vdenoise.jobs.options import Options
+from vdenoise.jobs.store import Store, Stretch
+from vdenoise.process import tune_memory
+from vdenoise.weights.download import Progress
+from vdenoise.weights.store import Weights
+
+_TASK_FRAMES = 480
+"""Long enough for a task's lead-in and look-ahead to stay under a twentieth of its work."""
+_engines: dict[str, Engine] = {}
+_own_device = "auto"
+
+
+@dataclass(frozen=True)
+class Task:
+    source: Path
+    output: Path
+    options: Options
+    weights: Weights
+    store: Store
+    stretch: Stretch
+
+
+def perform(task: Task) -> list[str]:
+    """Make what is missing of a stretch, so that a retry repeats one segment at most. Returns the notices."""
+    tune_memory()
+    notices: list[str] = []
+    options = replace(task.options, device=_own_device, cluster=None)
+    if not task.store.folder.is_dir():
+        raise VdenoiseError(f"a worker cannot see {task.store.folder}. Input and output must be on shared storage.")
+    job = Job(task.source, task.output, options, notices.append)
+    notices.clear()  # Whoever started the job has said these already.
+    if (key := repr((options, task.weights.digest(), job.is_mosaic))) not in _engines:
+        _engines.clear()
+        _engines[key] = make_engine(options, weights=task.weights, mosaic=job.is_mosaic)
+    job.add_by_products(_engines[key])
+    for stretch in task.store.survey(task.stretch)[1]:
+        job.work(_engines[key], task.store, stretch)
+    return notices
+
+
+def split_stretches(timeline: list[int], missing: list[Stretch], workers: int) -> list[Stretch]:
+    """Cut what is missing into tasks that share out evenly and begin where noise is measured."""
+    bounds = [(bisect_left(timeline, gap.start), bisect_left(timeline, gap.end)) for gap in missing]
+    frames = sum(last - first for first, last in bounds)
+    rounds = max(1, frames // (workers * _TASK_FRAMES))
+    length = max(1, math.ceil(frames / (rounds * workers * MEASURE_EVERY))) * MEASURE_EVERY
+    tasks = []
+    for gap, (first, last) in zip(missing, bounds, strict=True):
+        cuts = timeline[first // MEASURE_EVERY * MEASURE_EVERY + length : last : length]
+        tasks += [Stretch(start, end) for start, end in pairwise([gap.start, *cuts, gap.end])]
+    return tasks
+
+
+def spread(
+    job: Job,
+    paths: tuple[Path, Path],
+    weights: Weights,
+    store: Store,
+    missing: list[Stretch],
+    progress: Progress,
+    notify: Notify,
+) -> None:
+    options = job.options
+    if options.uncertainty_map:
+        options = replace(options, uncertainty_map=options.uncertainty_map.absolute())
+    if options.cluster:
+        weights = weights.copied_to(store.folder)
+
+    def tasks(workers: int, threads: int) -> list[Task]:
+        each = replace(options, threads=options.threads or threads)
+        stretches = split_stretches(job.timeline, missing, workers)
+        return [Task(paths[0].absolute(), paths[1].absolute(), each, weights, store, stretch) for stretch in stretches]
+
+    def watch(futures: list[Future[list[str]]]) -> None:
+        pending = set(futures)
+        while pending:
+            done, pending = wait(pending, timeout=0.5, return_when=FIRST_EXCEPTION)
+            for notice in (notice for future in done for notice in future.result()):
+                notify(notice)
+            progress(sum(segment.frames for segment in store.survey(job.whole)[0]), job.expected_frames())
+
+    if options.cluster:
+        _on_cluster(options.cluster, tasks, watch)
+    else:
+        _on_devices(options, tasks, watch)
+
+
+Tasks = Callable[[int, int], list[Task]]
+Watch = Callable[[list[Future[list[str]]]], None]
+
+
+def _take_device(devices: Any) -> None:
+    global _own_device
+    _own_device = devices.get()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _on_devices(options: Options, tasks: Tasks, watch: Watch) -> None:
+    context, count = multiprocessing.get_context("spawn"), len(options.devices)
+    devices, others = context.SimpleQueue(), set(multiprocessing.active_children())
+    for name in options.devices:
+        Device.choose(name, options.precision)
+        devices.put(name)
+    with ProcessPoolExecutor(count, context, _take_device, (devices,)) as pool:
+        try:
+            watch([pool.submit(perform, task) for task in tasks(count, max(1, (os.cpu_count() or 1) // count))])
+        except BrokenProcessPool as error:
+            raise VdenoiseError(
+                "a worker was killed, perhaps for lack of memory. The same command carries on."
+            ) from error
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()
+            raise
+
+
+def _on_cluster(address: str, tasks: Tasks, watch: Watch) -> None:
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    try:
+        import ray
+    except ImportError as error:
+        raise VdenoiseError('--cluster needs Ray. Install the extra: pip install ".[cluster]".') from error
+    _check_reachable(address)
+    is_ours = not ray.is_initialized()
+    try:
+        if is_ours:
+            ray.init(address, logging_level="error", log_to_driver=False)
+        resources = ray.cluster_resources()
+        gpus, cpus = int(resources.get("GPU", 0)), int(resources.get("CPU", 0))
+        remote = ray.remote(num_cpus=1, num_gpus=min(1, gpus), max_retries=5)(perform)
+        watch([remote.remote(task).future() for task in tasks(gpus or max(1, cpus), 2 if gpus else 1)])
+    except ray.exceptions.RayTaskError as error:
+        raise error.cause from None
+    except (ConnectionError, ray.exceptions.RayError) as error:
+        raise VdenoiseError(f"the cluster at {address} failed: {str(error).splitlines()[0]}") from error
+    finally:
+        if is_ours:
+            ray.shutdown()
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself retries a wrong address for minutes."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if address == "auto":
+        return
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except (OSError, ValueError, OverflowError) as error:
+        raise VdenoiseError(
+            f"no Ray cluster answers at {address}. Give HOST:PORT as `ray start --head` prints it."
+        ) from error

@@ -1,0 +1,134 @@
+"""What every source of frames, and every kind of output, has in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Literal, Protocol
+
+from vdenoise.errors import VdenoiseError
+from vdenoise.media.picture import Array, Picture
+
+LONGEST_SIDE = 16384
+MOST_PIXELS = 150_000_000
+LIMITS = f"{LONGEST_SIDE} pixels a side and {MOST_PIXELS // 10**6} megapixels"
+UNSPECIFIED = 2
+"""FFmpeg's number for an unknown matrix, primaries or transfer."""
+
+
+def check_size(name: object, width: int, height: int) -> None:
+    if max(width, height) > LONGEST_SIDE or width * height > MOST_PIXELS:
+        raise VdenoiseError(f"{name} has frames of {width}x{height}, beyond the limit of {LIMITS}.")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How samples are stored."""
+
+    colour: Literal["yuv", "rgb", "grey"]
+    bits: int = 8
+    """32 means floating point."""
+    subsampling: str = "444"
+    alpha: bool = False
+    full_range: bool = True
+
+
+@dataclass(frozen=True)
+class Hdr10:
+    """Static HDR metadata: red, green, blue and white as x, y; then the least and most luminance in cd/m2."""
+
+    mastering: tuple[Fraction, ...] | None = None
+    light_level: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
+class VideoInfo:
+    """Everything about a video that is the same for each frame. Colour tags are FFmpeg's numbers."""
+
+    width: int
+    height: int
+    layout: Layout
+    rate: Fraction
+    time_base: Fraction
+    frames: int | None = None
+    """From the header, so possibly wrong."""
+    codec: str = ""
+    """Empty for pictures."""
+    profile: str = ""
+    matrix: int = UNSPECIFIED
+    primaries: int = UNSPECIFIED
+    transfer: int = UNSPECIFIED
+    range_is_tagged: bool = True
+    chroma_siting: str | None = None
+    pixel_aspect: Fraction | None = None
+    display_matrix: tuple[int, ...] | None = None
+    first_field: Literal["top", "bottom"] | None = None
+    hdr: Hdr10 = Hdr10()
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One frame, kept in its compact stored form until asked for. Times are in the video's time base."""
+
+    pts: int
+    duration: int
+    picture: Callable[[], Picture]
+    alpha: Callable[[], Array] | None = None
+    origin: Path | None = None
+    """The picture file that it came from, if any."""
+
+
+class Source(Protocol):
+    info: VideoInfo
+    files: list[Path]
+    """What it reads. Empty for a pipe, which can be read only once."""
+
+    def frames(self, start: int | None = None) -> Iterator[Frame]:
+        """The frames from the time `start` on, with strictly rising times."""
+
+    def timeline(self) -> list[int]:
+        """The time of each frame."""
+
+
+@dataclass(frozen=True)
+class Coded:
+    """One encoded frame: a packet of video, or a whole picture file."""
+
+    data: bytes
+    pts: int
+    duration: int
+    is_key: bool = True
+    extra: bytes = b""
+    """A picture's file name, or the alpha of a VP9 packet."""
+
+
+class Encoder(Protocol):
+    """Encodes one run of frames, which can be decoded without any other."""
+
+    def encode(self, frame: Frame) -> Iterable[Coded]: ...
+
+    def flush(self) -> Iterable[Coded]: ...
+
+
+class Sink(Protocol):
+    """An output. Encoding is apart from writing, so that runs can be encoded anywhere and joined afterwards."""
+
+    def encoder(self) -> Encoder: ...
+
+    def write(self, coded: Callable[[], Iterator[Coded]], path: Path) -> None:
+        """Write the whole output. `coded` may be called more than once."""
+
+
+@dataclass(frozen=True)
+class EachAlone:
+    """The encoder of a format whose frames do not depend on one another."""
+
+    code: Callable[[Frame], Coded]
+
+    def encode(self, frame: Frame) -> list[Coded]:
+        return [self.code(frame)]
+
+    def flush(self) -> list[Coded]:
+        return []

@@ -1,0 +1,131 @@
+"""Between FFmpeg's pixel formats and pictures, losing nothing either way."""
+
+from __future__ import annotations
+
+import av
+import numpy as np
+from av.video.reformatter import ColorRange
+
+from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, VideoInfo
+from vdenoise.media.picture import Array, Picture
+from vdenoise.media.spaces import resample
+
+SUBSAMPLINGS = {"444": (1, 1), "422": (2, 1), "440": (1, 2), "420": (2, 2), "411": (4, 1), "410": (4, 4)}
+BT709, BT601, RGB_MATRIX = 1, 6, 0
+_SWSCALE_MATRIX = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020", 10: "BT2020"}
+
+
+def layout_of(name: str, color_range: int = 0) -> Layout:
+    """The layout of any pixel format. Palettes and packed RGB count as planar RGB."""
+    form = av.VideoFormat(name, 64, 64)
+    bits = max(8, *(component.bits for component in form.components))
+    if "f16" in name or "f32" in name:
+        bits = 32
+    alpha = any(component.is_alpha for component in form.components) and "0" not in name[:4]
+    if form.is_rgb or form.has_palette or name.startswith(("ya", "xyz")):
+        return Layout("rgb", bits, alpha=alpha or form.has_palette)
+    if len(form.components) == 1:
+        return Layout("grey", bits, full_range=color_range != ColorRange.MPEG)
+    steps = (64 // form.chroma_width(64), 64 // form.chroma_height(64))
+    subsampling = next(key for key, value in SUBSAMPLINGS.items() if value == steps)
+    return Layout("yuv", bits, subsampling, alpha, name.startswith("yuvj") or color_range == ColorRange.JPEG)
+
+
+def planar_format(layout: Layout) -> str:
+    """The name of the format that holds each channel of `layout` in a plane of its own."""
+    alpha = "a" * layout.alpha
+    stem = {"yuv": f"yuv{alpha}{layout.subsampling}p", "rgb": f"gbr{alpha}p", "grey": "gray"}[layout.colour]
+    return stem + {8: "", 32: "f32le"}.get(layout.bits, f"{layout.bits}le")
+
+
+def colour_range(layout: Layout) -> ColorRange:
+    return ColorRange.JPEG if layout.full_range else ColorRange.MPEG
+
+
+def plane_views(frame: av.VideoFrame, layout: Layout) -> list[Array]:
+    """The planes without their row padding, in the order Y, U, V or R, G, B, then alpha."""
+    kind = np.dtype({8: np.uint8, 32: np.float32}.get(layout.bits, np.uint16))
+    views = [np.frombuffer(p, kind, p.height * abs(p.line_size) // kind.itemsize) for p in frame.planes]
+    views = [view.reshape(p.height, -1)[:, : p.width] for view, p in zip(views, frame.planes, strict=True)]
+    return [views[2], views[0], views[1], *views[3:]] if layout.colour == "rgb" else views
+
+
+def _levels(layout: Layout) -> list[tuple[float, float]]:
+    """For each plane, the code of zero and the codes in one unit."""
+    peak, step = (1, 0) if layout.bits == 32 else (2**layout.bits - 1, 2 ** (layout.bits - 8))
+    luma = (0, peak) if layout.full_range else (16 * step, 219 * step)
+    chroma = (128 * step, peak if layout.full_range else 224 * step)
+    colours = {"yuv": [luma, chroma, chroma], "rgb": [luma] * 3, "grey": [luma]}[layout.colour]
+    return [*colours, *[(0, peak)] * layout.alpha]
+
+
+def to_light(encoded: Array) -> Array:
+    """The inverse of `from_light`."""
+    return np.asarray(np.sign(encoded) * np.abs(encoded) ** np.float32(2.2))
+
+
+def from_light(linear: Array) -> Array:
+    """Gamma-encode linear light, keeping what is below zero or above one: the networks know no other kind."""
+    return np.asarray(np.sign(linear) * np.abs(linear) ** np.float32(1 / 2.2))
+
+
+def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
+    """A decoded frame in the size and layout of `info`."""
+    layout, name = info.layout, planar_format(info.layout)
+    if (decoded.format.name.replace("yuvj", "yuv"), decoded.width, decoded.height) != (name, info.width, info.height):
+        source = colour_range(layout_of(decoded.format.name, decoded.color_range))
+        decoded = decoded.reformat(
+            info.width, info.height, name, src_color_range=source, dst_color_range=colour_range(layout)
+        )
+    elif decoded.planes[0].line_size < 0:
+        # Bottom-up frames have no buffer to view; a round trip through another format turns them over.
+        decoded = decoded.reformat(format="yuv444p16le" if layout.colour == "yuv" else "gbrap16le").reformat(
+            format=name
+        )
+
+    def plane(index: int) -> Array:
+        zero, unit = _levels(layout)[index]
+        return np.asarray(
+            (plane_views(decoded, layout)[index].astype(np.float32) - np.float32(zero)) * np.float32(1 / unit)
+        )
+
+    def picture() -> Picture:
+        planes = tuple(map(plane, range(1 if layout.colour == "grey" else 3)))
+        return Picture(tuple(map(from_light, planes)) if layout.bits == 32 else planes, layout.colour)
+
+    return Frame(pts, duration, picture, (lambda: plane(3)) if layout.alpha else None)
+
+
+def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str) -> av.VideoFrame:
+    """A new frame in `pixel_format`, converted with the matrix and range that `target` is tagged with."""
+    layout, picture = source.layout, frame.picture()
+    built = av.VideoFrame(source.width, source.height, planar_format(layout))
+    planes = [
+        *(map(to_light, picture.planes) if layout.bits == 32 else picture.planes),
+        *([frame.alpha()] if frame.alpha else []),
+    ]
+    for view, values, (zero, unit) in zip(plane_views(built, layout), planes, _levels(layout), strict=True):
+        values = resample(values, view.shape)
+        view[:] = (
+            values
+            if layout.bits == 32
+            else np.clip(values * np.float32(unit) + np.float32(zero + 0.5), 0, 2**layout.bits - 1)
+        )
+    built.color_range = colour_range(layout)
+    if pixel_format == built.format.name:
+        return built
+    matrix = _swscale_matrix(source if layout.colour == "yuv" else target)
+    return built.reformat(
+        format=pixel_format,
+        src_colorspace=matrix,
+        dst_colorspace=matrix,
+        interpolation="BICUBIC",
+        src_color_range=colour_range(layout),
+        dst_color_range=colour_range(target.layout),
+    )
+
+
+def _swscale_matrix(info: VideoInfo) -> str:
+    # Players take untagged HD for BT.709, and anything smaller for BT.601.
+    guess = "ITU709" if info.matrix == UNSPECIFIED and info.height > 576 else "ITU601"
+    return _SWSCALE_MATRIX.get(info.matrix, guess)

@@ -1,0 +1,66 @@
+"""Estimate a sensor's shot and read noise from raw frames."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import cv2
+import numpy as np
+
+from vdenoise.media.picture import Array
+from vdenoise.media.spaces import unshuffle
+from vdenoise.motion.flow import dis_flow, guide, remap
+from vdenoise.noise.stabilise import SensorNoise
+
+_BLOCK = 16
+_QUARTILE = 0.875
+"""The lower quartile of a chi-squared variable with 64 degrees of freedom, over its mean."""
+
+
+def _blocks(planes: Array, side: int) -> Array:
+    """(C, h, w) as one row of samples for each block."""
+    rows, columns = planes.shape[1] // side, planes.shape[2] // side
+    tiles = planes[:, : rows * side, : columns * side].reshape(len(planes), rows, side, columns, side)
+    return tiles.transpose(0, 1, 3, 2, 4).reshape(-1, side * side)
+
+
+def _diagonal_power(planes: Array, side: int) -> Array:
+    cells = planes[:, : planes.shape[1] // 2 * 2, : planes.shape[2] // 2 * 2]
+    diagonal = (cells[:, ::2, ::2] - cells[:, ::2, 1::2] - cells[:, 1::2, ::2] + cells[:, 1::2, 1::2]) / 2
+    return np.asarray(np.square(_blocks(diagonal, side // 2)).mean(axis=1))
+
+
+def estimate_sensor_noise(mosaics: list[Array]) -> SensorNoise:
+    """Fit variance against brightness over the calmest blocks of a few consecutive RGGB mosaics, or of one."""
+    frames = [unshuffle(mosaic) for mosaic in mosaics]
+    side = min(_BLOCK, min(frames[0].shape[1:]) // 2 * 2)
+    if not side:
+        return SensorNoise(0, 0)
+    means = np.concatenate([_blocks(frame, side).mean(axis=1) for frame in frames])
+    unclipped = np.concatenate([_blocks(frame, side).max(axis=1) < 0.999 for frame in frames])
+    powers = [np.concatenate([_diagonal_power(frame, side) for frame in frames])]
+    guides = [guide(np.sqrt(np.maximum(frame.mean(axis=0), 0))) for frame in frames]
+    if len(frames) > 1 and not any(np.array_equal(a, b) for a, b in pairwise(frames)):
+        changes = []
+        for index, frame in enumerate(frames):
+            other = index - 1 if index else 1
+            flow = dis_flow(guides[index], guides[other])
+            # The nearest sample has all of its noise, which an interpolated one has not.
+            aligned = np.stack([remap(plane, flow, cv2.INTER_NEAREST) for plane in frames[other]])
+            changes.append(_diagonal_power(frame - aligned, side) / 2)
+        powers.append(np.concatenate(changes))
+    order = np.flatnonzero(unclipped)[np.argsort(means[unclipped])]
+    if not len(order):
+        return SensorNoise(0, 0)
+    bins = np.array_split(order, int(np.clip(len(order) // 40, 1, 16)))
+    brightness = np.array([max(0, means[chosen].mean()) for chosen in bins])
+    variance = (
+        np.array([min(np.quantile(power[chosen], 0.25) for power in powers) for chosen in bins]) / _QUARTILE + 1e-12
+    )
+    # Errors are relative, so each bin is weighed by its own variance.
+    design = np.stack([brightness, np.ones_like(brightness)], axis=1) / variance[:, None]
+    fit = np.linalg.lstsq(design, np.ones_like(variance))[0]
+    if fit.min() < 0:
+        column = design[:, fit.argmax()]
+        fit = np.eye(2)[fit.argmax()] * column.sum() / np.square(column).sum()
+    return SensorNoise(float(fit[0]), float(np.sqrt(fit[1])))

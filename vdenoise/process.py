@@ -1,0 +1,24 @@
+"""Settings of the whole process, which only the command line and its workers may touch."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
+
+
+def tune_memory() -> None:
+    """Keep freed frames for reuse. By default glibc returns each to the system, and faults the next in page by page."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_MAX, 0)
+        mallopt(_TRIM_THRESHOLD, 1 << 30)
+        mallopt(_ARENA_MAX, 1)
+
+
+def release_memory() -> None:
+    """Return what is free to the system, so that a measurement of memory starts clean."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,0 +1,59 @@
+"""weights.toml: every set of weights that has a name."""
+
+from __future__ import annotations
+
+import tomllib
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from vdenoise.errors import UsageError, require_choice
+
+_HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Entry:
+    model: str
+    name: str
+    about: str
+    licence: str
+    source: Literal["bundled", "url", "huggingface", "manual"]
+    location: str
+    """A bundled file's name, an address, or `owner/repo/file`."""
+    sha256: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Changes to the checkpoint's configuration that need no other weights."""
+    data: str = ""
+    command: str = ""
+    measured: str = ""
+
+    @property
+    def bundled_path(self) -> Path:
+        return _HERE / "bundled" / self.location
+
+
+@cache
+def manifest() -> dict[str, dict[str, Entry]]:
+    """Entries by model and name. A model's first entry is its default, and the first model is the default one."""
+    # The file is copied into the package when a wheel is built; in a checkout it is at the top.
+    path = next(p for p in (_HERE / "weights.toml", _HERE.parents[1] / "weights.toml") if p.exists())
+    tables = tomllib.loads(path.read_text(encoding="utf-8"))
+    return {
+        model: {name: Entry(model, name, **keys) for name, keys in named.items()} for model, named in tables.items()
+    }
+
+
+def find_entry(model: str | None, name: str | None) -> Entry | None:
+    """The named entry, or None if there is no such name. Without `model`, the name must say which it is."""
+    entries = manifest()
+    if model is not None:
+        require_choice("model", model, entries)
+    own = entries[model or next(iter(entries))]
+    if name is None or name in own:
+        return own[name or next(iter(own))]
+    owners = [owner for owner, named in entries.items() if name in named]
+    if owners and (model or len(owners) > 1):
+        raise UsageError(f"the weights '{name}' are for --model {' or --model '.join(owners)}.")
+    return entries[owners[0]][name] if owners else None

@@ -1,0 +1,105 @@
+"""From what the user calls some weights to a file on this machine."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from vdenoise.errors import UsageError, VdenoiseError
+from vdenoise.files import atomic, cache_folder
+from vdenoise.weights.download import Progress, download, sha256_of
+from vdenoise.weights.manifest import Entry, find_entry, manifest
+
+if TYPE_CHECKING:
+    from vdenoise.models.base import Denoiser
+
+_HUB = "hf://"
+
+
+@dataclass(frozen=True)
+class Weights:
+    path: Path
+    model: str | None = None
+    """The model that the user expects them to be for."""
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def load(self) -> Denoiser:
+        from vdenoise.weights import checkpoint
+
+        return checkpoint.load(self.path, self.model, self.options)
+
+    def digest(self) -> str:
+        return f"{sha256_of(self.path)} {self.options}"
+
+    def copied_to(self, folder: Path) -> Weights:
+        """The same weights in a folder that other machines can see."""
+        with atomic(target := folder / f"weights{self.path.suffix}") as partial:
+            shutil.copyfile(self.path, partial)
+        return replace(self, path=target)
+
+
+def find_weights(model: str | None, name: str | None, progress: Progress | None = None) -> Weights:
+    """`name` is one in the manifest, a file, or `hf://owner/repo/file`. Whatever is not here yet is downloaded."""
+    default = find_entry(model, None)
+    assert default is not None
+    if name is not None and Path(name).is_file():
+        return Weights(Path(name).absolute(), model)
+    try:
+        if name is not None and name.startswith(_HUB):
+            return Weights(_from_hub(name.removeprefix(_HUB), "", progress), model)
+        if entry := find_entry(model, name):
+            default = next(iter(manifest()[entry.model].values()))
+            return Weights(fetch(entry, progress), entry.model, entry.options)
+    except UsageError:
+        raise
+    except VdenoiseError as error:
+        raise VdenoiseError(
+            f"{error}\nThe bundled weights work offline: --model {default.model} --weights {default.name}."
+        ) from error
+    names = ", ".join(manifest()[default.model])
+    raise VdenoiseError(f"there is no weights file {name}. The named weights of {default.model} are: {names}.")
+
+
+def cached_path(entry: Entry) -> Path:
+    if entry.source == "bundled":
+        return entry.bundled_path
+    if entry.source == "huggingface":
+        return _hub_path(entry.location)
+    return cache_folder() / "weights" / f"{entry.model}-{entry.name}{Path(entry.location).suffix}"
+
+
+def fetch(entry: Entry, progress: Progress | None = None) -> Path:
+    if entry.source == "manual":
+        raise VdenoiseError(
+            f"the {entry.name} weights of {entry.model} must be downloaded by hand, from {entry.location}\n"
+            f"Licence: {entry.licence}.\nThen pass --model {entry.model} --weights FILE."
+        )
+    if entry.source == "huggingface":
+        return _from_hub(entry.location, entry.sha256, progress)
+    if entry.source == "url":
+        return download(entry.location, cached_path(entry), sha256=entry.sha256, progress=progress)
+    return entry.bundled_path
+
+
+def _hub_path(location: str) -> Path:
+    parts = location.split("/")
+    if len(parts) < 3 or any(part in ("", ".", "..") or "\\" in part for part in parts):
+        raise UsageError(f"cannot read {_HUB}{location}. Write it as {_HUB}owner/repo/file.")
+    return cache_folder().joinpath("hub", *parts)
+
+
+def _from_hub(location: str, sha256: str, progress: Progress | None) -> Path:
+    # The hub's own downloader checks no hash and retries for 23 seconds offline, so only its address and login are used.
+    from huggingface_hub import get_token, hf_hub_url
+
+    target = _hub_path(location)
+    owner, repo, file = location.split("/", 2)
+    known = (e.sha256 for named in manifest().values() for e in named.values() if e.location == location)
+    try:
+        url = hf_hub_url(f"{owner}/{repo}", file, endpoint=os.environ.get("HF_ENDPOINT"))
+    except ValueError as error:
+        raise UsageError(f"cannot read {_HUB}{location}: {error}") from error
+    return download(url, target, sha256=sha256 or next(known, ""), token=get_token(), progress=progress)
