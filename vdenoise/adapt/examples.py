@@ -16,7 +16,7 @@ from vdenoise.adapt.masks import in_frame, unoccluded, well_aligned
 from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.engine.analysis import Analysed
 from vdenoise.media.picture import RGB_TO_YUV, Array
-from vdenoise.media.spaces import CELL, half_luma
+from vdenoise.media.spaces import CELL, Space, half_luma
 from vdenoise.models.base import Clip, Spec
 from vdenoise.motion.flow import dis_flow, resize_flow
 
@@ -94,22 +94,24 @@ class Cropper:
         return Example(clip, (*corners[self.middle][::-1].tolist(), *self.shape))
 
 
+def _luma(packed: Array, space: Space) -> Array:
+    """Brightness on the space's own grid."""
+    return np.tensordot(RGB_TO_YUV[0], packed, 1) if space == "rgb" else half_luma(packed, space)
+
+
+def _colours(packed: Array, space: Space) -> Array:
+    return np.stack([half_luma(packed, space), *packed[4:]]) if space == "yuv420" else packed
+
+
 def mf2f_examples(stack: Sequence[Analysed[Any]], spec: Spec, method: str, count: int, rng: Generator) -> list[Example]:
     """`count` examples from nine consecutive frames."""
     cropper, target, centre = Cropper(stack[::2], spec), stack[_TARGET], stack[_CENTRE]
     if method == "tvl1":
-        lumas = (
-            np.tensordot(RGB_TO_YUV[0], f.packed, 1) if spec.space == "rgb" else half_luma(f.packed, spec.space)
-            for f in (target, centre)
-        )
-        flow = tvl1_flow(*lumas)
+        flow = tvl1_flow(_luma(target.packed, spec.space), _luma(centre.packed, spec.space))
     else:
         flow = resize_flow(dis_flow(target.guide, centre.guide, "fine"), cropper.shape)
-    colours = (
-        [half_luma(f.packed, spec.space), *f.packed[4:]] if spec.space == "yuv420" else f.packed
-        for f in (target, centre)
-    )
-    trusted = in_frame(flow) & unoccluded(flow) & well_aligned(*map(np.asarray, colours), flow, target.guide.shape)  # type: ignore[call-arg]
+    first, second = (_colours(frame.packed, spec.space) for frame in (target, centre))
+    trusted = in_frame(flow) & unoccluded(flow) & well_aligned(first, second, flow, target.guide.shape)
     examples, side, backwards = [cropper.cut(rng) for _ in range(count)], cropper.side, -flow
     for example in examples:
         middle = np.array(example.place[1::-1])

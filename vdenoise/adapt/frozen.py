@@ -7,15 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from vdenoise.engine.analysis import Analysed
+from vdenoise.engine.analysis import Analysed, as_yuv420
 from vdenoise.media.spaces import Space
+from vdenoise.noise.measure import fresh_share
 
 WARNING = (
-    "compression seems to have frozen the noise between frames. MF2F needs fresh noise in each, "
-    "so it will help less, and is held to a stricter test."
+    "little of this video's grain changes from frame to frame, as when compression has frozen the noise. "
+    "MF2F needs fresh noise in each frame, so it will help less, and must pass a stricter test."
 )
+LEAST_FALL = 0.05
+_LEAST_FRESH = 0.6
 
 
-def frozen_share(frames: Sequence[Analysed[Any]], space: Space) -> float:
-    """The share of places that are textured yet identical to a place in the frame before: an encoder's skipped blocks."""
-    return float(np.float32(0))
+def freshness(stack: Sequence[Analysed[Any]], space: Space) -> float:
+    """About 1 where the noise of a stack's middle frame is all new, and near 0 where none of it is."""
+    previous, frame = stack[len(stack) // 2 - 1 : len(stack) // 2 + 1]
+    if space == "bayer" or frame.to_previous is None:
+        return 1.0
+    return fresh_share(as_yuv420(frame.packed, space), as_yuv420(previous.packed, space), frame.to_previous)
+
+
+def is_frozen(freshnesses: Sequence[float]) -> bool:
+    return bool(np.median(freshnesses) < _LEAST_FRESH)

@@ -22,7 +22,7 @@ def in_frame(flow: Array) -> Array:
     (height, width), (x, y) = flow.shape[:2], _landing(flow)
     inside = (x >= 1) & (x < width - 2) & (y >= 1) & (y < height - 2)
     inside[:2] = inside[-2:] = inside[:, :2] = inside[:, -2:] = False
-    return inside
+    return np.asarray(inside)
 
 
 def unoccluded(flow: Array) -> Array:
@@ -54,8 +54,8 @@ def adaptive_threshold(residuals: Array) -> float:
     mode = (cv2.GaussianBlur(counts[None], (0, 0), width, borderType=cv2.BORDER_CONSTANT).argmax() + 0.5) * top / 200
     low = float(np.quantile(residuals, 0.1))
     # On a clean or repeated frame there is no left side, and the median has to stand in for the mode.
-    mode = mode if mode > low else float(np.median(residuals))
-    return float(mode + 5 * max(mode - low, 0.02))
+    peak = float(mode if mode > low else np.median(residuals))
+    return peak + 5 * max(peak - low, 0.02)
 
 
 def well_aligned(target: Array, centre: Array, flow: Array, half_size: tuple[int, ...]) -> Array:

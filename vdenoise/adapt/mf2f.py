@@ -102,7 +102,8 @@ class Mf2f(Learner):
         return _warp_to_target(self.denoise(model, examples), self._field(examples, "flow"), model.spec.space)
 
     def _errors(self, warped: Tensor, examples: Sequence[Example]) -> Tensor:
-        return ((warped - self._field(examples, "target")).abs() * self._field(examples, "trusted")).mean(dim=(1, 2, 3))
+        distance = (warped - self._field(examples, "target")).abs()
+        return torch.mean(distance * self._field(examples, "trusted"), dim=(1, 2, 3))
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         return self._errors(self._warped(model, examples), examples)

@@ -104,7 +104,7 @@ def adapt(
             groups.append([cropper.cut(rng) for _ in range(crops)])
         else:
             groups.append(mf2f_examples(window, spec, plan.flow, crops, rng))
-            evidence.append(frozen.frozen_share(window, spec.space))
+            evidence.append(frozen.freshness(window, spec.space))
         profile, shape = middle.profile, middle.packed.shape[1:]
         if len(groups) == 1 and plan.tune == "blind-spot":
             blindspot.check_independent(profile)

@@ -81,7 +81,7 @@ class OnlineMf2f:
     def _learn(self, stack: list[Analysed[Item]]) -> None:
         learner = self.learner = self.learner or self._student(stack[0])
         examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng)
-        self.evidence.append(frozen.frozen_share(stack, self.model.spec.space))
+        self.evidence.append(frozen.freshness(stack, self.model.spec.space))
         if (is_frozen := frozen.is_frozen(self.evidence)) and not self.has_warned:
             self.has_warned = True
             self.notify(frozen.WARNING)

@@ -67,5 +67,6 @@ def cases(dataset: Dataset, noises: list[str], frames: int, seed: int, *, as_vid
             rng = np.random.default_rng(seed)
             pair = as_rgb(clean, sequence.degraded(frames)) if sequence.degraded else degradation(name)(clean, rng)
             if as_video:
-                pair = Degraded(*([from_i420(stored_i420(p)) for p in clip] for clip in (pair.clean, pair.noisy)))
+                before, after = ([from_i420(stored_i420(p)) for p in clip] for clip in (pair.clean, pair.noisy))
+                pair = Degraded(before, after)
             yield Case(sequence.name, name, pair)

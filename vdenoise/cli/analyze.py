@@ -42,10 +42,14 @@ def analyze(
             ["shot", "read"], [[f"{sensor['shot']:.3g}", f"{sensor['read']:.3g}"]], "variance = shot * signal + read^2"
         )
     else:
+        keys = ("first_frame", "frames", "luma", "chroma", "correlation")
         rows = [
-            [*(scene[key] for key in ("first_frame", "frames", "luma", "chroma", "correlation"))]
-            + ["  ".join(f"{p['brightness']}: {p['luma']:.1f}/{p['chroma']:.1f}" for p in scene["by_brightness"])]
+            [*(scene[key] for key in keys), "  ".join(map(_level, scene["by_brightness"]))]
             for scene in report["scenes"]
         ]
         columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "brightness: luma/chroma"]
         console.print_table(columns, rows, f"{source.name}: deviation of the noise, in 8-bit units")
+
+
+def _level(point: dict[str, float]) -> str:
+    return f"{point['brightness']}: {point['luma']:.1f}/{point['chroma']:.1f}"

@@ -132,7 +132,8 @@ def _models(models: list[str], presets: list[str], options: Options) -> dict[str
     if presets and models and not {"swift", "all"} & set(models):
         raise UsageError("--preset is for swift.")
     named = {}
-    for model in manifest() if "all" in models else models or [None]:
+    wanted: list[str | None] = [*(manifest() if "all" in models else models)]
+    for model in wanted or [None]:
         require_choice("model", model or "swift", manifest())
         for preset in presets if presets and model in (None, "swift") else [None]:
             variant = preset or (options.weights and Path(options.weights).stem)
@@ -185,7 +186,7 @@ def _speed(named: dict[str, Options], sizes: list[str], frames: int, *, json: bo
     from vdenoise.bench.speed import measure_speed
     from vdenoise.jobs.run import Runner
 
-    results = []
+    results: list[dict[str, Any]] = []
     for (name, options), size in product(named.items(), sizes):
         runner = Runner(options)
         engine = runner.load()[1]

@@ -83,9 +83,14 @@ def measure_noise(frames: Iterable[Analysed[Item]], space: Space, method: str = 
             yield frame
 
 
+def as_yuv420(packed: Array, space: Space) -> Array:
+    """Noise is measured in one space, whichever a model works in."""
+    return packed if space == "yuv420" else pack(Picture(tuple(packed), "rgb"), "yuv420")
+
+
 def measure_run(frames: list[Analysed[Item]], space: Space) -> Blocks:
     """Measure consecutive frames of one scene."""
-    packed = [f.packed if space == "yuv420" else pack(Picture(tuple(f.packed), "rgb"), "yuv420") for f in frames]
+    packed = [as_yuv420(frame.packed, space) for frame in frames]
     pairs = [
         (current, previous, frame.to_previous)
         for (previous, current), frame in zip(pairwise(packed), frames[1:], strict=True)

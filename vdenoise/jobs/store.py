@@ -128,8 +128,11 @@ class Store:
                 remove(item)
 
     def _segments(self) -> list[Segment]:
-        numbers = ((path, *map(int, path.stem.split("_"))) for path in self.folder.glob("[!.]*.segment"))
-        return sorted((Segment(Stretch(a, b), n, path) for path, a, b, n in numbers), key=lambda s: s.stretch)
+        segments = []
+        for path in self.folder.glob("[!.]*.segment"):
+            start, end, frames = map(int, path.stem.split("_"))
+            segments.append(Segment(Stretch(start, end), frames, path))
+        return sorted(segments, key=lambda segment: segment.stretch)
 
     def survey(self, whole: Stretch) -> tuple[list[Segment], list[Stretch]]:
         """The finished segments within `whole`, in order and without overlap, and what is missing between them."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import multiprocessing
 import os
@@ -156,7 +157,7 @@ def _on_cluster(address: str, tasks: Tasks, watch: Watch) -> None:
     is_ours = not ray.is_initialized()
     try:
         if is_ours:
-            ray.init(address, logging_level="error", log_to_driver=False)
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         resources = ray.cluster_resources()
         gpus, cpus = int(resources.get("GPU", 0)), int(resources.get("CPU", 0))
         remote = ray.remote(num_cpus=1, num_gpus=min(1, gpus), max_retries=5)(perform)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import io
 import os
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from pathlib import Path
 
 import av
 from av.codec.codec import UnknownCodecError
 from av.codec.context import Flags
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError
+from vdenoise.media.containers import trial_output
 from vdenoise.media.frames import UNSPECIFIED, Hdr10, Layout, VideoInfo
 from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
 
-_MUXERS = {".ps": "vob", ".m4v": "mp4", ".qt": "mov"}
 _ALIASES = {
     "h264": "libx264",
     "hevc": "libx265",
@@ -43,24 +41,6 @@ class EncoderChoice:
     options: dict[str, str] = field(default_factory=dict)
 
 
-def muxer_for(path: Path) -> str:
-    """FFmpeg's name for the container that `path` is named as."""
-    suffix = path.suffix.lower()
-    try:
-        with av.open(_Named(f"video{suffix}"), "w", _MUXERS.get(suffix)) as container:
-            if container.default_video_codec != "none" and not container.format.no_file:
-                return container.format.name
-    except ValueError:
-        pass
-    raise UsageError(f"cannot tell a video format from the name {path.name}. End it in .mp4, .mkv, .mov or .webm.")
-
-
-class _Named(io.BytesIO):
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.name = name
-
-
 def _candidates(muxer: str, source: VideoInfo) -> list[str]:
     """Encoders, most fitting first. The first that holds the source's layout whole is taken."""
     layout, codec = source.layout, source.codec
@@ -71,7 +51,7 @@ def _candidates(muxer: str, source: VideoInfo) -> list[str]:
     if muxer == "mxf":
         return ["prores_ks" if layout.bits > 8 else "mpeg2video"]
     if muxer not in _MOVIES:
-        with av.open(io.BytesIO(), "w", muxer) as container:
+        with trial_output(muxer) as container:
             return [container.default_video_codec]
     kept = {
         "mov": {
@@ -165,12 +145,17 @@ class EncoderPlan:
     target: VideoInfo
     options: dict[str, str]
 
+    @property
+    def counts_frames(self) -> bool:
+        """MPEG-1 and -2 encoders count frames at the nominal rate, whatever the true times are."""
+        return self.name in ("mpeg1video", "mpeg2video")
+
     def configure(self, context: av.VideoCodecContext) -> None:
         target = self.target
         os.environ.setdefault("SVT_LOG", "1")
         context.width, context.height = target.width, target.height
         context.pix_fmt = "pal8" if self.name == "gif" else self.pixel_format
-        context.time_base, context.framerate = target.time_base, target.rate
+        context.time_base, context.framerate = 1 / target.rate if self.counts_frames else target.time_base, target.rate
         context.colorspace, context.color_primaries, context.color_trc = (
             target.matrix,
             target.primaries,
@@ -286,7 +271,10 @@ def _options(name: str, muxer: str, target: VideoInfo, crf: float | None) -> dic
         fallback = "4" if target.layout.subsampling == "444" else "3"
         options["profile"] = _PRORES_PROFILES.get(target.profile, fallback) if target.codec == "prores" else fallback
     elif name == "ffv1":
-        options |= {"g": "1"} | ({"level": "3"} if min(target.width, target.height) >= 16 else {})
+        # Level 3 cuts frames into slices: tiny ones have no room for that, and odd ones lose a column of chroma.
+        across, down = SUBSAMPLINGS[target.layout.subsampling]
+        is_sliceable = min(target.width, target.height) >= 16 and target.width % across == target.height % down == 0
+        options |= {"g": "1", "level": "3" if is_sliceable else "1"}
     elif name in _FIXED_QUANTISER:
         options |= {"qmin": "2", "qmax": "2", "b": "40M"}
     return {key: value for key, value in options.items() if value}

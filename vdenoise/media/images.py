@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import av
 import cv2
@@ -63,7 +63,7 @@ def read_samples(path: Path, page: int = 0) -> Array:
         # tifffile reads every layout but needs an add-on for LZW; OpenCV has LZW but premultiplies alpha.
         with suppress(ValueError, ImportError), tifffile.TiffFile(path) as tiff:
             stored = tiff.pages[page].keyframe
-            if stored.photometric in (1, 2, 32803):
+            if stored is not None and stored.photometric in (1, 2, 32803):
                 samples = tiff.pages[page].asarray()
                 return np.atleast_3d(np.moveaxis(samples, 0, -1) if stored.axes == "SYX" else samples)
         pages = cv2.imdecodemulti(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED, None, (page, page + 1))[1]
@@ -139,17 +139,9 @@ def stored_layout(source: Layout, suffix: str) -> Layout:
 def encode_picture(frame: Frame, info: VideoInfo, suffix: str) -> bytes:
     """The file of one frame, with the metadata of the picture that it came from."""
     layout = stored_layout(info.layout, suffix)
-    if (layout.bits == 32) != (info.layout.bits == 32):
-        # Floating point holds linear light and whole numbers do not, so go through the source's colour in the new depth.
-        own = replace(layout, bits=16)
-        if info.layout.colour == "yuv":
-            frame = from_av(
-                to_av(frame, info, replace(info, layout=own), planar_format(own)), replace(info, layout=own), 0, 1
-            )
-        info = replace(info, layout=replace(layout, alpha=info.layout.alpha))
     built = to_av(frame, info, replace(info, layout=layout), planar_format(layout))
     if suffix == ".exr":
-        encoder = cast(av.VideoCodecContext, av.CodecContext.create("exr", "w"))
+        encoder = av.CodecContext.create("exr", "w")
         encoder.width, encoder.height, encoder.pix_fmt = built.width, built.height, built.format.name
         encoder.time_base, encoder.options = info.time_base, {"compression": "zip16"}
         return b"".join(map(bytes, [*encoder.encode(built), *encoder.encode(None)]))

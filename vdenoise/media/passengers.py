@@ -14,13 +14,13 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Disposition, Stream
 
 from vdenoise.errors import Notify, VdenoiseError
+from vdenoise.media.containers import QUICKTIME, muxer_options
 from vdenoise.media.probe import open_input
 
 Packet = Any
 Relay = Callable[[Packet], list[Packet]]
 Way = Literal["copy", "attach", "convert"]
 
-QUICKTIME = ("mp4", "mov", "ipod", "3gp")
 _SOUND_CODECS = {
     "webm": "libopus",
     "matroska": "flac",
@@ -58,13 +58,6 @@ class Section:
 def kept_tags(tags: dict[str, str]) -> dict[str, str]:
     """Without those that describe how the old file was coded."""
     return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE_TAGS)}
-
-
-def muxer_options(muxer: str) -> dict[str, str]:
-    """Keep muxers from moving the timestamps."""
-    fixed = {"avoid_negative_ts": "disabled"}
-    known = {"mpegts": {"mpegts_copyts": "1"}, "vob": {"preload": "0", **fixed}, "mpeg": {"preload": "0", **fixed}}
-    return fixed if muxer in ("matroska", "webm") else known.get(muxer, {})
 
 
 def _is_cover(stream: Stream) -> bool:
@@ -115,6 +108,8 @@ class Passengers:
             for key in kept_tags(container.metadata)
             if key.lower().split("-")[0] not in _PLAIN_QUICKTIME_TAGS.split()
         ]
+        if self.muxer in ("gif", "mpeg", "vob", "mpegts") and (tags := kept_tags(container.metadata)):
+            notify(f"{output} cannot hold the tags {', '.join(tags)}, which are left out.")
         if self.muxer in QUICKTIME:
             # Free-form tags and cover art are stored in ways that exclude each other.
             has_cover = any(_is_cover(container.streams[index]) for index in self.ways)
@@ -162,17 +157,18 @@ class Passengers:
                 av.open(buffer, "w", self.muxer, container_options=muxer_options(self.muxer)) as trial,
             ):
                 stream = source.streams[index]
+                is_sound = stream.type == "audio"
                 if way == "attach" or stream.type == "attachment" or _is_cover(stream):
                     return True
                 if self.muxer == "mxf":
                     trial.add_stream("mpeg2video", 25)
                 relay = self._add(stream, way, trial)
                 trial.start_encoding()
-                if stream.type == "audio" and self.muxer != "mxf":
+                if is_sound and self.muxer != "mxf":
                     trial.mux(
                         [p for _, packet in zip(range(16), source.demux(stream), strict=False) for p in relay(packet)]
                     )
-            if self.muxer == "mpegts" and stream.type == "audio":
+            if self.muxer == "mpegts" and is_sound:
                 with av.open(io.BytesIO(buffer.getvalue()), "r", "mpegts") as written:
                     return bool(written.streams.audio)
         except (av.FFmpegError, ValueError):
@@ -216,10 +212,10 @@ class Passengers:
         for stream in sorted(source.streams, key=lambda stream: stream.type == "attachment" or _is_cover(stream)):
             if stream.index == self.video_index:
                 video = add_video()
-                timecodes = {
-                    "timecode": s.metadata["timecode"] for s in source.streams.data if "timecode" in s.metadata
-                }
-                video.metadata.update(timecodes | kept_tags(stream.metadata))
+                timecodes = [
+                    ("timecode", s.metadata["timecode"]) for s in source.streams.data if "timecode" in s.metadata
+                ]
+                video.metadata.update(dict(timecodes) | kept_tags(stream.metadata))
                 video.disposition = stream.disposition
             elif stream.index in self.ways:
                 relays[stream.index] = self._add(stream, self.ways[stream.index], output)

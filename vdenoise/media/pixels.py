@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import cast
+
 import av
 import numpy as np
 from av.video.reformatter import ColorRange
@@ -45,7 +48,7 @@ def colour_range(layout: Layout) -> ColorRange:
 def plane_views(frame: av.VideoFrame, layout: Layout) -> list[Array]:
     """The planes without their row padding, in the order Y, U, V or R, G, B, then alpha."""
     kind = np.dtype({8: np.uint8, 32: np.float32}.get(layout.bits, np.uint16))
-    views = [np.frombuffer(p, kind, p.height * abs(p.line_size) // kind.itemsize) for p in frame.planes]
+    views = [np.frombuffer(cast(bytes, p), kind, p.height * abs(p.line_size) // kind.itemsize) for p in frame.planes]
     views = [view.reshape(p.height, -1)[:, : p.width] for view, p in zip(views, frame.planes, strict=True)]
     return [views[2], views[0], views[1], *views[3:]] if layout.colour == "rgb" else views
 
@@ -99,6 +102,13 @@ def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) ->
 def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str) -> av.VideoFrame:
     """A new frame in `pixel_format`, converted with the matrix and range that `target` is tagged with."""
     layout, picture = source.layout, frame.picture()
+    # Floating point holds linear light and whole numbers do not, which is no conversion that FFmpeg makes.
+    if target.layout.bits == 32 and layout.colour == "yuv":
+        between = replace(target, layout=replace(target.layout, bits=16))
+        rgb = to_av(frame, source, between, planar_format(between.layout))
+        return to_av(from_av(rgb, between, 0, 1), between, target, pixel_format)
+    if 32 in (layout.bits, target.layout.bits):
+        layout = replace(layout, bits=max(16, target.layout.bits), full_range=True)
     built = av.VideoFrame(source.width, source.height, planar_format(layout))
     planes = [
         *(map(to_light, picture.planes) if layout.bits == 32 else picture.planes),

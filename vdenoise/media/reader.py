@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -22,6 +22,9 @@ from vdenoise.media.probe import PIPE, describe, main_stream, open_input
 
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 _QUIET_SECONDS = 5
+_CLOCK_RESET_SECONDS = 0.5
+_REORDER = 2
+"""Editors that cut without re-encoding leave a few times out of order; this many frames are held to sort them."""
 Damage = Callable[[float], None]
 
 
@@ -61,19 +64,33 @@ class VideoReader:
 
     def frames(self, start: int | None = None) -> Iterator[Frame]:
         usual = max(1, round(1 / (self.info.rate * self.info.time_base)))
-        previous: Frame | None = None
         resized = False
-        for decoded in self._progressive(self._piped or self._decode_from(start)):
+        for decoded, pts in self._timed(self._progressive(self._piped or self._decode_from(start)), usual):
             if not resized and (decoded.width, decoded.height) != (self.info.width, self.info.height):
                 resized = True
                 self.notify(f"{self.path} changes size part-way; every frame is scaled to the size of the first.")
-            # A time that is missing, or that does not rise, follows on from the frame before.
-            pts = decoded.pts if self._has_true_times else decoded.best_effort_timestamp
-            if pts is None or (previous and pts <= previous.pts):
-                pts = previous.pts + (1 if pts == previous.pts else previous.duration) if previous else 0
-            previous = from_av(decoded, self.info, pts, decoded.duration or usual)
             if start is None or pts >= start:
-                yield previous
+                yield from_av(decoded, self.info, pts, decoded.duration or usual)
+
+    def _timed(self, frames: Iterator[av.VideoFrame], usual: int) -> Iterator[tuple[av.VideoFrame, int]]:
+        """Frames with strictly rising times, which are their own wherever that is possible."""
+        waiting, times = deque[av.VideoFrame](), list[int]()
+        latest, offset, given = None, 0, None
+        for frame in chain(frames, [None] * _REORDER):
+            if frame is not None:
+                own = frame.pts if self._has_true_times else frame.best_effort_timestamp
+                if own is None:
+                    latest = 0 if latest is None else latest + usual
+                else:
+                    # Where recordings were joined the clock starts again; the video carries on.
+                    if latest is not None and (latest - own - offset) * self.info.time_base > _CLOCK_RESET_SECONDS:
+                        offset = latest + usual - own
+                    latest = own + offset
+                waiting.append(frame)
+                insort(times, latest)
+            if waiting and (frame is None or len(waiting) > _REORDER):
+                given = times.pop(0) if given is None else max(given + 1, times.pop(0))
+                yield waiting.popleft(), given
 
     @property
     def _has_true_times(self) -> bool:
@@ -179,7 +196,8 @@ def _video_packets(
                 continue
             if skips_silently and packet.pos is not None:
                 hole = hole or (end is not None and packet.pos - end > 256)
-                end = packet.pos + packet.size + sum(side.data_size for side in packet.iter_sidedata())
+                # Laced packets all give the position of their block.
+                end = max(end or 0, packet.pos) + packet.size + sum(side.data_size for side in packet.iter_sidedata())
             if packet.pts is not None:
                 reached = max(reached, float((packet.pts + (packet.duration or 0)) * packet.time_base))
             if packet.stream.index == stream.index:

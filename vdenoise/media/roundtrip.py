@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import cast
 
 import av
 import cv2
@@ -32,7 +31,7 @@ def from_i420(samples: Array) -> Picture:
 
 def compress(frames: list[Array], crf: float, *, preset: str = "medium") -> list[Array]:
     """Encode I420 frames with x264 and decode them again."""
-    encoder = cast(av.VideoCodecContext, av.CodecContext.create("libx264", "w"))
+    encoder = av.CodecContext.create("libx264", "w")
     encoder.width, encoder.height = frames[0].shape[1], frames[0].shape[0] * 2 // 3
     encoder.pix_fmt, encoder.time_base, encoder.thread_count = "yuv420p", Fraction(1, 25), 1
     encoder.options = {"crf": f"{crf:.1f}", "preset": preset}

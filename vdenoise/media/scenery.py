@@ -26,7 +26,7 @@ def dead_leaves(rng: Generator, side: int = 384) -> Array:
     canvas[:] = palette[0]
     for radius in np.sort(np.minimum(5 / np.sqrt(rng.random(int(rng.integers(60, 1500))) ** 1.6), side / 2))[::-1]:
         colour = np.clip(palette[rng.integers(12)] + rng.normal(0, 8), 0, 255).tolist()
-        x, y, reach = *rng.integers(0, 2 * side, 2).tolist(), int(radius)
+        (x, y), reach = map(int, rng.integers(0, 2 * side, 2)), int(radius)
         if (shape := rng.random()) < 0.6:
             cv2.circle(canvas, (x, y), reach, colour, -1, cv2.LINE_AA)
         elif shape < 0.9:
@@ -64,7 +64,7 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
         if turbulence:
             bend += smooth_field(rng, size, 40, 2) * np.float32(turbulence * 0.1)
             position += smooth_field(rng, size, rng.uniform(6, 20), 2) * np.float32(turbulence)
-        frame = cv2.remap(photo, position, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)  # type: ignore[call-overload]
+        frame = cv2.remap(photo, position, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
         rendered.append(frame if blur is None else cv2.filter2D(frame, -1, blur))
     return np.stack(rendered).astype(np.float32) / 255
 

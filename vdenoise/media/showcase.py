@@ -34,8 +34,8 @@ def _town(rng: np.random.Generator, height: int, width: int) -> Array:
                 light = (245, 205, 120) if rng.random() < 0.45 else (35, 42, 60)
                 cv2.rectangle(canvas, (x, y), (x + unit * 3 // 4, y + unit), light, -1)
         left += across + int(rng.integers(0, 3)) * unit
-    for text, y, size in (("vdenoise", 0.24, 1.5), ("texture, small print and motion", 0.32, 0.5)):
-        origin, scale = (width // 4, int(y * height)), size * height / 360
+    for text, row, size in (("vdenoise", 0.24, 1.5), ("texture, small print and motion", 0.32, 0.5)):
+        origin, scale = (width // 4, int(row * height)), size * height / 360
         cv2.putText(
             canvas,
             text,
@@ -46,7 +46,7 @@ def _town(rng: np.random.Generator, height: int, width: int) -> Array:
             max(1, round(scale * 1.5)),
             cv2.LINE_AA,
         )
-    return cv2.GaussianBlur(canvas.astype(np.float32) / 255, (0, 0), 0.6)
+    return np.asarray(cv2.GaussianBlur(canvas.astype(np.float32) / 255, (0, 0), 0.6))
 
 
 def showcase(frames: int, size: tuple[int, int], seed: int = 0, *, pan: float = 1.3) -> Array:

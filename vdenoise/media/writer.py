@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import heapq
-import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -22,10 +21,11 @@ from av.packet import PacketSideData, packet_sidedata_type_from_literal
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import atomic
-from vdenoise.media.encoders import EncoderChoice, EncoderPlan, hdr_settings, muxer_for, plan_encoder
+from vdenoise.media.containers import QUICKTIME, muxer_for, muxer_options, trial_output
+from vdenoise.media.encoders import EncoderChoice, EncoderPlan, hdr_settings, plan_encoder
 from vdenoise.media.ffmpeg import local, run_ffmpeg
 from vdenoise.media.frames import Coded, Frame, Layout, VideoInfo
-from vdenoise.media.passengers import QUICKTIME, Passengers, muxer_options
+from vdenoise.media.passengers import Passengers
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import to_av
 from vdenoise.media.probe import open_input
@@ -46,7 +46,7 @@ class VideoWriter:
         self.passengers: Passengers | None = None
         size = f"{source.width}x{source.height}"
         try:
-            with av.open(io.BytesIO(), "w", self.muxer) as trial:
+            with trial_output(self.muxer) as trial:
                 context = self._add_video(trial).codec_context
                 self.flags = context.flags
                 context.open()
@@ -175,10 +175,6 @@ class _Run:
         self.times: dict[int, tuple[int, int]] = {}
         self.last: int | None = None
         self.graph = self._filters()
-        # MPEG-1 and -2 encoders count frames at the nominal rate, whatever the true times are.
-        self.counts_frames = plan.name in ("mpeg1video", "mpeg2video")
-        if self.counts_frames:
-            self.context.time_base = 1 / plan.target.rate
         self.count = 0
 
     def _filters(self) -> Graph | None:
@@ -210,7 +206,7 @@ class _Run:
         )
         built = to_av(frame, self.source, target, self.plan.pixel_format)
         built.colorspace, built.color_primaries, built.color_trc = target.matrix, target.primaries, target.transfer
-        built.pts, built.time_base = self.count if self.counts_frames else pts, self.context.time_base
+        built.pts, built.time_base = self.count if self.plan.counts_frames else pts, self.context.time_base
         self.times[built.pts], self.count = (pts, max(1, round(frame.duration * scale))), self.count + 1
         return self._feed(built)
 

@@ -140,10 +140,10 @@ class Swift(Denoiser):
     def forward(self, clip: Clip, span: range, state: State) -> Result:
         result = self._run(clip, span, state)
         if self.config.both_ways:
-            flows = (
+            back, ahead = (
                 [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
             )
-            turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, *flows)
+            turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, back, ahead)
             backward = self._run(turned, range(len(clip) - span.start), {}).frames[::-1]
             result.frames = [(a + _transposed(b)) / 2 for a, b in zip(result.frames, backward, strict=False)]
         return result

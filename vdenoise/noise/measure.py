@@ -100,3 +100,11 @@ def measure_blocks(frame: Array, neighbour: Array | None = None, flow: Array | N
         power[..., 0] *= 2 / (1 + _interpolation_gain(flow[whole[1:]] * 2, grid))
         power[..., 3] *= 2 / (1 + _interpolation_gain(flow[whole[1:]], grid))
     return Blocks(brightness[usable], np.sqrt(power[usable]))
+
+
+def fresh_share(frame: Array, neighbour: Array, flow: Array) -> float:
+    """In the calmest blocks, the fine detail that changes between two frames, over the fine detail that there is."""
+    changing = measure_blocks(frame, neighbour, flow).levels[:, 0]
+    present = np.sqrt(cv2.blur(_haar(frame[:4])[1], (_BLOCK, _BLOCK))[::_BLOCK, ::_BLOCK].ravel())
+    present = present[present > 0.1 / 255]
+    return float(np.quantile(changing, 0.15) / np.quantile(present, 0.15)) if len(changing) and len(present) else 1.0

@@ -27,7 +27,7 @@ def mosaic(clip: Array) -> Array:
     """What an RGGB sensor samples: (..., H, W, 3) to (..., H, W)."""
     sampled = clip[..., 1].copy()
     sampled[..., ::2, ::2], sampled[..., 1::2, 1::2] = clip[..., ::2, ::2, 0], clip[..., 1::2, 1::2, 2]
-    return sampled
+    return np.asarray(sampled)
 
 
 def demosaic(plane: Array, *, edge_aware: bool = False) -> Array:

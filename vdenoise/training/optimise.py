@@ -52,7 +52,7 @@ class Muon(torch.optim.Optimizer):
         step = float(state.setdefault("step", torch.zeros(())).add_(1))
         mean = state.setdefault("mean", torch.zeros_like(gradient)).lerp_(gradient, 0.1)
         square = state.setdefault("square", torch.zeros_like(gradient)).lerp_(gradient.square(), 0.01)
-        return mean / (1 - 0.9**step) / ((square / (1 - 0.99**step)).sqrt() + 1e-8)
+        return torch.div(mean / (1 - 0.9**step), (square / (1 - 0.99**step)).sqrt() + 1e-8)
 
 
 def make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.Optimizer:

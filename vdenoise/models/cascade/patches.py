@@ -47,7 +47,7 @@ class PatchGrid:
 
     def join(self, patches: Tensor) -> Tensor:
         """The inverse of `cut` without a shift."""
-        tiles = self.cores(patches).unflatten(0, (-1, *self.counts)).permute(0, 3, 1, 4, 2, 5)
+        tiles: Tensor = self.cores(patches).unflatten(0, (-1, *self.counts)).permute(0, 3, 1, 4, 2, 5)
         return tiles.flatten(4, 5).flatten(2, 3)[..., : self.size[0], : self.size[1]]
 
 

@@ -82,8 +82,10 @@ class PwcNet(nn.Module):
         super().__init__()
         size = self.size = _COMPACT if compact else _PAPER
         self.netExtractor = nn.ModuleDict(
-            (name, nn.Sequential(*_block(a, b, 2), *_block(b, b), *_block(b, b)))
-            for name, (a, b) in zip(_NAMES, pairwise((3, *size.features)), strict=False)
+            {
+                name: nn.Sequential(*_block(a, b, 2), *_block(b, b), *_block(b, b))
+                for name, (a, b) in zip(_NAMES, pairwise((3, *size.features)), strict=False)
+            }
         )
         width = 0
         for level in range(len(size.features), 1, -1):

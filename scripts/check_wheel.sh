@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# Build the wheel, install it alone, and run the main job from another folder with that copy.
+# Usage: check_wheel.sh PYTHON   (an interpreter that has the dependencies and `build`)
+set -euo pipefail
+python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+"$python" -m build --wheel --outdir "$scratch" . >/dev/null
+"$python" -m pip install --quiet --no-deps --target "$scratch/site" "$scratch"/*.whl
+cd "$scratch"
+export PYTHONPATH=$scratch/site
+"$python" - <<'PY'
+import os
+from vdenoise.training.recipe import read_recipe
+from vdenoise.weights.manifest import manifest
+
+bundled = [entry.bundled_path for named in manifest().values() for entry in named.values() if entry.source == "bundled"]
+assert all(path.is_file() and path.is_relative_to(os.environ["PYTHONPATH"]) for path in bundled), bundled
+read_recipe("swift")
+PY
+site/bin/vdenoise demo --frames 4 --quiet >/dev/null
+site/bin/vdenoise run vdenoise-demo/noisy.mp4 out.mp4 --model stbn

@@ -1,0 +1,195 @@
+import shlex
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+import torch
+
+import vdenoise
+from tests.support import ffmpeg, mean_psnr, noisy_video, pictures, rgb_pictures, scene, write_lossless
+from vdenoise.adapt import masks
+from vdenoise.adapt.examples import mf2f_examples
+from vdenoise.adapt.mf2f import Mf2f, catmull_rom
+from vdenoise.adapt.offline import Plan, adapt
+from vdenoise.engine.device import Device
+from vdenoise.engine.stream import Engine
+from vdenoise.jobs.store import Store
+from vdenoise.models.table import MODELS
+from vdenoise.noise import synth
+from vdenoise.weights import checkpoint
+from vdenoise.weights.store import find_weights
+
+CPU = Device.choose("cpu", "float32")
+SMALL = {"frames": 14, "size": (64, 96)}
+
+
+def streaked(folder, **how):
+    """Noise that no bundled weights have met."""
+    clean = scene(**SMALL | how)
+    noisy = synth.streaks(clean, 20 / 255, np.random.default_rng(0))
+    return write_lossless(folder / "my noisy.mkv", noisy), pictures(write_lossless(folder / "clean.mkv", clean))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_target_has_no_path_into_the_networks_input(name):
+    model = find_weights(name, None).load()
+    stack = list(Engine(model, CPU).analyse(noisy_video(frames=9, size=(32, 32)).noisy, lambda picture: picture, 0.08))
+    poisoned = list(stack)
+    poisoned[3] = replace(stack[3], packed=1 - stack[3].packed, guide=255 - stack[3].guide)
+    for neighbour in (3, 4):
+        poisoned[neighbour] = replace(poisoned[neighbour], to_previous=stack[1].to_previous * 9, from_previous=None)
+    learner = Mf2f(model, CPU, "weights")
+    first, second = (
+        mf2f_examples(frames, model.spec, "dis", 2, np.random.default_rng(0)) for frames in (stack, poisoned)
+    )
+    assert not torch.equal(first[0].target, second[0].target)
+    assert torch.equal(learner.denoise(model, first), learner.denoise(model, second))
+    learner.step(first)
+    assert not torch.equal(learner.denoise(model, first), learner.denoise(learner.start, first))
+
+
+def test_the_bicubic_kernel_is_catmull_rom():
+    impulse = torch.zeros(1, 1, 1, 8)
+    impulse[..., 4] = 1
+    flow = torch.tensor([0.5, 0]).view(1, 2, 1, 1).expand(1, 2, 1, 8)
+    assert catmull_rom(impulse, flow).flatten()[2:6].tolist() == [-1 / 16, 9 / 16, 9 / 16, -1 / 16]
+
+
+def test_masks_reject_collisions_and_mismatches_but_not_noise():
+    flow = np.zeros((64, 64, 2), "f4")
+    flow[:, :32, 0] = 4
+    visible = masks.unoccluded(flow)
+    assert not visible[10, 28:36].any() and visible[10, 8:24].all() and visible[10, 40:60].all()
+    target, centre = np.random.default_rng(0).normal(0.5, 0.05, (2, 3, 64, 64)).astype("f4")
+    centre[:, 20:30, 20:30] += 0.3
+    aligned = masks.well_aligned(target, centre, flow * 0, (64, 64))
+    assert not aligned[22:28, 22:28].any() and aligned[45:].mean() > 0.9
+    assert masks.well_aligned(target, target, flow * 0, (64, 64)).all()
+
+
+def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_path):
+    source, clean = streaked(tmp_path)
+    done = cli("finetune", "--mf2f", source, "--steps", 30, "--preset", "fast")
+    command = shlex.split(done.out)
+    assert command[-1] == str(tmp_path / "my noisy.mf2f.safetensors")
+    run(*command[2:])
+    run(source, tmp_path / "before.mkv", "--preset", "fast")
+    assert (
+        mean_psnr(pictures(tmp_path / "my noisy.clean.mkv"), clean)
+        > mean_psnr(pictures(tmp_path / "before.mkv"), clean) + 1
+    )
+    assert "already exists" in cli("finetune", "--mf2f", source).err
+
+
+def test_online_adapts_to_noise_that_begins_part_way(tmp_path):
+    clean, rng = scene(frames=40, size=(64, 64)), np.random.default_rng(0)
+    noisy = np.concatenate([synth.gaussian(clean[:16], 0.04, rng), synth.streaks(clean[16:], 0.08, rng)])
+    plain, adapted = (
+        list(vdenoise.denoise_frames(noisy, vdenoise.Options(preset="fast", mf2f=on))) for on in (False, True)
+    )
+    gains = [
+        mean_psnr(rgb_pictures(adapted[part]), rgb_pictures(clean[part]))
+        - mean_psnr(rgb_pictures(plain[part]), rgb_pictures(clean[part]))
+        for part in (np.s_[:6], np.s_[28:])
+    ]
+    assert gains[0] > -0.1 and gains[1] > 1
+
+
+def test_online_resumes_with_what_it_had_learned(tmp_path, monkeypatch):
+    from tests.jobs.test_resume import interrupt
+    from vdenoise.adapt import online
+
+    monkeypatch.setattr(online, "_FIRST_STEPS", 1)
+    monkeypatch.setattr(online, "_STEPS", 0)
+    source, output = streaked(tmp_path, frames=60, size=(32, 32))[0], tmp_path / "out.mkv"
+    interrupt(source, output, 55, mf2f=True, preset="fast")
+    learned = checkpoint.read_tensors(Store.beside(output).adapted_weights)[0]["body.tail.weight"]
+    assert not torch.equal(learned, find_weights(None, "fast").load().body.tail.weight)
+    met = []
+    monkeypatch.setattr(Mf2f, "step", lambda self, *_: met.append(self.model.body.tail.weight.clone()))
+    assert (
+        vdenoise.denoise_file(
+            source, output, vdenoise.Options(mf2f=True, preset="fast"), on_notice=print
+        ).resumed_frames
+        == 48
+    )
+    assert torch.equal(met[0], learned)
+
+
+def test_weights_are_kept_when_nothing_better_is_found(cli, tmp_path):
+    source = write_lossless(tmp_path / "in.mkv", synth.gaussian(scene(**SMALL), 0.08, np.random.default_rng(0)))
+    done = cli("finetune", "--mf2f", source, "--steps", 4, "--flow", "tvl1", "--json")
+    assert (done.json["improved"], "starting weights" in done.err) == (False, True)
+    start, kept = (
+        find_weights(None, None).load().state_dict(),
+        checkpoint.load(tmp_path / "in.mf2f.safetensors").state_dict(),
+    )
+    assert all(torch.equal(start[name], kept[name]) for name in start)
+
+
+def test_ctrl_c_keeps_the_best_so_far(tmp_path):
+    noisy, engine, steps = (
+        pictures(streaked(tmp_path)[0]),
+        Engine(find_weights(None, "fast").load(), CPU),
+        iter(range(20)),
+    )
+
+    def stop(progress):
+        if next(steps, None) is None:
+            raise KeyboardInterrupt
+
+    outcome = adapt(
+        engine.model, CPU, Plan(steps=999), 14, lambda run: engine.analyse(noisy, lambda p: p), on_progress=stop
+    )
+    assert (outcome.interrupted, outcome.improved, outcome.steps) == (True, True, 21)
+
+
+@pytest.mark.parametrize("tune", ["sigma", "levels"])
+def test_a_tuned_sigma_moves_to_the_truth_and_is_used(cli, run, tmp_path, tune):
+    source = write_lossless(
+        tmp_path / "in.mkv", synth.gaussian(scene(**SMALL) * 0.5 + 0.25, 24 / 255, np.random.default_rng(0))
+    )
+    tuned = cli(
+        "finetune", "--mf2f", source, "--tune", tune, "--sigma", 9, "--steps", 50, "--preset", "fast", "--json"
+    ).json
+    assert max(tuned["sigma"]) == pytest.approx(24, rel=0.3)
+    run(source, tmp_path / "tuned.mkv", "--weights", tuned["output"])
+    run(source, tmp_path / "measured.mkv", "--preset", "fast")
+    assert 36 < mean_psnr(pictures(tmp_path / "tuned.mkv"), pictures(tmp_path / "measured.mkv")) < 100
+
+
+def test_a_map_follows_noise_that_rises_across_the_frame(cli, tmp_path):
+    clean = scene(frames=14, size=(64, 192))
+    noise = np.random.default_rng(0).normal(size=clean.shape) * np.linspace(0.02, 0.16, 192)[:, None]
+    source = write_lossless(tmp_path / "in.mkv", clean + noise)
+    cli(
+        "finetune",
+        "--mf2f",
+        source,
+        "--tune",
+        "map",
+        "--steps",
+        40,
+        "--preset",
+        "fast",
+        "--save-map",
+        tmp_path / "map.png",
+    )
+    assert np.corrcoef(cv2.imread(str(tmp_path / "map.png"), 0).mean(axis=0), np.arange(192))[0, 1] > 0.9
+
+
+def test_frozen_noise_is_warned_of(cli, tmp_path):
+    still = synth.gaussian(scene(frames=1), 0.05, np.random.default_rng(0))
+    source = write_lossless(
+        tmp_path / "in.mkv", synth.gaussian(np.repeat(still, 10, axis=0), 0.01, np.random.default_rng(1))
+    )
+    assert "frozen" in cli("finetune", "--mf2f", source, "--steps", 1, "--preset", "fast").err
+
+
+def test_too_few_frames_or_only_repeats_is_an_error_that_says_how_many(cli, tmp_path):
+    short = write_lossless(tmp_path / "short.mkv", scene())
+    ffmpeg("-i", short, "-vf", "fps=50", "-c:v", "ffv1", doubled := tmp_path / "doubled.mkv")
+    assert "at least 10 frames" in cli("finetune", "--mf2f", short).err
+    assert "10 different frames" in cli("finetune", "--mf2f", doubled).err
+    assert not list(tmp_path.glob("*.safetensors"))

@@ -1,0 +1,145 @@
+import errno
+import json
+import random
+import signal
+import subprocess
+import time
+
+import pytest
+
+import vdenoise
+from tests.support import COMMAND, audio_tracks, ffmpeg, frame_times, looks, make_video, mean_psnr, pictures, tone
+from vdenoise.jobs.store import SegmentWriter, Store
+
+SOURCES = {
+    "variable.mkv": ("-fps_mode passthrough -enc_time_base 1/1000", "settb=1/1000,setpts='N*40+mod(N,3)*11'"),
+    "open-gop.mp4": ("-x264-params open-gop=1:keyint=12:bframes=3:b-adapt=0:scenecut=0", ""),
+    "interlaced.ts": ("-c:v mpeg2video -q:v 2 -bf 2 -flags +ildct+ilme", "setfield=tff"),
+}
+
+
+def long_video(path, options="", filters="", frames=110):
+    return make_video(
+        path,
+        "-pix_fmt",
+        "yuv420p",
+        *options.split(),
+        inputs=tone(frames / 25),
+        size="48x32",
+        frames=frames,
+        filters=filters,
+    )
+
+
+def interrupt(source, output, at, **options):
+    def stop(done, total):
+        if done == at:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        vdenoise.denoise_file(source, output, vdenoise.Options(**options), on_progress=stop, on_notice=print)
+    assert not output.exists()
+
+
+def assert_same_film(output, reference, source):
+    assert frame_times(output) == pytest.approx(frame_times(source), abs=0.002)
+    assert audio_tracks(output) == audio_tracks(source)
+    assert min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True)) > 50
+    assert not Store.beside(output).folder.exists()
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_an_interrupted_run_resumes_into_the_same_film(cli, run, tmp_path, name):
+    source, output = long_video(tmp_path / name, *SOURCES[name]), tmp_path / "out.mkv"
+    run(source, reference := tmp_path / "whole.mkv", "--codec", "ffv1")
+    interrupt(source, output, 70, codec="ffv1")
+    assert cli("run", source, output, "--codec", "ffv1", "--json").json["resumed_frames"] == 48
+    assert_same_film(output, reference, source)
+    assert looks(output) == looks(source)
+
+
+@pytest.mark.parametrize("codec", ["libx264", "libx265", "libsvtav1", "libvpx-vp9"])
+def test_segments_of_every_codec_join_into_a_file_that_decodes_cleanly(run, tmp_path, codec):
+    options, filters = SOURCES["variable.mkv"]
+    source = make_video(
+        tmp_path / "in.mkv", "-pix_fmt", "yuv420p", *options.split(), size="64x64", frames=100, filters=filters
+    )
+    run(source, output := tmp_path / "out.mp4", "--codec", codec, "--strength", 0)
+    ffmpeg("-xerror", "-i", output, "-enc_time_base", "1/1000", "-f", "null", "-")
+    assert frame_times(output) == pytest.approx(frame_times(source), abs=0.002)
+    assert mean_psnr(pictures(output), pictures(source)) > 33
+
+
+@pytest.mark.parametrize("changed", ["input", "options", "weights"])
+def test_a_changed_job_starts_afresh_with_a_notice(cli, tmp_path, changed):
+    source, weights = long_video(tmp_path / "in.mkv"), tmp_path / "w.safetensors"
+    bundled = vdenoise.weights.manifest.manifest()["swift"]
+    weights.write_bytes(bundled["fast"].bundled_path.read_bytes())
+    interrupt(source, tmp_path / "out.mkv", 60, strength=0.0, weights=str(weights))
+    if changed == "input":
+        long_video(source, filters="negate")
+    if changed == "weights":
+        weights.write_bytes(bundled["balanced"].bundled_path.read_bytes())
+    done = cli(
+        "run",
+        source,
+        tmp_path / "out.mkv",
+        "--strength",
+        0,
+        "--weights",
+        weights,
+        "--json",
+        *["--crf", 20] * (changed == "options"),
+    )
+    assert (done.json["resumed_frames"], f"the {changed} changed" in done.err) == (0, True)
+
+
+def test_an_unfinished_job_of_a_newer_format_is_left_alone(cli, tmp_path):
+    source, output = long_video(tmp_path / "in.mkv"), tmp_path / "out.mkv"
+    interrupt(source, output, 60, strength=0.0)
+    (Store.beside(output).folder / "job.json").write_text(json.dumps({"format_version": 99}))
+    assert "newer vdenoise" in cli("run", source, output, "--strength", 0).err
+    assert list(Store.beside(output).folder.glob("*.segment"))
+
+
+def test_a_full_disk_is_explained_and_the_job_resumes(cli, tmp_path, monkeypatch):
+    source, add = long_video(tmp_path / "in.mkv"), SegmentWriter.add
+
+    def add_until_full(self, output, records):
+        if list(tmp_path.glob(".*/*.segment")):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        add(self, output, records)
+
+    command = ("run", source, tmp_path / "out.mkv", "--strength", 0, "--json")
+    with monkeypatch.context() as patch:
+        patch.setattr(SegmentWriter, "add", add_until_full)
+        full = cli(*command)
+    assert (full.status, "no space left" in full.err) == (1, True)
+    assert cli(*command).json["resumed_frames"] == 48
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_run_that_is_killed_again_and_again_finishes_the_same(cli, run, tmp_path):
+    source, output, rng = long_video(tmp_path / "in.mp4", frames=400), tmp_path / "out.mkv", random.Random(0)
+    options, folder = ("--codec", "ffv1", "--preset", "fast"), Store.beside(output).folder
+    for segments, stop in enumerate((signal.SIGKILL, signal.SIGINT, signal.SIGKILL), start=1):
+        process = subprocess.Popen([*COMMAND, "run", source, output, *options], stderr=subprocess.PIPE)
+        found = len(list(folder.glob("*.segment")))
+        wait_for(lambda found=found: len(list(folder.glob("*.segment"))) > found, process)
+        if segments == 1:
+            process.send_signal(signal.SIGSTOP)
+            assert "another vdenoise is already writing" in cli("run", source, output, *options).err
+            process.send_signal(signal.SIGCONT)
+        time.sleep(rng.uniform(0, 0.1))
+        process.send_signal(stop)
+        assert b"Traceback" not in process.communicate()[1]
+        assert (process.returncode, output.exists()) == (130 if stop == signal.SIGINT else -stop, False)
+    assert cli("run", source, output, *options, "--json").json["resumed_frames"] >= 3 * 48
+    run(source, reference := tmp_path / "whole.mkv", *options)
+    assert_same_film(output, reference, source)

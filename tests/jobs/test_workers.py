@@ -1,0 +1,98 @@
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.jobs.test_resume import assert_same_film, long_video, wait_for
+from tests.support import COMMAND, make_video
+from vdenoise.jobs.store import Store
+
+OPTIONS = ("--codec", "ffv1", "--preset", "fast")
+
+
+def test_two_devices_make_the_same_film_as_one(run, tmp_path):
+    source = long_video(tmp_path / "in.mp4")
+    run(source, tmp_path / "one.mkv", *OPTIONS)
+    run(source, tmp_path / "two.mkv", *OPTIONS, "--device", "cpu,cpu")
+    assert_same_film(tmp_path / "two.mkv", tmp_path / "one.mkv", source)
+
+
+def test_a_folder_is_mirrored_past_a_bad_file_and_finished_files_are_skipped(cli, tmp_path, monkeypatch):
+    (clips := tmp_path / "clips" / "day 1").mkdir(parents=True)
+    make_video(clips / "a.MP4", frames=2)
+    make_video(clips.parent / "z.mkv", frames=2)
+    (clips / "bad.mp4").write_text("no")
+    (clips / "notes.txt").write_text("no")
+    from vdenoise.weights import checkpoint
+
+    loads, load = [], checkpoint.load
+    monkeypatch.setattr(checkpoint, "load", lambda *arguments: loads.append(1) or load(*arguments))
+    first = cli("run", clips.parent, cleaned := tmp_path / "cleaned")
+    assert (first.status, len(loads), "2 done, 0 skipped, 1 failed" in first.err) == (1, 1, True)
+    assert sorted(str(p.relative_to(cleaned)) for p in cleaned.rglob("*.*")) == ["day 1/a.MP4", "z.mkv"]
+    make_video(clips / "bad.mp4", frames=2)
+    again = cli("run", clips.parent, cleaned, "--json").json
+    assert (again["done"], again["skipped"], again["failed"]) == (1, 2, 0)
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    """A one-machine Ray on loopback. Yields its address and its process."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    # The second keeps Ray from looking for an outward address, and binds its services to loopback.
+    for name in ("RAY_USAGE_STATS_ENABLED", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"):
+        monkeypatch.setenv(name, "0")
+    with tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True) as folder:
+        # Without this file Ray asks the cloud providers' metadata addresses where it is, even with statistics off.
+        Path(folder, "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
+        monkeypatch.setenv("HOME", folder)
+        settings = f"--port={port} --temp-dir={folder} --num-cpus=1 --num-gpus=0 --object-store-memory=100000000"
+        fixed = "start --head --block --node-ip-address=127.0.0.1 --include-dashboard=false --disable-usage-stats"
+        head = subprocess.Popen(
+            [Path(sys.executable).with_name("ray"), *fixed.split(), *settings.split()], stdout=subprocess.DEVNULL
+        )
+        try:
+            wait_for(lambda: list(Path(folder).glob("session_2*/sockets/raylet")), head)
+            yield f"127.0.0.1:{port}", psutil.Process(head.pid)
+        finally:
+            for process in [*psutil.Process(head.pid).children(recursive=True), head]:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+            head.wait()
+
+
+def test_a_ray_worker_that_is_killed_costs_only_its_segment(run, cluster, tmp_path):
+    (address, head), source, output = cluster, long_video(tmp_path / "in.mp4", frames=400), tmp_path / "out.mkv"
+    job, folder = (
+        subprocess.Popen([*COMMAND, "run", source, output, *OPTIONS, "--cluster", address]),
+        Store.beside(output).folder,
+    )
+    wait_for(lambda: len(list(folder.glob("*.segment"))) >= 2, job)
+    (worker,) = (p for p in head.children(recursive=True) if "ray::perform" in " ".join(p.cmdline()))
+    worker.kill()
+    finished = {path: path.stat().st_mtime_ns for path in folder.glob("*.segment")}
+    wait_for(lambda: len(list(folder.glob("*.segment"))) > len(finished), job)
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    assert job.wait(120) == 0
+    run(source, reference := tmp_path / "one.mkv", *OPTIONS)
+    assert_same_film(output, reference, source)
+
+
+def test_a_cluster_that_does_not_answer_is_a_quick_error(cli, tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        done = cli(
+            "run",
+            make_video(tmp_path / "in.mp4"),
+            tmp_path / "out.mp4",
+            "--cluster",
+            f"127.0.0.1:{unused.getsockname()[1]}",
+        )
+    assert (done.status, "no Ray cluster answers" in done.err) == (1, True)

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+import rawpy
+import tifffile
+
+from tests.support import pictures, scene
+from vdenoise.media.dng import develop, encode_dng
+from vdenoise.media.raw import PATTERNS, Sensor
+from vdenoise.noise import synth
+
+BLACK, WHITE = (240, 250, 260, 270), 4095
+SHOT, READ = 26.6 / 3855, 22 / 3855
+
+
+def burst(folder, pattern="GBRG", frames=5, camera="Test camera"):
+    """Writes noisy DNGs, and returns the sensor with the clean and the noisy samples."""
+    folder.mkdir(exist_ok=True)
+    sensor = Sensor(pattern, BLACK, WHITE, (0.5, 1, 0.6), orientation=6, camera=camera)
+    linear = scene(frames, (128, 160)) ** 2.2 * np.array(sensor.neutral, "f4")
+    linear[:, :24] = 0
+    clean = np.empty(linear.shape[:3], "f4")
+    for place, colour in enumerate(pattern):
+        clean[:, place // 2 :: 2, place % 2 :: 2] = linear[:, place // 2 :: 2, place % 2 :: 2, "RGB".index(colour)]
+    black = np.tile(np.reshape(BLACK, (2, 2)), (64, 80))
+    clean, noisy = (
+        x * (WHITE - black) + black for x in (clean, synth.sensor(clean, SHOT, READ, np.random.default_rng(0)))
+    )
+    noisy = noisy.round().clip(0, WHITE).astype("u2")
+    for number, samples in enumerate(noisy):
+        (folder / f"f{number}.DNG").write_bytes(encode_dng(samples, sensor))
+    return sensor, clean, noisy
+
+
+def read(path):
+    with rawpy.imread(str(path)) as raw:
+        tags = raw.raw_pattern.tolist(), raw.black_level_per_channel, raw.white_level, raw.camera_whitebalance
+        return raw.raw_image_visible.copy(), (*tags, raw.color_matrix.tolist(), raw.sizes.flip)
+
+
+def gain(result, noisy, clean):
+    return 10 * np.log10(np.mean((noisy - clean) ** 2) / np.mean((result - clean) ** 2))
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_a_burst_is_denoised_as_raw_and_keeps_its_tags(cli, tmp_path, pattern):
+    sensor, clean, noisy = burst(tmp_path / "in", pattern)
+    noise = cli("run", tmp_path / "in", tmp_path / "out", "--json").json["noise"]
+    assert (noise["shot"], noise["read"]) == pytest.approx((SHOT, READ), rel=0.25)
+    results, tags = zip(*(read(tmp_path / "out" / f"f{number}.dng") for number in range(5)), strict=True)
+    assert tags[0] == read(tmp_path / "in" / "f0.DNG")[1]
+    assert gain(np.stack(results), noisy, clean) > 6
+    assert results[2][:20].astype(float).mean() == pytest.approx(np.mean(BLACK), abs=3), "black must not be lifted"
+    got, wanted = (develop(encode_dng(x.round().astype("u2"), sensor)).interleaved() for x in (results[2], clean[2]))
+    assert got.mean(axis=(0, 1)) == pytest.approx(wanted.mean(axis=(0, 1)), abs=0.006)
+
+
+def test_strength_zero_keeps_every_sample_even_below_black(run, tmp_path):
+    _, _, noisy = burst(tmp_path / "in", frames=1)
+    run(tmp_path / "in" / "f0.DNG", tmp_path / "out.dng", "--strength", 0)
+    assert noisy.min() < min(BLACK)
+    assert np.array_equal(read(tmp_path / "out.dng")[0], noisy[0])
+
+
+def test_a_merged_dng_is_the_first_frame_and_beats_that_frame_alone(run, tmp_path):
+    _, clean, noisy = burst(tmp_path / "in")
+    run(tmp_path / "in", tmp_path / "merged.dng")
+    run(tmp_path / "in" / "f0.DNG", tmp_path / "alone.dng")
+    merged, alone = (gain(read(tmp_path / name)[0], noisy[0], clean[0]) for name in ("merged.dng", "alone.dng"))
+    assert merged > alone + 0.5 > 3
+
+
+def test_a_burst_is_developed_upright_into_a_video(run, tmp_path):
+    burst(tmp_path / "in", frames=3)
+    run(tmp_path / "in", tmp_path / "out.mp4")
+    assert [picture.size for picture in pictures(tmp_path / "out.mp4")] == [(160, 128)] * 3
+
+
+def test_bare_mosaics_take_their_pattern_and_levels_as_options(run, tmp_path):
+    _, clean, noisy = burst(tmp_path / "dng", frames=3)
+    for number, samples in enumerate(noisy):
+        tifffile.imwrite(tmp_path / f"frame{number}.tiff", samples)
+    run(tmp_path / "frame%d.tiff", tmp_path / "out", "--bayer", "gbrg", "--black-level", 255, "--white-level", WHITE)
+    assert gain(read(tmp_path / "out" / "frame1.dng")[0], noisy[1], clean[1]) > 5
+
+
+def test_a_linear_dng_goes_through_the_rgb_path_with_a_notice(run, tmp_path):
+    clean = scene()[0] ** 2.2 * 60000
+    noisy = (
+        (synth.gaussian(scene()[0], 0.03, np.random.default_rng(0)).clip(0) ** 2.2 * 60000).clip(0, 65535).astype("u2")
+    )
+    (tmp_path / "in.dng").write_bytes(encode_dng(noisy, Sensor(None)))
+    assert "denoised as RGB" in run(tmp_path / "in.dng", tmp_path / "out.dng").err
+    assert gain(read(tmp_path / "out.dng")[0][..., :3], noisy, clean) > 3
+
+
+def test_a_frame_from_another_camera_is_named(cli, tmp_path):
+    sensor, _, noisy = burst(tmp_path / "in", frames=2)
+    (tmp_path / "in" / "odd.dng").write_bytes(encode_dng(noisy[0], Sensor(sensor.pattern, camera="Another")))
+    done = cli("run", tmp_path / "in", tmp_path / "out")
+    assert (done.status, "odd.dng" in done.err, "Another" in done.err) == (1, True, True)

@@ -1,0 +1,66 @@
+import pytest
+import torch
+
+from tests.models.test_contract import engine, random_clip
+from tests.support import frame_times, make_video, mean_psnr, noisy_video
+from vdenoise.models.cascade.patches import PatchGrid, match
+from vdenoise.models.flow.raft import Raft
+from vdenoise.models.flow.spynet import SpyNet
+from vdenoise.weights.store import find_weights
+
+
+@pytest.mark.parametrize(("network", "count"), [(Raft, 990_162), (SpyNet, 1_440_300)])
+def test_flow_networks_have_their_published_sizes(network, count):
+    assert sum(parameter.numel() for parameter in network().parameters()) == count
+
+
+def test_patches_join_back_into_the_frame():
+    frame = torch.rand(2, 3, 50, 70)
+    grid = PatchGrid.over(frame, 16, 4)
+    assert torch.equal(grid.join(grid.cut(frame)), frame)
+
+
+def test_patch_matching_finds_a_shift():
+    frame = torch.rand(1, 3, 64, 64)
+    grid = PatchGrid.over(frame, 32, 0)
+    shifts = match(grid, frame, frame.roll((-3, 5), (2, 3)), torch.zeros(4, 2, dtype=torch.long), 8)
+    assert shifts.tolist() == [[5, -3]] * 4
+
+
+def test_later_iterations_are_better():
+    pair, runner = noisy_video(frames=3), engine("cascade", None)
+    last = mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean)
+    runner.model.exit_threshold = 1e9
+    assert last > mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) + 0.1
+
+
+@torch.no_grad()
+def test_finished_patches_leave_the_batch_and_the_others_are_unaffected():
+    model = find_weights("cascade", None).load()
+    clip, sizes = random_clip(model, 3, 96), []
+    for frame in clip.frames:
+        frame[..., :56] = 0.5 + 0.05 * torch.randn(1, 6, 96, 56)
+    whole = model(clip, range(1, 2), {})
+    grid, _, variances = next(model.refinements(clip, 1))
+    model.exit_threshold = float(grid.cores(variances).mean(dim=(1, 2, 3))[[0, 2]].max()) * 1.001
+    model.block.register_forward_hook(lambda _, inputs, __: sizes.append(len(inputs[0])))
+    early = model(clip, range(1, 2), {})
+    assert sizes == [4] + [2] * (model.config.iterations - 1)
+    assert early.maps["iterations"][0][0, 0, 0, [0, 95]].tolist() == [1, model.config.iterations]
+    assert torch.allclose(early.frames[0][..., 48:], whole.frames[0][..., 48:], atol=1e-4)
+
+
+def test_the_command_reports_iterations_and_writes_the_map(cli, tmp_path):
+    source = make_video(tmp_path / "in.mp4", "-pix_fmt", "yuv420p", frames=3)
+    common = ("run", source, tmp_path / "out.mp4", "--model", "cascade", "--json", "-y")
+    assert cli(*common, "--uncertainty-map", tmp_path / "map.mp4").json["mean_iterations"] == 6
+    assert frame_times(tmp_path / "map.mp4") == frame_times(source)
+    assert cli(*common, "--exit-threshold", 1000).json["mean_iterations"] == 1
+    assert find_weights("cascade", None).load().stored_exit_threshold() > 0
+
+
+@pytest.mark.parametrize("option", [["--early-exit"], ["--exit-threshold", 1], ["--uncertainty-map", "map.mp4"]])
+def test_other_models_refuse_the_options_of_uncertainty(cli, tmp_path, monkeypatch, option):
+    monkeypatch.chdir(tmp_path)
+    done = cli("run", make_video(tmp_path / "in.mp4"), "out.mp4", *option)
+    assert (done.status, "cascade" in done.err) == (2, True)

@@ -1,0 +1,229 @@
+import csv
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+import tifffile
+import torch
+
+from tests.support import scene, write_lossless
+from vdenoise.engine.device import Device
+from vdenoise.jobs.train import starting_model, train
+from vdenoise.media.scenery import dead_leaves
+from vdenoise.models.swift import Swift
+from vdenoise.motion.warp import warp_frame
+from vdenoise.noise.kinds import as_rgb
+from vdenoise.training.footage import Footage
+from vdenoise.training.ranks import Ranks
+from vdenoise.training.recipe import read_recipe, shipped_recipes
+from vdenoise.training.samples import Sample, collate
+from vdenoise.training.trainer import Paths
+from vdenoise.weights import checkpoint
+
+TINY = """\
+# Tiny, for the tests
+model = "swift"
+config = "fast"
+noise = "gaussian:25"
+steps = 12
+learning_rate = 5e-3
+pool = 4
+refresh = 0.25
+clip_size = 48
+clip_frames = 3
+validation_clips = 2
+validate_every = 4
+phases = [{ batch = 2, frames = 2, crop = 32 }]
+"""
+
+
+def save_frames(folder, frames):
+    folder.mkdir(parents=True)
+    for number, frame in enumerate(frames):
+        cv2.imwrite(
+            str(folder / f"{number}.png"), frame if frame.dtype == np.uint8 else (frame.clip(0, 1) * 255).astype("u1")
+        )
+    return folder
+
+
+def write_crvd(folder, number):
+    (leaf := folder / f"scene{number}" / "ISO12800").mkdir(parents=True)
+    for index, frame in enumerate(scene(frames=3)[..., 1] * 1500 + 240, start=1):
+        noisy = frame + np.random.default_rng(index).normal(0, np.sqrt(26.6 * (frame - 240) + 484))
+        tifffile.imwrite(leaf / f"frame{index}_clean_and_slightly_denoised.tiff", frame.astype("u2"))
+        tifffile.imwrite(leaf / f"frame{index}_noisy0.tiff", noisy.clip(0, 4095).astype("u2"))
+
+
+@pytest.fixture
+def photos(tmp_path):
+    return save_frames(tmp_path / "photos", [dead_leaves(np.random.default_rng(seed), 64) for seed in range(3)])
+
+
+@pytest.fixture
+def recipe(tmp_path):
+    (path := tmp_path / "tiny.toml").write_text(TINY)
+    return path
+
+
+@pytest.fixture
+def train_command(cli, recipe, tmp_path):
+    return lambda data, *options: cli(
+        "train", "--recipe", recipe, "--data", data, "-o", tmp_path / "w.safetensors", "--json", *options
+    )
+
+
+def log(folder):
+    with (folder / "w.train" / "log.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_training_improves_logs_and_names_an_unreadable_picture(train_command, photos, tmp_path):
+    (photos / "broken.jpg").write_bytes(b"no picture")
+    done = train_command(photos)
+    assert (done.json["step"], "broken.jpg" in done.err) == (12, True)
+    scores = [float(row["validation_psnr"]) for row in log(tmp_path)]
+    assert len(scores) == 3 and scores[-1] > scores[0] + 0.1
+    assert checkpoint.load(tmp_path / "w.safetensors").config == Swift.configs["fast"]
+
+
+def test_a_resumed_run_ends_exactly_as_an_uninterrupted_one(photos, recipe, tmp_path):
+    def stop(progress, loss):
+        if progress == 0.5:
+            raise KeyboardInterrupt
+
+    chosen, ranks = read_recipe(str(recipe)), Ranks(Device.choose("cpu", "float32"))
+    whole, parts = Paths(tmp_path / "whole.safetensors"), Paths(tmp_path / "parts.safetensors")
+    train(chosen, photos, whole, ranks)
+    with pytest.raises(KeyboardInterrupt):
+        train(chosen, photos, parts, ranks, on_step=stop)
+    with pytest.raises(Exception, match="another 'seed'"):
+        train(replace(chosen, seed=1), photos, parts, ranks)
+    train(chosen, photos, parts, ranks)
+    first, second = (checkpoint.read_tensors(paths.state)[0] for paths in (whole, parts))
+    assert first.keys() == second.keys() and all(torch.equal(first[key], second[key]) for key in first)
+
+
+def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_weights(
+    train_command, photos, tmp_path, monkeypatch
+):
+    loss = Swift.loss
+    monkeypatch.setattr(
+        Swift, "loss", lambda self, lesson: loss(self, lesson) * (np.nan if lesson.progress > 0.45 else 1)
+    )
+    done = train_command(photos)
+    assert (done.status, "NaN at step 7" in done.err) == (1, True)
+    assert checkpoint.read_tensors(tmp_path / "w.safetensors")[1]["notes"]["step"] == 4
+
+
+@pytest.mark.parametrize("kind", ["video", "frames", "paired", "crvd"])
+def test_every_kind_of_footage_trains(train_command, tmp_path, kind):
+    (data := tmp_path / "data").mkdir()
+    if kind == "video":
+        write_lossless(data / "clip.mkv", scene())
+    elif kind == "frames":
+        save_frames(data / "clip", scene())
+    elif kind == "paired":
+        save_frames(data / "GT" / "clip", scene())
+        save_frames(data / "hazy" / "clip", scene() * 0.5 + 0.4)
+    else:
+        write_crvd(data, 1)
+    footage = Footage(data, "mix")
+    assert (len(footage.shots), footage.photos) == (1, [])
+    assert train_command(data, "--steps", 2, *["--config", "raw"] * (kind == "crvd")).json["step"] == 2
+
+
+def test_mismatched_pairs_and_empty_folders_are_named(train_command, tmp_path):
+    (data := tmp_path / "data").mkdir()
+    assert "data holds no pictures" in train_command(data).err
+    save_frames(data / "clean" / "a", scene())
+    save_frames(data / "degraded" / "a", scene()[:4])
+    assert "a has 6 frames" in train_command(data).err
+    save_frames(data / "clean" / "b", scene())
+    assert "b has no match" in train_command(data).err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_recipe_saved_by_notepad_reads_like_any_other(recipe, tmp_path, encoding):
+    (saved := tmp_path / "notepad.toml").write_bytes(TINY.replace("\n", "\r\n").encode(encoding))
+    assert read_recipe(str(saved)) == read_recipe(str(recipe))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("stepz = 3", "'stepz'"),
+        ("phases = [{ bach = 1 }]", "'bach'"),
+        ('steps = "many"', "whole number"),
+        ("steps = = 1", "line 1"),
+        ("format_version = 9", "newer"),
+        ("[options]\nwidht = 3", "'widht'"),
+    ],
+)
+def test_a_bad_recipe_is_an_error_that_names_the_fault(train_command, photos, recipe, text, cause):
+    recipe.write_text(text)
+    done = train_command(photos)
+    assert done.status != 0 and cause in done.err
+
+
+@pytest.mark.parametrize("name", shipped_recipes())
+def test_every_shipped_recipe_fits_its_model(name):
+    recipe = read_recipe(name)
+    spec = starting_model(recipe).spec
+    assert name.startswith(recipe.model)
+    assert all(phase.crop % (spec.multiple * (1 if spec.space == "rgb" else 2)) == 0 for phase in recipe.phases)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_flows_still_align_frames_after_cropping_and_turning(seed):
+    clip, rng = scene(frames=3, pan=6), np.random.default_rng(seed)
+    batch, _ = collate([Sample.prepare(as_rgb(clip, clip), "yuv420", "fine").crop(rng, 3, 32).turned(rng, "yuv420")])
+    for other in (0, 2):
+        error = (warp_frame(batch.frames[other], batch.flow(1, other), "yuv420") - batch.frames[1]).abs()
+        assert error.median() < 0.005
+
+
+WORKER = """
+import os, sys, torch
+from pathlib import Path
+from vdenoise.cli.app import invoke
+from vdenoise.training.trainer import Trainer
+run = Trainer.run
+def run_and_keep(self, **settings):
+    position = run(self, **settings)
+    batch = self.pool[0, self.recipe.phases[0]][0].frames[0]
+    torch.save((self.model.state_dict(), batch), f"rank{self.ranks.rank}.pt")
+    return position
+Trainer.run = run_and_keep
+sys.exit(invoke(sys.argv[1:]))
+"""
+
+
+def test_two_ranks_under_torchrun_end_with_equal_weights(photos, recipe, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    (tmp_path / "worker.py").write_text(WORKER)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    subprocess.run(
+        [*torchrun, "worker.py", "train", "--recipe", recipe, "--data", photos, "--steps=4", "--device=cpu"],
+        cwd=tmp_path,
+        check=True,
+        timeout=240,
+    )
+    (first, seen), (second, other) = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
+    start = starting_model(read_recipe(str(recipe))).state_dict()
+    assert not torch.equal(seen, other)
+    assert all(torch.equal(first[key], second[key]) and not torch.equal(first[key], start[key]) for key in first)
+    assert (tmp_path / "swift.safetensors").exists()
