@@ -5,7 +5,7 @@ from vdenoise.noise import synth
 
 
 def test_training_on_the_noisy_video_alone_denoises_it(cli, run, tmp_path):
-    clip = scene(size=(64, 64))
+    clip = scene(size=(48, 48))
     clean = pictures(write_lossless(tmp_path / "clean.mkv", clip))
     source = write_lossless(tmp_path / "in.mkv", synth.gaussian(clip, 0.1, np.random.default_rng(0)))
 

@@ -22,7 +22,7 @@ def test_a_noisy_video_comes_back_clean_with_its_sound(cli, tmp_path):
 
 
 def test_help_does_not_import_torch():
-    check = "import sys; from vdenoise.cli.app import invoke; assert invoke(['run', '--help']) == 0 and 'torch' not in sys.modules"
+    check = "import sys, vdenoise.cli.app as a; assert a.invoke(['run', '-h']) == 0 and 'torch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True, check=False).returncode == 0
 
 

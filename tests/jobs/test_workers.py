@@ -1,3 +1,4 @@
+import secrets
 import socket
 import subprocess
 import sys
@@ -49,6 +50,7 @@ def cluster(monkeypatch):
     # The second keeps Ray from looking for an outward address, and binds its services to loopback.
     for name in ("RAY_USAGE_STATS_ENABLED", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"):
         monkeypatch.setenv(name, "0")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
     with tempfile.TemporaryDirectory(prefix="ray", ignore_cleanup_errors=True) as folder:
         # Without this file Ray asks the cloud providers' metadata addresses where it is, even with statistics off.
         Path(folder, "ray_bootstrap_config.yaml").write_text("provider: {type: local}")

@@ -4,7 +4,10 @@ import pytest
 from tests.support import audio_tracks, ffmpeg, frame_times, make_video, streams, tone
 
 UNTOUCHED = ("--strength", 0)
-CHAPTERS = ";FFMETADATA1\ntitle=Holiday\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=0\nEND=500\ntitle=One\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=500\nEND=1000\ntitle=Two\n"
+CHAPTERS = (
+    ";FFMETADATA1\ntitle=Holiday\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=0\nEND=500\ntitle=One\n"
+    "[CHAPTER]\nTIMEBASE=1/1000\nSTART=500\nEND=1000\ntitle=Two\n"
+)
 
 
 def rich_file(folder, name, *options):

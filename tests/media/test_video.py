@@ -12,7 +12,10 @@ from vdenoise.media.reader import VideoReader
 UNTOUCHED = ("--strength", 0)
 LOSSLESS = (*UNTOUCHED, "--codec", "ffv1")
 VARIABLE_RATE = ("-output_ts_offset", 1.5, "-fps_mode", "passthrough", "-enc_time_base", "1/1000")
-FORMATS = "yuv420p yuv411p yuv410p yuv440p yuv422p10le yuv444p12le yuv420p16le yuva420p gray gray16le gbrp10le bgra bgr0 gbrap16le"
+FORMATS = (
+    "yuv420p yuv411p yuv410p yuv440p yuv422p10le yuv444p12le yuv420p16le yuva420p "
+    "gray gray16le gbrp10le bgra bgr0 gbrap16le"
+)
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
@@ -116,7 +119,7 @@ def test_a_recording_with_no_stated_duration_works(run, tmp_path):
 
 @pytest.mark.parametrize(("name", "options"), [("out.mp4", UNTOUCHED), ("out.mkv", UNTOUCHED), ("out.mkv", LOSSLESS)])
 def test_geometry_and_colour_tags_survive(run, tmp_path, name, options):
-    tags = "setsar=32/27,setparams=color_primaries=bt470bg:color_trc=bt709:colorspace=bt470bg:range=pc:chroma_location=topleft"
+    tags = "setsar=32/27,setparams=color_primaries=bt470bg:color_trc=bt709:colorspace=bt470bg:range=pc"
     upright = make_video(
         tmp_path / "upright.mp4", "-pix_fmt", "yuvj420p", "-chroma_sample_location", "topleft", filters=tags
     )

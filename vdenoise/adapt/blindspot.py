@@ -21,15 +21,13 @@ _MOST_CORRELATION = 1.25
 def check_independent(profile: NoiseProfile) -> None:
     if profile.correlation > _MOST_CORRELATION:
         raise VdenoiseError(
-            f"this video's noise is spatially correlated (its coarser band is {profile.correlation:.1f} times its finest), "
+            f"this video's noise is spatially correlated ({profile.correlation:.1f}, where white noise has 1), "
             "as after demosaicking or compression. Neighbours predict such noise, so blind-spot training cannot help.\n"
             "Use --mf2f."
         )
 
 
 class BlindSpot(Learner):
-    least_fall = 0.0
-
     def __init__(self, model: Denoiser, device: Device, *, from_scratch: bool) -> None:
         if not model.spec.blind_spot:
             raise UsageError(f"{model.name} has no blind spot. Use --model stbn, or --mf2f.")

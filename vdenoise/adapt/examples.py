@@ -31,12 +31,16 @@ class Example:
     """Tensors are batches of one."""
 
     clip: Clip
+    middle: int
+    """The frame of the clip to denoise."""
     place: tuple[int, ...]
     """The middle frame's crop: its top and left, then the height and width of the whole frame."""
     target: Tensor | None = None
     flow: Tensor | None = None
     """flow(target, middle frame)."""
     trusted: Tensor | None = None
+    twin: Example | None = None
+    """The stack's other frames, cropped around the target. They show which part of a change lasts."""
     anchor: Tensor | None = None
     """The starting model's result, once it is known."""
 
@@ -70,15 +74,19 @@ class Cropper:
     """Cuts clips out of `frames`, each following the motion. Flow is estimated between these frames and no others."""
 
     def __init__(self, frames: Sequence[Analysed[Any]], spec: Spec) -> None:
-        self.frames, self.middle = frames, len(frames) // 2
+        self.frames, self.middle = frames, (len(frames) - 1) // 2
         self.shape = frames[0].packed.shape[1:]
         self.side = crop_side(spec, self.shape)
         guides = list(pairwise(frame.guide for frame in frames))
         self.back = [resize_flow(dis_flow(b, a, spec.flow or "quick"), self.shape) for a, b in guides]
         self.ahead = [resize_flow(dis_flow(a, b, spec.flow or "quick"), self.shape) for a, b in guides]
 
-    def cut(self, rng: Generator) -> Example:
-        side, corners = self.side, [rng.integers(0, np.array(self.shape[::-1]) - self.side + 1)]
+    def anywhere(self, rng: Generator) -> Example:
+        return self.cut(rng.integers(0, np.array(self.shape[::-1]) - self.side + 1))
+
+    def cut(self, corner: Array) -> Example:
+        """The clip whose middle frame is cropped from `corner` (x, y)."""
+        side, corners = self.side, [corner]
         for flow in self.ahead[self.middle :]:
             corners.append(_follow(corners[-1], flow, side))
         for flow in self.back[: self.middle][::-1]:
@@ -91,7 +99,7 @@ class Cropper:
             [_flow_tensor(flow, corners[t + 1], corners[t], side) for t, flow in enumerate(self.back)],
             [_flow_tensor(flow, corners[t], corners[t + 1], side) for t, flow in enumerate(self.ahead)],
         )
-        return Example(clip, (*corners[self.middle][::-1].tolist(), *self.shape))
+        return Example(clip, self.middle, (*corners[self.middle][::-1].tolist(), *self.shape))
 
 
 def _luma(packed: Array, space: Space) -> Array:
@@ -112,11 +120,13 @@ def mf2f_examples(stack: Sequence[Analysed[Any]], spec: Spec, method: str, count
         flow = resize_flow(dis_flow(target.guide, centre.guide, "fine"), cropper.shape)
     first, second = (_colours(frame.packed, spec.space) for frame in (target, centre))
     trusted = in_frame(flow) & unoccluded(flow) & well_aligned(first, second, flow, target.guide.shape)
-    examples, side, backwards = [cropper.cut(rng) for _ in range(count)], cropper.side, -flow
+    examples, side, backwards = [cropper.anywhere(rng) for _ in range(count)], cropper.side, -flow
+    twins = Cropper(stack[1::2], spec)
     for example in examples:
         middle = np.array(example.place[1::-1])
         corner = _follow(middle, backwards, side)
         example.target, example.flow = _tensor(target.packed, corner, side), _flow_tensor(flow, corner, middle, side)
+        example.twin = twins.cut(corner)
         within = torch.from_numpy(in_frame(example.flow[0].permute(1, 2, 0).numpy()))
         example.trusted = _tensor(trusted[None], corner, side) * within
     return examples

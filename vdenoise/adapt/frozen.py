@@ -15,7 +15,6 @@ WARNING = (
     "little of this video's grain changes from frame to frame, as when compression has frozen the noise. "
     "MF2F needs fresh noise in each frame, so it will help less, and must pass a stricter test."
 )
-LEAST_FALL = 0.05
 _LEAST_FRESH = 0.6
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -17,31 +16,17 @@ from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """Held-out losses before and after, example by example."""
-
-    before: Array
-    after: Array
-    least_fall: float
-
-    @property
-    def fall(self) -> float:
-        """The share by which the loss fell."""
-        return float((self.before - self.after).mean() / max(np.abs(self.before).mean(), 1e-12))
-
-    @property
-    def is_better(self) -> bool:
-        """A fall that is neither chance, nor small enough to come from the loss's own bias."""
-        gains = self.before - self.after
-        return self.fall > self.least_fall and bool(gains.mean() > 3 * gains.std() / np.sqrt(len(gains)))
+def really_fell(before: Array, after: Array, least_fall: float) -> bool:
+    """Whether losses, example by example, fell by the share `least_fall` and by more than chance would give."""
+    gains = before - after
+    return bool(gains.mean() > max(least_fall * np.abs(before).mean(), 3 * gains.std() / np.sqrt(len(gains))))
 
 
 class Learner:
     """Tunes `model` in place. It stays in evaluation mode, so that batch norm keeps its statistics."""
 
     batch: ClassVar[int] = 4
-    least_fall: float
+    least_fall: ClassVar[float] = 0.0
     optimizer: torch.optim.Optimizer
 
     def __init__(self, model: Denoiser, device: Device) -> None:
@@ -54,7 +39,7 @@ class Learner:
         raise NotImplementedError
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
-        return self.losses(self.model, examples).mean()
+        raise NotImplementedError
 
     def step(self, examples: Sequence[Example], rate_scale: float = 1.0) -> None:
         chosen = [examples[index] for index in self.rng.integers(len(examples), size=self.batch)]

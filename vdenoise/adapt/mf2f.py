@@ -1,8 +1,13 @@
-"""MF2F (Dewil et al., WACV 2021): the denoised frame, warped to the frame before, should look like it."""
+"""MF2F (Dewil et al., WACV 2021): the denoised frame, warped to the frame before, should look like it.
+
+No warp is exact, so a result that has lost detail can match the target better and yet be worse. Removed noise is
+new in each frame, while removed detail also shows in the twin stack, which shares no frame with the first. The
+product of the two stacks' changes is therefore the *lasting change*, and it is charged for in learning and judging.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import cast
@@ -15,12 +20,14 @@ from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import Learner
 from vdenoise.engine.device import Device
 from vdenoise.media.spaces import CELL, Space
-from vdenoise.models.base import Denoiser
+from vdenoise.models.base import Denoiser, Result, State
 from vdenoise.models.tuned_noise import Kind, TunedNoise
+from vdenoise.models.whitening import local_mean
 from vdenoise.motion.warp import scale_flow
 from vdenoise.noise.profile import NoiseProfile
 
-_MIDDLE = 2
+_LEARNING_PENALTY, _JUDGING_PENALTY = 3.0, 6.0
+"""Weights of the lasting change. Judging is stricter than the worst false gain seen, which was five times it."""
 _RATES = {"weights": 5e-4, "sigma": 0.05, "levels": 0.05, "map": 0.06}
 _PAPER_SIZE_RATE = 1e-5
 _ANCHOR = 0.1
@@ -69,11 +76,14 @@ def give_tuned_noise(model: Denoiser, kind: str, profile: NoiseProfile, shape: t
 class Mf2f(Learner):
     """Tunes the weights, or the model's `tuned_noise`."""
 
+    least_fall = 0.002
+
     def __init__(self, model: Denoiser, device: Device, tune: str) -> None:
         super().__init__(model, device)
         self.tunes_weights = tune == "weights"
-        # Tuned weights can also learn to blur what is misaligned, which lowers the loss a little by itself.
-        self.least_fall = 0.01 if self.tunes_weights else 0.0005
+        self.is_frozen = False
+        # A noise level can only trade noise for detail, and has too little freedom to exploit the warp.
+        self.judging_penalty = _JUDGING_PENALTY if self.tunes_weights else _LEARNING_PENALTY
         tuned = self.model if self.tunes_weights or self.model.tuned_noise is None else self.model.tuned_noise
         self.model.requires_grad_(False)
         rate = _PAPER_SIZE_RATE if self.tunes_weights and model.spec.space == "rgb" else _RATES[tune]
@@ -81,19 +91,19 @@ class Mf2f(Learner):
 
     def denoise(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         """The middle frames, from the dilated stacks alone. A recurrent model's state starts with the stack."""
-        clip = batch_of(examples, self.device.where)
+        clip, middle = batch_of(examples, self.device.where), examples[0].middle
         if model.tuned_noise is not None:
-            middles = clip.frames[_MIDDLE].split(1)
+            middles = clip.frames[middle].split(1)
             clip = replace(
                 clip, noise=torch.cat([model.tuned_noise(f, e.place) for f, e in zip(middles, examples, strict=True)])
             )
-        if not model.spec.recurrent or model.spec.chunk > 1:
-            frames: list[Tensor] = model(clip, range(0 if model.spec.recurrent else _MIDDLE, _MIDDLE + 1), {}).frames
-            return frames[-1]
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.tunes_weights):
-            state = model(clip, range(_MIDDLE), {}).state
-        frames = model(clip, range(_MIDDLE, _MIDDLE + 1), state).frames
-        return frames[0]
+        span, state = range(0 if model.spec.recurrent else middle, middle + 1), State()
+        if model.spec.recurrent and model.spec.chunk == 1 and self.tunes_weights:
+            # Learning from the last step alone takes half the time.
+            with torch.no_grad():
+                span, state = range(middle, middle + 1), model(clip, range(middle), state).state
+        result: Result = model(clip, span, state)
+        return result.frames[-1]
 
     def _field(self, examples: Sequence[Example], name: str) -> Tensor:
         return torch.cat([getattr(example, name) for example in examples]).to(self.device.where)
@@ -101,26 +111,44 @@ class Mf2f(Learner):
     def _warped(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         return _warp_to_target(self.denoise(model, examples), self._field(examples, "flow"), model.spec.space)
 
-    def _errors(self, warped: Tensor, examples: Sequence[Example]) -> Tensor:
-        distance = (warped - self._field(examples, "target")).abs()
-        return torch.mean(distance * self._field(examples, "trusted"), dim=(1, 2, 3))
+    def _started(self, examples: Sequence[Example], make: Callable[[Denoiser, Sequence[Example]], Tensor]) -> Tensor:
+        """What `make` gives with the starting model, computed once for each example."""
+        if fresh := [example for example in examples if example.anchor is None]:
+            with torch.no_grad():
+                for example, anchor in zip(fresh, make(self.start, fresh).cpu().split(1), strict=True):
+                    example.anchor = anchor
+        return self._field(examples, "anchor")
+
+    @torch.no_grad()
+    def _twins(self, model: Denoiser, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+        """The twin stacks' results with the starting model, and how `model` changes them."""
+        twins = [example.twin for example in examples if example.twin]
+        start = self._started(twins, self.denoise)
+        return start, self.denoise(model, twins) - start
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
-        return self._errors(self._warped(model, examples), examples)
+        """The squared error against the target, plus a charge for any lasting change that is blur."""
+        anchors, trusted = self._started(examples, self._warped), self._field(examples, "trusted")
+        warped = anchors if model is self.start else self._warped(model, examples)
+        error = torch.mean((warped - self._field(examples, "target")).square() * trusted, dim=(1, 2, 3))
+        if model is self.start:
+            return error
+        change, (start, twin_change) = (warped - anchors) * trusted, self._twins(model, examples)
+        lasting = torch.mean(change * twin_change, dim=(1, 2, 3)).clamp(min=0)
+        is_blur = torch.mean(change * (start - local_mean(start, model.spec.space)), dim=(1, 2, 3)) < 0
+        # Where noise is frozen, keeping it passes for keeping detail, so any lasting change is suspect.
+        return error + self.judging_penalty * lasting * (is_blur | self.is_frozen)
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
-        warped = self._warped(self.model, examples)
-        loss = self._errors(warped, examples).mean()
+        warped, trusted = self._warped(self.model, examples), self._field(examples, "trusted")
+        error = (warped - self._field(examples, "target")) * trusted
+        loss = error.abs().mean()
         if not self.tunes_weights:
             assert self.model.tuned_noise is not None
             return loss + _SMOOTHING * loss.detach() * self.model.tuned_noise.total_variation()
-        if fresh := [example for example in examples if example.anchor is None]:
-            with torch.no_grad():
-                for example, anchor in zip(fresh, self._warped(self.start, fresh).cpu().split(1), strict=True):
-                    example.anchor = anchor
+        change = warped - self._started(examples, self._warped)
+        # The twin has seen the target, so no gradient passes through it; by symmetry its half is the same as ours.
+        lasting = 2 * torch.mean(change * self._twins(self.model, examples)[1])
+        squares_to_l1 = (loss / (2 * error.square().mean() + 1e-12)).detach()
         # Where the target cannot be trusted nothing else would hold the result in place.
-        return (
-            loss
-            + _ANCHOR
-            * ((warped - self._field(examples, "anchor")).abs() * (1 - self._field(examples, "trusted"))).mean()
-        )
+        return loss + _LEARNING_PENALTY * squares_to_l1 * lasting + _ANCHOR * torch.mean(change.abs() * (1 - trusted))

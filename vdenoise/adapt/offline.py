@@ -13,7 +13,7 @@ import numpy as np
 
 from vdenoise.adapt import blindspot, frozen
 from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, is_usable, mf2f_examples
-from vdenoise.adapt.learner import Learner, Verdict
+from vdenoise.adapt.learner import Learner, really_fell
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import Analysed
 from vdenoise.engine.device import Device
@@ -24,7 +24,7 @@ Run = Iterable[Analysed[Any]]
 _RUNS, _STACKS_IN_RUN = 10, 3
 _CROPS, _HELD_OUT_CROPS = 384, 64
 _HOLD_OUT_EVERY = 4
-_CHECKS = 4
+_CHECKS = 3
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def adapt(
             raise VdenoiseError("the frames are too small to adapt on.")
         if plan.tune == "blind-spot":
             cropper = Cropper(window, spec)
-            groups.append([cropper.cut(rng) for _ in range(crops)])
+            groups.append([cropper.anywhere(rng) for _ in range(crops)])
         else:
             groups.append(mf2f_examples(window, spec, plan.flow, crops, rng))
             evidence.append(frozen.freshness(window, spec.space))
@@ -125,7 +125,7 @@ def adapt(
         learner = Mf2f(model, device, plan.tune)
         if frozen.is_frozen(evidence):
             notify(frozen.WARNING)
-            learner.least_fall = frozen.LEAST_FALL
+            learner.is_frozen = True
     outcome = _learn(learner, plan, examples, held_out, on_progress)
     if not outcome.improved:
         model.tuned_noise = untuned
@@ -141,7 +141,7 @@ def _learn(
     def check() -> None:
         nonlocal best, kept
         after = learner.measure(learner.model, held_out)
-        if Verdict(before, after, learner.least_fall).is_better and after.mean() < best.mean():
+        if really_fell(before, after, learner.least_fall) and after.mean() < best.mean():
             best, kept = after, copy.deepcopy(learner.model.state_dict())
 
     try:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from vdenoise.adapt import frozen
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
-from vdenoise.adapt.learner import Verdict
+from vdenoise.adapt.learner import really_fell
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import Analysed, Item
 from vdenoise.engine.device import Device
@@ -29,7 +29,7 @@ _LOOK_AHEAD = STACK + 2
 """So that the first frames already have a tested student."""
 _CROPS, _TEST_CROPS = 24, 16
 _REMEMBERED, _TESTS = 6, 2
-_FIRST_STEPS, _STEPS = 30, 6
+_FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
 
 
 class OnlineMf2f:
@@ -82,20 +82,21 @@ class OnlineMf2f:
         learner = self.learner = self.learner or self._student(stack[0])
         examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng)
         self.evidence.append(frozen.freshness(stack, self.model.spec.space))
-        if (is_frozen := frozen.is_frozen(self.evidence)) and not self.has_warned:
+        learner.is_frozen = frozen.is_frozen(self.evidence)
+        if learner.is_frozen and not self.has_warned:
             self.has_warned = True
             self.notify(frozen.WARNING)
         if self.learned:
             test = examples[:_TEST_CROPS]
             self.tests.append((learner.measure(learner.start, test), learner.measure(learner.model, test)))
             before, after = (np.concatenate(losses) for losses in zip(*self.tests, strict=True))
-            self.is_adapted = Verdict(before, after, frozen.LEAST_FALL if is_frozen else learner.least_fall).is_better
+            self.is_adapted = really_fell(before, after, learner.least_fall)
             chosen = learner.model if self.is_adapted else learner.start
             self.model.tuned_noise = copy.deepcopy(chosen.tuned_noise)
             self.model.load_state_dict(chosen.state_dict())
         self.lessons.append(examples)
-        remembered, steps = [e for lesson in self.lessons for e in lesson], _FIRST_STEPS if self.frames == 0 else _STEPS
-        for _ in range(steps):
+        remembered = [example for lesson in self.lessons for example in lesson]
+        for _ in range(_FIRST_STEPS if len(self.lessons) <= _FIRST_STACKS else _STEPS):
             learner.step(remembered, 0.6)
         self.learned = copy.deepcopy(learner.model.state_dict())
 
@@ -109,7 +110,7 @@ class OnlineMf2f:
     def conclude(self) -> int:
         if self.adapted_frames:
             self.notify(
-                f"MF2F: the adapted model proved better, and was used, for {self.adapted_frames} of {self.frames} frames."
+                f"MF2F: the adapted model was better, and so used, for {self.adapted_frames} of {self.frames} frames."
             )
         else:
             self.notify("MF2F: adapting did not beat the starting weights on this video, so they were used throughout.")

@@ -106,7 +106,7 @@ class Benchmark:
         }
 
     def means(self, rows: list[Row]) -> list[Row]:
-        """Each model and noise, averaged over sequences with equal weight, beside its paper's figure if there is one."""
+        """Each model and noise, averaged over sequences with equal weight, beside any published figure."""
         groups: dict[tuple[str, str], list[Row]] = {}
         for row in rows:
             groups.setdefault((row["noise"], row["model"]), []).append(row)

@@ -29,9 +29,7 @@ def load_model(weights: Weights, options: Options, *, mosaic: bool = False) -> D
         raise VdenoiseError(f"these {model.name} weights are only for raw mosaics.")
     stops_early = options.early_exit or options.exit_threshold is not None
     if (stops_early or options.uncertainty_map) and not model.spec.uncertainty:
-        raise UsageError(
-            f"{model.name} has no uncertainty; --early-exit, --exit-threshold and --uncertainty-map need --model cascade."
-        )
+        raise UsageError(f"{model.name} has no uncertainty to stop early on, or to draw. That needs --model cascade.")
     if stops_early:
         model.exit_threshold = (
             model.stored_exit_threshold() if options.exit_threshold is None else options.exit_threshold

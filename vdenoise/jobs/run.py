@@ -150,6 +150,6 @@ def _explained(output: Path) -> Iterator[None]:
     except (OSError, av.FFmpegError) as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise VdenoiseError(
-                f"there is no space left to write {output}. Free some, and the same command carries on where it stopped."
+                f"there is no space left to write {output}. Free some, and the same command carries on."
             ) from error
         raise VdenoiseError(f"cannot write {output}: {error.strerror or error}.") from error

@@ -191,7 +191,8 @@ def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: N
         notify(f"{name} in {formats[name]} does not keep the {' or the '.join(lost)}. An .mkv with --codec ffv1 would.")
     elif source.layout.colour == "yuv" and held[name].subsampling != source.layout.subsampling:
         notify(
-            f"{name} cannot hold {source.width}x{source.height} in {source.layout.subsampling}, so it is written as {formats[name]}."
+            f"{name} cannot hold {source.width}x{source.height} in {source.layout.subsampling}, "
+            f"so it is written as {formats[name]}."
         )
     target = _target(name, muxer, source, held[name])
     return EncoderPlan(name, formats[name], target, _with_overrides(_options(name, muxer, target, choice.crf), options))

@@ -42,8 +42,8 @@ _STALE_TAGS = (
     "alpha_mode",
 )
 _PLAIN_QUICKTIME_TAGS = (
-    "album album_artist artist comment composer copyright creation_time date description episode_id genre grouping keywords "
-    "location lyrics network show synopsis timecode title track"
+    "album album_artist artist comment composer copyright creation_time date description episode_id genre "
+    "grouping keywords location lyrics network show synopsis timecode title track"
 )
 
 

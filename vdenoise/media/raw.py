@@ -20,7 +20,10 @@ from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_light, to_light
 from vdenoise.media.probe import require_file
 
-_SUFFIXES = "3fr ari arw bay cap cr2 cr3 crw dcr dcs dng erf fff iiq k25 kdc mdc mef mos mrw nef nrw orf pef raf raw rw2 rwl sr2 srf srw x3f"
+_SUFFIXES = (
+    "3fr ari arw bay cap cr2 cr3 crw dcr dcs dng erf fff iiq k25 kdc "
+    "mdc mef mos mrw nef nrw orf pef raf raw rw2 rwl sr2 srf srw x3f"
+)
 RAW = frozenset(f".{suffix}" for suffix in _SUFFIXES.split())
 PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 """In the order of the red sample's place in the 2x2 cell."""
@@ -152,7 +155,7 @@ class RawReader:
             samples = self.read(file)
             sensor = self.sensors[file]
             seen[file] = (
-                f"{samples.shape[1]}x{samples.shape[0]} {sensor.pattern or 'RGB'} from {sensor.camera or 'an unnamed camera'}"
+                f"{samples.shape[1]}x{samples.shape[0]} {sensor.pattern or 'RGB'} ({sensor.camera or 'no camera'})"
             )
             if seen[file] != seen[first]:
                 raise VdenoiseError(f"{file} is {seen[file]}, but {first.name} is {seen[first]}.")

@@ -50,7 +50,7 @@ def _town(rng: np.random.Generator, height: int, width: int) -> Array:
 
 
 def showcase(frames: int, size: tuple[int, int], seed: int = 0, *, pan: float = 1.3) -> Array:
-    """A (T, H, W, 3) clip in 0..1: the camera pans `pan` pixels a frame while a striped balloon drifts the other way."""
+    """A (T, H, W, 3) clip in 0..1: the camera pans `pan` pixels a frame while a striped balloon drifts past."""
     height, width = size
     town = _town(np.random.default_rng(seed), height + 4, width + int(pan * frames) + 4)
     ys, xs = np.mgrid[:height, :width].astype(np.float32)

@@ -58,7 +58,7 @@ class VideoWriter:
                 raise VdenoiseError(f"{path} cannot hold {self.plan.name} video. Write an .mkv.") from error
             raise VdenoiseError(
                 f"cannot write {size} {self.plan.pixel_format} to {path} with {self.plan.name} "
-                f"({getattr(error, 'strerror', error)}). Check its options and any hardware it needs, or try another --codec."
+                f"({getattr(error, 'strerror', error)}). Check its options and hardware, or try another --codec."
             ) from error
         if source.display_matrix and self.muxer not in (*QUICKTIME, "matroska", "webm"):
             notify(f"{path} cannot hold a rotation, so players will not turn the picture.")

@@ -46,7 +46,8 @@ class Y4mWriter:
             siting = {"left": "mpeg2", "topleft": "paldv"}.get(info.chroma_siting or "", "jpeg")
             colour = layout.subsampling + siting * (layout.subsampling == "420")
         aspect = f"{info.pixel_aspect.numerator}:{info.pixel_aspect.denominator}" if info.pixel_aspect else "0:0"
-        tags = f"W{info.width} H{info.height} F{info.rate.numerator}:{info.rate.denominator} I{(info.first_field or 'p')[0]}"
+        fields = (info.first_field or "progressive")[0]
+        tags = f"W{info.width} H{info.height} F{info.rate.numerator}:{info.rate.denominator} I{fields}"
         levels = f" XCOLORRANGE={'FULL' if layout.full_range else 'LIMITED'}" * info.range_is_tagged
         return f"YUV4MPEG2 {tags} A{aspect} C{colour}{levels}\n".encode()
 

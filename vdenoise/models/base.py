@@ -52,7 +52,7 @@ class Spec:
 
 @dataclass(frozen=True)
 class Clip:
-    """Consecutive frames of one scene, each (N, C, H, W). It ends short of a model's needs only where the scene does."""
+    """Consecutive frames of one scene, each (N, C, H, W). It is cut short only where the scene ends."""
 
     frames: list[Tensor]
     noise: Tensor

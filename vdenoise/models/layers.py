@@ -91,7 +91,7 @@ class UNet(nn.Module):
         skips = [self.encoder[0](x)]
         for level, down in enumerate(self.down, start=1):
             skips.append(self.encoder[level](down(skips[-1])))
-        x = skips.pop()
+        out: Tensor = skips.pop()
         for level in reversed(range(len(skips))):
-            x = self.decoder[level](self.up[level](x, self.skip[level](skips[level])))
-        return x
+            out = self.decoder[level](self.up[level](out, self.skip[level](skips[level])))
+        return out

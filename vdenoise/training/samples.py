@@ -91,9 +91,11 @@ class Sample:
         if rng.random() < 0.5:
             frames = [cells(f.swapaxes(2, 3), [0, 2, 1, 3]) for f in frames]
             flows = [f.swapaxes(2, 3)[:, [1, 0, 3, 2]] for f in flows]
-        # Mirroring a mosaic would change its colour order.
-        for axis, order, signs in ((3, [1, 0, 3, 2], [-1, 1, -1, 1]), (2, [2, 3, 0, 1], [1, -1, 1, -1])):
-            if space != "bayer" and rng.random() < 0.5:
+        # Mirroring one axis alone moves a sensor's green sites to the other squares of the chequerboard, which
+        # few cameras have. Mirroring a mosaic at all would change its colour order.
+        mirrored = rng.choice(4, p=[0.45, 0.05, 0.05, 0.45]) if space != "bayer" else 0
+        for bit, axis, order, signs in ((1, 3, [1, 0, 3, 2], [-1, 1, -1, 1]), (2, 2, [2, 3, 0, 1], [1, -1, 1, -1])):
+            if mirrored & bit:
                 frames = [cells(np.flip(f, axis), order) for f in frames]
                 flows = [np.flip(f, axis) * np.array(signs, np.float32)[:, None, None] for f in flows]
         if rng.random() < 0.3:

@@ -92,7 +92,7 @@ def _hub_path(location: str) -> Path:
 
 
 def _from_hub(location: str, sha256: str, progress: Progress | None) -> Path:
-    # The hub's own downloader checks no hash and retries for 23 seconds offline, so only its address and login are used.
+    # The hub's own downloader checks no hash and retries for 23 seconds offline, so only its login is used.
     from huggingface_hub import get_token, hf_hub_url
 
     target = _hub_path(location)

@@ -53,7 +53,7 @@ class PatchGrid:
 
 @torch.no_grad()
 def match(grid: PatchGrid, reference: Tensor, support: Tensor, guess: Tensor, radius: int) -> Tensor:
-    """The shift (x, y), within `radius` of `guess`, at which each patch has the highest normalised cross-correlation."""
+    """The shift (x, y), within `radius` of `guess`, of each patch's highest normalised cross-correlation."""
     template, area = grid.cut(reference.float()), grid.cut(support.float(), guess, radius)
     shape, side = area.shape[-2:], 2 * radius + 1
 

@@ -146,7 +146,7 @@ class Stbn(Denoiser):
         flows: Flows,
         around: _Surroundings | None,
     ) -> tuple[Tensor, Tensor | None]:
-        """The state of frame pair[0] from that of its neighbour pair[1]; in the compact form also that neighbour, aligned."""
+        """The state of frame pair[0] from that of pair[1]; in the compact form also that frame, aligned."""
         frame = clip.frames[pair[0]]
         if hidden is None:
             aligned = frame.new_zeros(len(frame), self.config.width, *frame.shape[2:])
