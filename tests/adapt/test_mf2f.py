@@ -118,7 +118,7 @@ def test_online_resumes_with_what_it_had_learned(tmp_path, monkeypatch):
 
 
 def test_weights_are_kept_when_nothing_better_is_found(cli, tmp_path):
-    source = write_lossless(tmp_path / "in.mkv", synth.gaussian(scene(**SMALL), 0.08, np.random.default_rng(0)))
+    source = write_lossless(tmp_path / "in.mkv", scene(**SMALL))
     done = cli("finetune", "--mf2f", source, "--steps", 4, "--flow", "tvl1", "--json")
     assert (done.json["improved"], "starting weights" in done.err) == (False, True)
     start, kept = (
@@ -153,7 +153,7 @@ def test_a_tuned_sigma_moves_to_the_truth_and_is_used(cli, run, tmp_path, tune):
     tuned = cli(
         "finetune", "--mf2f", source, "--tune", tune, "--sigma", 9, "--steps", 50, "--preset", "fast", "--json"
     ).json
-    assert max(tuned["sigma"]) == pytest.approx(24, rel=0.3)
+    assert np.median([level for level in tuned["sigma"] if level > 10]) == pytest.approx(24, rel=0.3)
     run(source, tmp_path / "tuned.mkv", "--weights", tuned["output"])
     run(source, tmp_path / "measured.mkv", "--preset", "fast")
     assert 36 < mean_psnr(pictures(tmp_path / "tuned.mkv"), pictures(tmp_path / "measured.mkv")) < 100

@@ -100,9 +100,10 @@ class Mf2f(Learner):
         span, state = range(0 if model.spec.recurrent else middle, middle + 1), State()
         if model.spec.recurrent and model.spec.chunk == 1 and self.tunes_weights:
             # Learning from the last step alone takes half the time.
-            with torch.no_grad():
+            with torch.no_grad(), self.device.unscaled_autocast():
                 span, state = range(middle, middle + 1), model(clip, range(middle), state).state
-        result: Result = model(clip, span, state)
+        with self.device.unscaled_autocast():
+            result: Result = model(clip, span, state)
         return result.frames[-1]
 
     def _field(self, examples: Sequence[Example], name: str) -> Tensor:
@@ -148,7 +149,8 @@ class Mf2f(Learner):
             return loss + _SMOOTHING * loss.detach() * self.model.tuned_noise.total_variation()
         change = warped - self._started(examples, self._warped)
         # The twin has seen the target, so no gradient passes through it; by symmetry its half is the same as ours.
-        lasting = 2 * torch.mean(change * self._twins(self.model, examples)[1])
+        # Without the floor, changing the two stacks in opposite ways would pay without limit.
+        lasting = 2 * torch.mean(change * self._twins(self.model, examples)[1], dim=(1, 2, 3)).clamp(min=0).mean()
         squares_to_l1 = (loss / (2 * error.square().mean() + 1e-12)).detach()
         # Where the target cannot be trusted nothing else would hold the result in place.
         return loss + _LEARNING_PENALTY * squares_to_l1 * lasting + _ANCHOR * torch.mean(change.abs() * (1 - trusted))

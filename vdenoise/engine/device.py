@@ -71,6 +71,10 @@ class Device:
             return nullcontext()
         return torch.autocast(self.where.type, PRECISIONS[self.precision])
 
+    def unscaled_autocast(self) -> AbstractContextManager[Any]:
+        """For learning without a gradient scaler, which float16 would need."""
+        return self.autocast() if self.precision == "bfloat16" else nullcontext()
+
     def upload(self, array: Array) -> Tensor:
         """An array as a batch of one, without waiting for the copy."""
         tensor = torch.from_numpy(array)[None]

@@ -56,7 +56,7 @@ def finetune(
     if plan.from_scratch:
         torch.manual_seed(0)
         model = type(model)(model.config)
-    engine = Engine(model, Device.choose(options.device, "float32"))
+    engine = Engine(model, Device.choose(options.device))
 
     def read(run: range) -> Run:
         frames = islice(opened.source.frames(timeline[run.start] if run.start else None), len(run))

@@ -16,9 +16,8 @@ from av.stream import Disposition, Stream
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.media.containers import QUICKTIME, muxer_options
 from vdenoise.media.probe import open_input
+from vdenoise.media.relays import Packet, Relay, copier, sound_converter, text_converter
 
-Packet = Any
-Relay = Callable[[Packet], list[Packet]]
 Way = Literal["copy", "attach", "convert"]
 
 _SOUND_CODECS = {
@@ -186,19 +185,19 @@ class Passengers:
             return lambda packet: []
         if way == "copy":
             added = output.add_stream_from_template(stream, opaque=True)
-            relay = _copier(added)
+            relay = copier(added)
         elif stream.type == "audio":
             codec = self._new_codec(stream)
             rate = stream.rate if stream.rate in (av.Codec(codec, "w").audio_rates or [stream.rate]) else 48000
             layout = stream.layout.name if "channels" not in stream.layout.name else f"{stream.channels}c"
             added = output.add_stream(codec, rate, layout=layout, bit_rate=96_000 * stream.channels)
-            relay = _sound_converter(added)
+            relay = sound_converter(added)
         else:
             added = output.add_stream(self._new_codec(stream))
             stream.codec_context.open(strict=False)
             added.codec_context.subtitle_header = stream.codec_context.subtitle_header
             added.codec_context.time_base = added.time_base = Fraction(1, 1000)
-            relay = _text_converter(stream, added)
+            relay = text_converter(stream, added)
         added.metadata.update(kept_tags(stream.metadata))
         added.disposition = stream.disposition
         return relay
@@ -251,44 +250,3 @@ class Passengers:
         seconds, shift = packet.pts * packet.time_base, round(self.section.start / packet.time_base)
         packet.pts, packet.dts = packet.pts - shift, None if packet.dts is None else packet.dts - shift
         return bool(seconds >= self.section.start and (self.section.end is None or seconds < self.section.end))
-
-
-def _copier(added: Stream) -> Relay:
-    last: int | None = None
-
-    def relay(packet: Packet) -> list[Packet]:
-        nonlocal last
-        if not packet.size:
-            return []
-        # Muxers refuse a time that does not rise, which recorders and damage both produce.
-        if last is not None and packet.dts is not None and packet.dts <= last and added.type == "audio":
-            packet.pts = packet.dts = last + 1
-        last = last if packet.dts is None else packet.dts
-        packet.stream = added
-        return [packet]
-
-    return relay
-
-
-def _sound_converter(added: Any) -> Relay:
-    def relay(packet: Packet) -> list[Packet]:
-        try:
-            frames = packet.decode()
-        except av.InvalidDataError:
-            frames = []
-        return [coded for frame in (frames if packet.size else [*frames, None]) for coded in added.encode(frame)]
-
-    return relay
-
-
-def _text_converter(stream: Any, added: Any) -> Relay:
-    def relay(packet: Packet) -> list[Packet]:
-        cue = stream.codec_context.decode2(packet) if packet.size else None
-        if not cue:
-            return []
-        coded = added.codec_context.encode_subtitle(cue)
-        coded.stream, coded.time_base = added, packet.time_base
-        coded.pts, coded.dts, coded.duration = packet.pts, packet.pts, packet.duration
-        return [coded]
-
-    return relay

@@ -8,16 +8,17 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-Layer = TypeVar("Layer", nn.Conv2d, nn.ConvTranspose2d)
+from vdenoise.models.fused import Conv, working_type
+
+Layer = TypeVar("Layer", bound=nn.Conv2d | nn.ConvTranspose2d)
 
 
 def conv(
     inputs: int, outputs: int, size: int = 3, *, stride: int = 1, dilation: int = 1, groups: int = 1, bias: bool = True
-) -> nn.Conv2d:
+) -> Conv:
     """A convolution with zero "same" padding."""
-    return nn.Conv2d(inputs, outputs, size, stride, dilation * (size - 1) // 2, dilation, groups, bias)
+    return Conv(inputs, outputs, size, stride, dilation * (size - 1) // 2, dilation, groups, bias)
 
 
 def small(layer: Layer, scale: float = 0.1) -> Layer:
@@ -30,9 +31,15 @@ def small(layer: Layer, scale: float = 0.1) -> Layer:
 
 
 def channels_last(*parts: Tensor) -> Tensor:
-    """Concatenate into the layout in which convolutions are fastest."""
-    joined = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+    """Concatenate into the layout and the type in which convolutions are fastest."""
+    cast = [part.to(working_type(parts[0])) for part in parts]
+    joined = torch.cat(cast, dim=1) if len(cast) > 1 else cast[0]
     return joined.contiguous(memory_format=torch.channels_last)
+
+
+def planar(x: Tensor) -> Tensor:
+    """A convolution's result as float32 planes, in which work on single channels is fastest."""
+    return x.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
 
 
 class Residual(nn.Module):
@@ -44,8 +51,8 @@ class Residual(nn.Module):
         self.second = small(conv(width, width), 0.5)
 
     def forward(self, x: Tensor) -> Tensor:
-        out: Tensor = self.second(functional.relu(self.first(x), inplace=True))
-        return out.add_(x)
+        out: Tensor = self.second(self.first(x, leak=0.0), plus=x)
+        return out
 
 
 def residuals(width: int, count: int) -> nn.Sequential:

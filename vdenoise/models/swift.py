@@ -16,7 +16,8 @@ from torch.nn import functional
 
 from vdenoise.media.spaces import CHANNELS, Space
 from vdenoise.models.base import Clip, Denoiser, Result, Spec, State
-from vdenoise.models.layers import Up, channels_last, conv, residuals, small
+from vdenoise.models.fused import Conv, working_type
+from vdenoise.models.layers import Up, channels_last, conv, planar, residuals, small
 from vdenoise.models.whitening import DESCRIPTION, blur, cell_means, describe, halve, noise_scale, per_channel, squash
 from vdenoise.motion.flow import Effort
 from vdenoise.motion.warp import compose, warp, warp_frame
@@ -25,14 +26,14 @@ from vdenoise.motion.warp import compose, warp, warp_frame
 @dataclass(frozen=True)
 class SwiftConfig:
     space: Space = "yuv420"
-    widths: tuple[int, ...] = (24, 48, 64, 64)
+    widths: tuple[int, ...] = (32, 64, 96, 96)
     """Channels at 1/2, 1/4, 1/8 ... of the picture's size."""
     encoder: tuple[int, ...] = (0, 1, 1, 1)
     """Residual blocks at each size on the way down."""
     decoder: tuple[int, ...] = (1, 1, 1)
     """Residual blocks at each size on the way up, finest first."""
-    merge_width: int = 16
-    hidden: int = 3
+    merge_width: int = 32
+    hidden: int = 6
     future: int = 2
     flow: Effort = "quick"
     both_ways: bool = False
@@ -61,7 +62,7 @@ class Merge(nn.Module):
         parts += [blank if e is None else e for e in evidence]
         missing = torch.cat([torch.full_like(noise[:, :1], d is None) for d in differences], dim=1)
         condition = self.noise(halve(torch.cat([noise, missing], dim=1)))
-        logits = self.body(self.head(channels_last(*parts)) + condition).float().contiguous()
+        logits = planar(self.body(self.head(channels_last(*parts), condition)))
         odds = torch.exp((logits * 2).clamp(max=8)) * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
         return functional.interpolate(weights, scale_factor=2, mode="bilinear")
@@ -81,25 +82,21 @@ class Body(nn.Module):
         self.noise = nn.ModuleList(small(conv(DESCRIPTION, width, 1), 0.5) for width in widths[:2])
         self.coarse = small(conv(colours, widths[2]), 0.5)
         self.encoder = nn.ModuleList(map(residuals, widths, config.encoder))
-        self.down = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
+        self.down = nn.ModuleList(Conv(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
         self.up = nn.ModuleList(Up(coarse, fine) for fine, coarse in pairwise(widths))
         self.decoder = nn.ModuleList(map(residuals, widths, config.decoder))
         self.tail = small(conv(widths[0], outputs))
 
     def forward(self, x: Tensor, coarse: Tensor, noise: Tensor) -> Tensor:
         # The head leaks, so that subtracting the noise need not be learned through a ReLU.
-        x = self.head(x).add_(self.noise[0](noise))
-        skips = [self.encoder[0](functional.leaky_relu(x, 0.3, inplace=True))]
+        skips = [self.encoder[0](self.head(x, self.noise[0](noise), leak=0.3))]
+        told = {1: self.noise[1](halve(noise)), 2: self.coarse(channels_last(coarse))}
         for level, down in enumerate(self.down, start=1):
-            x = down(skips[-1])
-            if level < 3:
-                x = x.add_(self.noise[1](halve(noise)) if level == 1 else self.coarse(coarse))
-            skips.append(self.encoder[level](x))
+            skips.append(self.encoder[level](down(skips[-1], told.get(level))))
         x = skips.pop()
         for level in reversed(range(len(skips))):
             x = self.decoder[level](self.up[level](x, skips.pop()))
-        out: Tensor = self.tail(x)
-        return out.float().contiguous()
+        return planar(self.tail(x))
 
 
 def _transposed(frame: Tensor) -> Tensor:
@@ -112,9 +109,7 @@ class Swift(Denoiser):
     summary = "our fast flow-guided recurrent network"
     configs: ClassVar = {
         "compact": SwiftConfig(),
-        "fast": SwiftConfig(
-            widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, future=1, flow="quick"
-        ),
+        "fast": SwiftConfig(widths=(16, 32, 64), encoder=(0, 0, 1), decoder=(0, 1), merge_width=16, hidden=3, future=1),
         "raw": SwiftConfig(space="bayer"),
     }
     config: SwiftConfig
@@ -189,8 +184,8 @@ class Swift(Denoiser):
 
         coarse = halve(halve(means + cell_means(merged * scale, space)))
         coarse = squash((coarse - blur(coarse)) * halve(halve(cell_means(unit, space))))
-        seen = squash(torch.cat([detail + merged, previous, merged], dim=1))
-        out = self.body(channels_last(seen, weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden), coarse, noise)
+        seen = [squash(part.to(working_type(part))) for part in (detail + merged, previous, merged)]
+        out = self.body(channels_last(*seen, weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden), coarse, noise)
 
         residual, gates, hidden = out.split([frame.shape[1], 4, self.config.hidden], dim=1)
         gates = torch.sigmoid(gates - 2)

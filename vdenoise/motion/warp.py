@@ -40,7 +40,11 @@ def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "b
     cells = grid.new_empty(4, 1, width, 2)
     for index, cell in enumerate(cells):
         cell[..., 0], cell[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
-    luma = _sample(functional.pixel_shuffle(frame[:, :4], 2), (grid[:, None] + cells).flatten(1, 2), mode)
+    luma, grids = functional.pixel_shuffle(frame[:, :4], 2), grid[:, None] + cells
+    # A CPU's threads share out the batch alone, so a single frame goes as a batch of its four corners.
+    luma = (
+        _sample(luma.expand(4, -1, -1, -1), grids[0], mode) if batch == 1 else _sample(luma, grids.flatten(1, 2), mode)
+    )
     return torch.cat([luma.view(batch, 4, height, width), _sample(frame[:, 4:], grid, mode)], dim=1)
 
 

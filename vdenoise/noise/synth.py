@@ -34,7 +34,7 @@ def demosaic(plane: Array, *, edge_aware: bool = False) -> Array:
     """An RGGB mosaic with values in -2..2, as RGB."""
     method = cv2.COLOR_BayerRGGB2RGB_EA if edge_aware else cv2.COLOR_BayerRGGB2RGB
     coded = np.clip(plane * 16384 + 32768.5, 0, 65535).astype(np.uint16)
-    return cv2.cvtColor(coded, method).astype(np.float32) / 16384 - 2
+    return np.asarray(cv2.cvtColor(coded, method), np.float32) / 16384 - 2
 
 
 def gaussian(clip: Array, sigma: float, rng: Generator) -> Array:

@@ -7,7 +7,7 @@ import csv
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -176,7 +176,9 @@ class Trainer:
         if psnr > (position.best_psnr or -math.inf):
             position.best_psnr = psnr
             self.average.calibrate(lessons)
-            notes = {"recipe": asdict(self.recipe), "step": position.step, "validation_psnr": round(psnr, 3)}
+            # Weights get passed around, and should not tell where things lie on this machine.
+            recipe = replace(self.recipe, init=Path(self.recipe.init).name, vgg=Path(self.recipe.vgg).name)
+            notes = {"recipe": asdict(recipe), "step": position.step, "validation_psnr": round(psnr, 3)}
             checkpoint.save(self.average, self.paths.weights, half=self.recipe.half, notes=notes)
 
     def _save(self) -> None:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.layers import Residual, UNet, channels_last, conv, residuals, small
+from vdenoise.models.layers import Residual, UNet, channels_last, conv, planar, residuals, small
 from vdenoise.motion.warp import warp
 
 
@@ -29,7 +29,7 @@ class FlowGuidedDeformable(nn.Module):
         self.register_buffer("taps", torch.tensor(places, dtype=torch.float32)[:, :, None, None], persistent=False)
 
     def forward(self, support: Tensor, reference: Tensor, flow: Tensor) -> Tensor:
-        out = self.offsets(channels_last(reference, channels_last(warp(support, flow)))).float().contiguous()
+        out = planar(self.offsets(channels_last(reference, channels_last(warp(support, flow)))))
         samples = [
             warp(support, flow + tap + part[:, :2]) * (2 * torch.sigmoid(part[:, 2:]))
             for tap, part in zip(self.taps, out.split(3, dim=1), strict=True)
@@ -57,4 +57,4 @@ class Reconstruction(nn.Module):
         """`supports` and `flows` hold the previous frame's patches, then the next frame's, along the batch."""
         aligned = self.align(supports, torch.cat([reference, reference]), flows).chunk(2)
         features = self.fusion(reference + self.mix(channels_last(aligned[0], reference, aligned[1], *given)))
-        return features, self.image(features).float().contiguous(), self.uncertainty(features).float()
+        return features, planar(self.image(features)), self.uncertainty(features).float()

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from vdenoise.models.layers import channels_last, conv, small
+from vdenoise.models.layers import channels_last, conv, planar, small
 
 NEIGHBOURS = 4
 
@@ -23,7 +22,7 @@ class DenseBlock(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:
-            x = torch.cat([x, functional.leaky_relu(layer(x), 0.2)], dim=1)
+            x = torch.cat([x, layer(x, leak=0.2)], dim=1)
         out: Tensor = self.last(x)
         return out
 
@@ -52,7 +51,7 @@ class ConvLstm(nn.Module):
 
 def _affine(out: Tensor) -> tuple[Tensor, Tensor]:
     # Unbounded log-scales make training diverge.
-    log_scale, shift = out.float().contiguous().chunk(2, dim=1)
+    log_scale, shift = planar(out).chunk(2, dim=1)
     return 0.5 * torch.tanh(log_scale), shift
 
 

@@ -32,6 +32,12 @@ class IvdConfig:
     refiner_width: int = 64
 
 
+def _neighbours(clip: Clip, t: int) -> list[int]:
+    """Missing frames are stood in for by others, never by frame t: a copy of its noise would pass for picture."""
+    choices = ((t + offset, t - offset, t + 1, t - 1, t) for offset in _OFFSETS)
+    return [next(index for index in choice if 0 <= index < len(clip)) for choice in choices]
+
+
 class IvdNet(Denoiser):
     name = "ivdnet"
     summary = "invertible network that splits five frames into picture and noise"
@@ -64,12 +70,12 @@ class IvdNet(Denoiser):
 
     def _flows(self, clip: Clip, t: int) -> Flows:
         """Frame alignment and motion refinement."""
-        pairs = list(dict.fromkeys((t, clip.mirrored(t + offset)) for offset in _OFFSETS))
+        pairs = list(dict.fromkeys((t, other) for other in _neighbours(clip, t)))
         flows = estimate(self.spynet, clip, pairs, self.spec)
         return dict(zip(pairs, self.refiner(torch.cat(list(flows.values()))).chunk(len(pairs)), strict=True))
 
     def _denoise(self, clip: Clip, t: int, flows: Flows) -> Tensor:
-        frame, others = clip.frames[t], [clip.mirrored(t + offset) for offset in _OFFSETS]
+        frame, others = clip.frames[t], _neighbours(clip, t)
         aligned = [warp_frame(clip.frames[other], flows[t, other], self.spec.space) for other in others]
         if self.config.compact:
             return self._denoise_whitened(Whitened(frame, aligned, noise_scale(clip.noise, "yuv420")), clip.noise)

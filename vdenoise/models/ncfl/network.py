@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from vdenoise.models.base import Clip, Denoiser, Lesson, Result, Spec, State, balanced_error
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
-from vdenoise.models.layers import channels_last, conv, small, spread
+from vdenoise.models.layers import channels_last, conv, planar, small, spread
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
 from vdenoise.models.whitening import DESCRIPTION, Whitened, describe, noise_scale
 from vdenoise.motion.warp import warp, warp_frame
@@ -35,7 +35,7 @@ class NcflConfig:
     """Whiten by a fixed scale, since rain and haze are not measured as noise is."""
 
 
-_COMPACT = NcflConfig(compact=True, features=8, widths=(24, 32, 48), attention=(8, 16), code_width=16)
+_COMPACT = NcflConfig(compact=True, features=8, widths=(32, 48, 64), attention=(16, 16), code_width=16)
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Propagation(nn.Module):
             )
             trace.bits.append(bits)
         fused = self.restorer(channels_last(view, refined))
-        out = self.image(fused).float().contiguous()
+        out = planar(self.image(fused))
         return {"result": seen.answer(out) if seen else frame + out, "features": torch.tanh(self.carry(fused).float())}
 
 

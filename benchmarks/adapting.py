@@ -1,0 +1,58 @@
+"""Tuning a noise level, blind-spot training, and what offline MF2F costs."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import Clips, centre, command, engine, main, report
+from tests.support import mean_psnr, pictures, write_lossless
+from vdenoise.noise.synth import camera, gaussian
+from vdenoise.weights import checkpoint
+
+
+def sigma(clips: Clips, folder: Path) -> None:
+    clean = next(iter(clips.values()))
+    for truth in (10, 40):
+        noisy = write_lossless(folder / f"{truth}.mkv", gaussian(clean, truth / 255, np.random.default_rng(0)))
+        tuned = command("finetune", "--mf2f", noisy, "--tune", "sigma", "--sigma", 25)
+        report(f"--tune sigma from 25, for a true {truth}", str(tuned["sigma"]))
+
+
+def ramp(clips: Clips, folder: Path) -> None:
+    clean = next(iter(clips.values()))
+    levels = np.linspace(5, 40, clean.shape[2])[:, None] / 255
+    noisy = write_lossless(folder / "ramp.mkv", clean + np.random.default_rng(0).normal(size=clean.shape) * levels)
+    tuned = checkpoint.load(Path(command("finetune", "--mf2f", noisy, "--tune", "map")["output"])).tuned_noise
+    learned = tuned.log_sigma.detach().exp().numpy()[0, 0]
+    truth = np.broadcast_to(np.linspace(5, 40, learned.shape[1]), learned.shape)
+    report("--tune map against a ramp from 5 to 40", f"r = {np.corrcoef(learned.ravel(), truth.ravel())[0, 1]:.3f}")
+
+
+def blind_spot(clips: Clips, folder: Path) -> None:
+    clip = centre(next(iter(clips.values())), 256, 384)
+    clean = pictures(write_lossless(folder / "clean.mkv", clip))
+    source = write_lossless(folder / "noisy.mkv", gaussian(clip, 25 / 255, np.random.default_rng(0)))
+    noisy, scratch = pictures(source), ("--from-scratch", "--steps")
+    report("white noise of sigma 25", f"{mean_psnr(noisy, clean):.2f} dB")
+    report("stbn as bundled", f"{mean_psnr(engine(model='stbn').denoise_pictures(noisy), clean):.2f} dB")
+    for options in ((), (*scratch, 3), (*scratch, 30), (*scratch, 200)):
+        weights = command("finetune", "--blind-spot", source, "-y", *options)["output"]
+        score = mean_psnr(engine(weights=weights).denoise_pictures(noisy), clean)
+        report(" ".join(["after --blind-spot", *map(str, options)]), f"{score:.2f} dB")
+
+
+def cost(clips: Clips, folder: Path) -> None:
+    """The whole `finetune` command, in frames that the same machine denoises in that time."""
+    clean, rng = next(iter(clips.values())), np.random.default_rng(0)
+    there_and_back = np.concatenate([camera(clean[:: (-1) ** turn], 0.004, 0.006, rng) for turn in range(6)])
+    source, began = write_lossless(folder / "noisy.mkv", there_and_back), time.perf_counter()
+    command("finetune", "--mf2f", source)
+    seconds, run = time.perf_counter() - began, command("run", source, folder / "out.mp4")
+    report("the default offline run", f"{seconds:.0f} s, or {seconds / run['seconds'] * run['frames']:.0f} frames")
+
+
+if __name__ == "__main__":
+    main(sigma, ramp, blind_spot, cost)

@@ -1,0 +1,89 @@
+"""Each paper's own claim, measured on the bundled weights, and the size of each configuration."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.common import Clips, centre, engine, main, report
+from tests.support import mean_psnr
+from vdenoise.bench.cost import macs_per_pixel
+from vdenoise.media.spaces import pack
+from vdenoise.models.table import MODELS, build
+from vdenoise.noise.eigenvalue import eigenvalue_sigma
+from vdenoise.noise.kinds import as_video, degradation
+from vdenoise.noise.synth import gaussian
+
+
+def cascade(clips: Clips, folder: Path) -> None:
+    """Eight frames of each clip, under white noise of sigma 20 and under camera noise."""
+    ways = {"first iteration": {"exit_threshold": 1e6}, "all iterations": {}, "early exit": {"early_exit": True}}
+    engines, rng = {way: engine(model="cascade", **options) for way, options in ways.items()}, np.random.default_rng(0)
+    figures: dict[str, list[tuple[float, float, float]]] = {way: [] for way in ways}
+    side, patches = engines["early exit"].model.spec.patch_grid, []
+    for clean in (clip[:8] for clip in clips.values()):
+        for pair in (as_video(clean, gaussian(clean, 20 / 255, rng)), degradation("camera")(clean, rng)):
+            for way, runner in engines.items():
+                began = time.perf_counter()
+                results = list(runner.denoise(pair.noisy, lambda picture: picture))
+                seconds, iterations = time.perf_counter() - began, np.mean([r.maps["iterations"] for r in results])
+                figures[way].append((mean_psnr([r.picture for r in results], pair.clean), iterations, seconds))
+                if way == "all iterations":
+                    middle = results[4]
+                    error = np.square(pack(middle.picture, "yuv420") - pack(pair.clean[4], "yuv420")).mean(axis=0)
+                    # The map is relative to the variance of the noise.
+                    variance = middle.maps["uncertainty"] * np.mean(np.square(middle.profile.bands[:2]))
+                    both = np.stack([variance, error])[:, : len(error) // side * side, : error.shape[1] // side * side]
+                    patches.append(both.reshape(2, len(error) // side, side, -1, side).mean(axis=(2, 4)).reshape(2, -1))
+    for way, rows in figures.items():
+        report(f"cascade, {way}", "{:.3f} dB, {:.2f} iterations, {:.1f} s a clip".format(*np.mean(rows, axis=0)))
+    within = np.mean([np.corrcoef(frame)[0, 1] for frame in patches])
+    pooled = np.corrcoef(np.hstack(patches))[0, 1]
+    report(
+        "cascade, patch uncertainty against error", f"r = {pooled:.3f} over all patches, {within:.3f} within a frame"
+    )
+
+
+@torch.no_grad()
+def ivdnet(clips: Clips, folder: Path) -> None:
+    torch.manual_seed(0)
+    stack = engine(model="ivdnet").model.couplings
+    common, noise, condition = (torch.randn(1, channels, 64, 64) for channels in (6, 24, 2))
+    restored = stack(*stack(common, noise, condition), condition, inverse=True)
+    report("ivdnet, error of inversion", f"{(torch.cat(restored, 1) - torch.cat([common, noise], 1)).abs().max():.1e}")
+    rng = np.random.default_rng(0)
+    ratios = [
+        eigenvalue_sigma(gaussian(clip[0], sigma / 255, rng).transpose(2, 0, 1)) * 255 / sigma
+        for clip in clips.values()
+        for sigma in (10, 20, 30, 40, 50)
+    ]
+    report("ivdnet, estimated over true sigma, 10 to 50", f"{min(ratios):.3f} to {max(ratios):.3f}")
+
+
+def ncfl(clips: Clips, folder: Path) -> None:
+    """How far apart the features of two noisy copies are, relative to their spread, so that scale is no help."""
+    runner, seen = engine(model="ncfl", precision="float32"), []
+    runner.model.onward.compression.register_forward_hook(lambda _, given, made: seen.append((given[0], made[0])))
+    for name, clip in clips.items():
+        seen.clear()
+        for seed in (0, 1):
+            noisy = degradation("gaussian:30")(centre(clip[:6], 256, 384), np.random.default_rng(seed)).noisy
+            list(runner.denoise_pictures(noisy, sigma=30 / 255))
+        pairs = zip(seen[len(seen) // 2 - 1], seen[-1], strict=True)
+        before, after = ((a - b).norm() / (a - a.mean(dim=(2, 3), keepdim=True)).norm() for a, b in pairs)
+        report(f"ncfl, distance of features, {name}", f"{before:.3f} before compression, {after:.3f} after")
+
+
+def sizes(clips: Clips, folder: Path) -> None:
+    for name, kind in MODELS.items():
+        for config in kind.configs:
+            model = build(name, config).eval()
+            parameters = sum(parameter.numel() for parameter in model.parameters())
+            report(f"{name} {config}", f"{parameters:,} parameters, {macs_per_pixel(model):,} MACs a pixel")
+
+
+if __name__ == "__main__":
+    main(cascade, ivdnet, ncfl, sizes)

@@ -1,0 +1,40 @@
+"""Bursts of DNGs made from clean clips under CRVD's ISO 12800 noise, through the real command."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import rawpy
+
+from benchmarks.common import Clips, command, main, report
+from vdenoise.media.dng import develop, encode_dng
+from vdenoise.media.raw import Sensor
+from vdenoise.noise import synth
+from vdenoise.noise.kinds import crvd_noise
+
+BLACK, WHITE = 240, 4095
+SENSOR = Sensor("RGGB", (BLACK,) * 4, WHITE, (0.5, 1, 0.6))
+
+
+def bursts(clips: Clips, folder: Path) -> None:
+    noise, rng = crvd_noise(12800), np.random.default_rng(0)
+    for number, (name, clip) in enumerate(clips.items()):
+        linear = synth.mosaic(clip[:7] ** 2.2 * np.float32(SENSOR.neutral))
+        clean, noisy = (
+            (x * (WHITE - BLACK) + BLACK).round().clip(0, WHITE).astype(np.uint16)
+            for x in (linear, synth.sensor(linear, noise.shot, noise.read, rng))
+        )
+        (source := folder / f"in{number}").mkdir()
+        for index, samples in enumerate(noisy):
+            (source / f"{index}.dng").write_bytes(encode_dng(samples, SENSOR))
+        command("run", source, output := folder / f"out{number}")
+        results = np.stack([rawpy.imread(str(path)).raw_image_visible.copy() for path in sorted(output.iterdir())])
+        before, after = (np.mean(np.square(x.astype(float) - clean)) for x in (noisy, results))
+        got, wanted = (develop(encode_dng(x[3], SENSOR)).interleaved().mean(axis=(0, 1)) for x in (results, clean))
+        cast = np.round((got - wanted).astype(float) * 255, 2)
+        report(name, f"{10 * np.log10(before / after):+.2f} dB; developed, R, G and B are off by {cast} of 255")
+
+
+if __name__ == "__main__":
+    main(bursts)

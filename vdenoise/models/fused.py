@@ -1,0 +1,56 @@
+"""A convolution that also adds and activates. On a CPU, memory is the limit, and each pass over it counts."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+# torch offers oneDNN's fused kernels only under a private name, so they are optional.
+_HAS_KERNELS = (
+    torch.backends.mkldnn.is_available()  # type: ignore[no-untyped-call, unused-ignore]
+    and torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    and hasattr(torch.ops.mkldnn, "_convolution_pointwise")
+)
+_FUSED_TYPES = {torch.float32} if _HAS_KERNELS else set()
+if _HAS_KERNELS and torch.ops.mkldnn._is_mkldnn_bf16_supported():
+    _FUSED_TYPES.add(torch.bfloat16)
+
+
+def working_type(x: Tensor) -> torch.dtype:
+    """The type in which a convolution of `x` will be computed."""
+    kind = x.device.type
+    is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.get_autocast_dtype(kind) if is_cast else x.dtype
+
+
+def _activated(x: Tensor, leak: float | None) -> Tensor:
+    return x if leak is None else functional.leaky_relu(x, leak, inplace=True)
+
+
+class Conv(nn.Conv2d):
+    """A convolution whose result has the size of its input, divided by the stride."""
+
+    def forward(self, x: Tensor, plus: Tensor | None = None, leak: float | None = None) -> Tensor:
+        """conv(x) + `plus`, then a ReLU with the slope `leak` below zero, if one is given."""
+        has_extras = plus is not None or leak is not None
+        if has_extras and x.is_cpu and not torch.is_grad_enabled() and working_type(x) in _FUSED_TYPES:
+            return self._fused(x, plus, leak)
+        out = super().forward(x)
+        return _activated(out if plus is None else out.add_(plus), leak)
+
+    def _fused(self, x: Tensor, plus: Tensor | None, leak: float | None) -> Tensor:
+        dtype, bias = working_type(x), self.bias
+        if plus is not None and plus.numel() == self.out_channels:
+            bias = plus.flatten() if bias is None else bias + plus.flatten()
+            plus = None
+        x, weight = (tensor.to(dtype).contiguous(memory_format=torch.channels_last) for tensor in (x, self.weight))
+        bias = None if bias is None else bias.to(dtype)
+        layer = (weight, bias, self.padding, self.stride, self.dilation, self.groups)
+        kernel = torch.ops.mkldnn._convolution_pointwise
+        if plus is None:
+            out: Tensor = kernel(x, *layer, *(("none", []) if leak is None else ("leaky_relu", [leak])), "")
+            return out
+        plus = plus.to(dtype).expand(len(x), -1, x.shape[2] // self.stride[0], x.shape[3] // self.stride[1])
+        out = kernel.binary(x, plus.contiguous(memory_format=torch.channels_last), *layer, "add", None, None, [], None)
+        return _activated(out, leak)
