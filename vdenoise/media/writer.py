@@ -22,7 +22,8 @@ from av.packet import PacketSideData, packet_sidedata_type_from_literal
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import atomic
 from vdenoise.media.containers import QUICKTIME, muxer_for, muxer_options, trial_output
-from vdenoise.media.encoders import EncoderChoice, EncoderPlan, hdr_settings, plan_encoder
+from vdenoise.media.encoder_options import hdr_settings
+from vdenoise.media.encoders import EncoderChoice, EncoderPlan, plan_encoder
 from vdenoise.media.ffmpeg import local, run_ffmpeg
 from vdenoise.media.frames import Coded, Frame, Layout, VideoInfo
 from vdenoise.media.passengers import Passengers
