@@ -49,10 +49,10 @@ def train(
     json: flags.Json = False,
 ) -> None:
     """Train a model on clean footage. If it is interrupted, the same command resumes it."""
+    from vdenoise.models.table import MODELS
     from vdenoise.training.recipe import read_recipe, shipped_recipes, with_settings
-    from vdenoise.weights.manifest import manifest
 
-    require_choice("model", model or "swift", manifest())
+    require_choice("model", model or "swift", MODELS)
     own = f"{model or 'swift'}-{config}"
     chosen = read_recipe(recipe or (own if own in shipped_recipes() else model or "swift"))
     if recipe and model and model != chosen.model:

@@ -16,7 +16,7 @@ from torch.nn import functional
 
 from vdenoise.media.spaces import CHANNELS, Space
 from vdenoise.models.base import Clip, Denoiser, Result, Spec, State
-from vdenoise.models.fused import Conv, working_type
+from vdenoise.models.fused import Conv
 from vdenoise.models.layers import Up, channels_last, conv, planar, residuals, small
 from vdenoise.models.whitening import DESCRIPTION, blur, cell_means, describe, halve, noise_scale, per_channel, squash
 from vdenoise.motion.flow import Effort
@@ -184,14 +184,14 @@ class Swift(Denoiser):
 
         coarse = halve(halve(means + cell_means(merged * scale, space)))
         coarse = squash((coarse - blur(coarse)) * halve(halve(cell_means(unit, space))))
-        seen = [squash(part.to(working_type(part))) for part in (detail + merged, previous, merged)]
+        seen = [squash(part) for part in (detail + merged, previous, merged)]
         out = self.body(channels_last(*seen, weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden), coarse, noise)
 
         residual, gates, hidden = out.split([frame.shape[1], 4, self.config.hidden], dim=1)
         gates = torch.sigmoid(gates - 2)
         change = torch.addcmul(merged + residual, previous, self._spread(gates[:, :2]))
         change = torch.addcmul(change, merged, self._spread(gates[:, 2:]), value=-1)
-        return {"result": torch.addcmul(frame, change, scale), "hidden": torch.tanh(hidden)}
+        return {"result": torch.addcmul(frame, change, scale), "hidden": squash(hidden, 1)}
 
     def _spread(self, gate: Tensor) -> Tensor:
         """One gate for luma and one for chroma (for a mosaic: green, and the other two), as one for each channel."""

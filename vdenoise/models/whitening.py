@@ -39,7 +39,8 @@ def describe(noise: Tensor) -> Tensor:
 
 def squash(x: Tensor, limit: float = 6.0) -> Tensor:
     """Leave noise as it is, and keep edges far above it from swamping the network."""
-    return torch.tanh(x * (1 / limit)) * limit
+    # This is limit * tanh(x / limit), but on AMD's processors torch's tanh takes six times as long as its sigmoid.
+    return torch.sigmoid(x.float() * (2 / limit)).mul(2 * limit).sub_(limit)
 
 
 def cell_means(frame: Tensor, space: Space) -> Tensor:

@@ -52,3 +52,17 @@ def remap(plane: Array, flow: Array, interpolation: int = cv2.INTER_CUBIC) -> Ar
     x = flow[..., 0] + np.arange(flow.shape[1], dtype=np.float32)
     y = flow[..., 1] + np.arange(flow.shape[0], dtype=np.float32)[:, None]
     return cv2.remap(plane, x, y, interpolation, borderMode=cv2.BORDER_REPLICATE)
+
+
+def remap_packed(frame: Array, flow: Array) -> Array:
+    """Warp a (6, h, w) `yuv420` frame along a (2, h, w) flow, bicubically. Its four lumas are one image."""
+    _, height, width = frame.shape
+    x, y = flow[0] + np.arange(width, dtype=np.float32), flow[1] + np.arange(height, dtype=np.float32)[:, None]
+    luma, warped = np.empty((height, 2, width, 2), np.float32), np.empty(frame.shape, np.float32)
+    for corner in range(4):
+        luma[:, corner // 2, :, corner % 2] = frame[corner]
+    whole, across, down = luma.reshape(2 * height, 2 * width), (2 * x, 2 * x + 1), (2 * y, 2 * y + 1)
+    sources = [(whole, across[k % 2], down[k // 2]) for k in range(4)] + [(plane, x, y) for plane in frame[4:]]
+    for source, plane in zip(sources, warped, strict=True):
+        cv2.remap(*source, cv2.INTER_CUBIC, plane, cv2.BORDER_REPLICATE)
+    return warped

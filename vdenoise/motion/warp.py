@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.spaces import Space
+from vdenoise.motion.flow import remap_packed
 
 Sampling = Literal["nearest", "bilinear", "bicubic"]
 Padding = Literal["border", "zeros"]
@@ -31,8 +32,15 @@ def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: P
     return _sample(image, _grid(flow), mode, padding)
 
 
+def _suits_opencv(frame: Tensor, flow: Tensor) -> bool:
+    """OpenCV samples twice as fast as torch does on a CPU, and shares one frame among its threads."""
+    return all(t.is_cpu and len(t) == 1 and t.dtype == torch.float32 and not t.requires_grad for t in (frame, flow))
+
+
 def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "bicubic") -> Tensor:
     """Warp a packed frame. The four lumas of `yuv420` are one image, and are sampled as one."""
+    if space == "yuv420" and mode == "bicubic" and _suits_opencv(frame, flow):
+        return torch.from_numpy(remap_packed(frame[0].numpy(), flow[0].numpy()))[None]
     grid = _grid(flow)
     if space != "yuv420":
         return _sample(frame, grid, mode)
@@ -40,11 +48,7 @@ def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "b
     cells = grid.new_empty(4, 1, width, 2)
     for index, cell in enumerate(cells):
         cell[..., 0], cell[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
-    luma, grids = functional.pixel_shuffle(frame[:, :4], 2), grid[:, None] + cells
-    # A CPU's threads share out the batch alone, so a single frame goes as a batch of its four corners.
-    luma = (
-        _sample(luma.expand(4, -1, -1, -1), grids[0], mode) if batch == 1 else _sample(luma, grids.flatten(1, 2), mode)
-    )
+    luma = _sample(functional.pixel_shuffle(frame[:, :4], 2), (grid[:, None] + cells).flatten(1, 2), mode)
     return torch.cat([luma.view(batch, 4, height, width), _sample(frame[:, 4:], grid, mode)], dim=1)
 
 
