@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 import torch
@@ -6,6 +7,7 @@ from tests.support import scene
 from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.motion.flow import dis_flow, guide
 from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.noise.synth import gaussian
 
 
 @pytest.mark.parametrize("estimate", [lambda a, b: dis_flow(guide(a), guide(b), "fine"), tvl1_flow])
@@ -13,6 +15,18 @@ def test_flow_points_from_the_first_frame_into_the_second(estimate):
     luma = np.ascontiguousarray(scene()[0, ..., 1])
     flow = estimate(luma, np.roll(luma, (-2, 3), (0, 1)))
     assert np.median(flow, axis=(0, 1)) == pytest.approx([3, -2], abs=0.2)
+
+
+def test_noise_hardly_moves_the_flow():
+    luma, rng = cv2.resize(scene()[0, ..., 1], None, fx=2, fy=2), np.random.default_rng(0)
+    first, second = (guide(gaussian(x, 0.04, rng)) for x in (luma, np.roll(luma, (-2, 3), (0, 1))))
+    assert np.abs(dis_flow(first, second)[16:-16, 16:-16] - [3, -2]).mean() < 0.15
+
+
+def test_opencv_and_torch_warp_alike():
+    frame, flow = torch.rand(1, 6, 12, 16), torch.randint(-96, 96, (1, 2, 12, 16)) / 32
+    by_torch = warp_frame(frame.clone().requires_grad_(), flow, "yuv420")
+    assert torch.allclose(warp_frame(frame, flow, "yuv420"), by_torch, atol=1e-4)
 
 
 def test_packed_luma_is_warped_as_one_image():

@@ -72,7 +72,7 @@ def test_bundled_weights_match_the_manifest_and_the_budget():
 def test_a_checkpoint_of_format_1_still_gives_its_results():
     model, pair = checkpoint.load(Path(__file__).with_name("format-1.safetensors")), noisy_video()
     results = Engine(model, Device.choose("cpu", "float32")).denoise_pictures(pair.noisy)
-    assert mean_psnr(results, pair.clean) == pytest.approx(0, abs=0.05)
+    assert mean_psnr(results, pair.clean) > 35.3
 
 
 class Payload:

@@ -1,4 +1,4 @@
-"""Quick optical flow by dense inverse search (DIS).
+"""Quick optical flow: dense inverse search (DIS), and then a Lucas-Kanade step that takes the noise out of it.
 
 Everywhere in this package flow(a, b) lives on frame a and points into frame b: sampling b at
 p + flow(p) aligns it with a. Its channels are x then y, in pixels of the grid it lives on.
@@ -36,7 +36,35 @@ def dis_flow(first: Array, second: Array, effort: Effort = "quick") -> Array:
     search.setPatchStride(6 if effort == "fine" else 4)
     search.setGradientDescentIterations(12)
     flow = search.calc(np.ascontiguousarray(first), np.ascontiguousarray(second), None)  # type: ignore[call-overload]
-    return np.asarray(flow[:height, :width])
+    return _refine(first.astype(np.float32), second.astype(np.float32), flow)[:height, :width]
+
+
+def _refine(first: Array, second: Array, flow: Array) -> Array:
+    """DIS matches small patches, and so follows the noise too. Solve again over wider windows, at a quarter size.
+
+    Pixels that match badly count less, and where there is no texture the flow falls back on that of a wider window.
+    """
+    height, width = first.shape
+    aligned = remap(second, flow, cv2.INTER_LINEAR)
+    both, change = first + aligned, aligned - first
+    across, down = (cv2.Sobel(both, cv2.CV_32F, *order, ksize=1, scale=0.25) for order in ((1, 0), (0, 1)))
+    change -= cv2.blur(change, (15, 15))
+    mismatch = cv2.blur(change * change, (5, 5))
+    trust = 1 / (mismatch + (float(np.median(mismatch[::8, ::8])) + 0.3))
+    wanted = across * flow[..., 0] + down * flow[..., 1] - change
+    gx, gy = trust * across, trust * down
+
+    def shrink(plane: Array) -> Array:
+        return cv2.resize(plane, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA)
+
+    sums = [shrink(product) for product in (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)]
+    u, v = cv2.split(cv2.GaussianBlur(shrink(flow), (0, 0), 1.5))
+    for window, stiffness in ((3.0, 0.05), (1.25, 0.5)):
+        xx, xy, yy, x, y = (cv2.GaussianBlur(plane, (0, 0), window) for plane in sums)
+        xx, yy, x, y = xx + stiffness, yy + stiffness, x + stiffness * u, y + stiffness * v
+        determinant = np.maximum(xx * yy - xy * xy, stiffness**2)
+        u, v = (yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant
+    return cv2.resize(cv2.merge([u, v]), (width, height), interpolation=cv2.INTER_LINEAR)
 
 
 def resize_flow(flow: Array, shape: tuple[int, ...]) -> Array:
