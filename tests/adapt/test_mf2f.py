@@ -83,7 +83,8 @@ def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_pat
 
 
 def test_online_adapts_to_noise_that_begins_part_way(tmp_path):
-    clean, rng = scene(frames=40, size=(64, 64)), np.random.default_rng(0)
+    # Frames are wide so that crops differ; one small picture would be learned by heart.
+    clean, rng = scene(frames=40, size=(48, 384)), np.random.default_rng(0)
     noisy = np.concatenate([synth.gaussian(clean[:16], 0.04, rng), synth.streaks(clean[16:], 0.08, rng)])
     plain, adapted = (
         list(vdenoise.denoise_frames(noisy, vdenoise.Options(preset="fast", mf2f=on))) for on in (False, True)

@@ -125,6 +125,15 @@ def wait_for(condition, process):
         time.sleep(0.01)
 
 
+@pytest.fixture
+def ctrl_c_is_heard():
+    """A shell's background job ignores SIGINT, and would pass that on to the commands it starts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_is_heard")
 def test_a_run_that_is_killed_again_and_again_finishes_the_same(cli, run, tmp_path):
     source, output, rng = long_video(tmp_path / "in.mp4", frames=400), tmp_path / "out.mkv", random.Random(0)
     options, folder = ("--codec", "ffv1", "--preset", "fast"), Store.beside(output).folder

@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 import rawpy
@@ -16,12 +17,14 @@ def burst(folder, pattern="GBRG", frames=5, camera="Test camera"):
     """Writes noisy DNGs, and returns the sensor with the clean and the noisy samples."""
     folder.mkdir(exist_ok=True)
     sensor = Sensor(pattern, BLACK, WHITE, (0.5, 1, 0.6), orientation=6, camera=camera)
-    linear = scene(frames, (128, 160)) ** 2.2 * np.array(sensor.neutral, "f4")
-    linear[:, :24] = 0
+    # A lens is not as sharp as the drawing is, whose detail at single pixels would pass for noise.
+    through_lens = np.stack([cv2.resize(frame, None, fx=2, fy=2) for frame in scene(frames)])
+    linear = through_lens**2.2 * np.array(sensor.neutral, "f4")
+    linear[:, :32] = 0
     clean = np.empty(linear.shape[:3], "f4")
     for place, colour in enumerate(pattern):
         clean[:, place // 2 :: 2, place % 2 :: 2] = linear[:, place // 2 :: 2, place % 2 :: 2, "RGB".index(colour)]
-    black = np.tile(np.reshape(BLACK, (2, 2)), (64, 80))
+    black = np.tile(np.reshape(BLACK, (2, 2)), (96, 128))
     clean, noisy = (
         x * (WHITE - black) + black for x in (clean, synth.sensor(clean, SHOT, READ, np.random.default_rng(0)))
     )
@@ -33,7 +36,7 @@ def burst(folder, pattern="GBRG", frames=5, camera="Test camera"):
 
 def read(path):
     with rawpy.imread(str(path)) as raw:
-        tags = raw.raw_pattern.tolist(), raw.black_level_per_channel, raw.white_level, raw.camera_whitebalance
+        tags = np.array(raw.raw_pattern).tolist(), raw.black_level_per_channel, raw.white_level, raw.camera_whitebalance
         return raw.raw_image_visible.copy(), (*tags, raw.color_matrix.tolist(), raw.sizes.flip)
 
 
@@ -72,7 +75,7 @@ def test_a_merged_dng_is_the_first_frame_and_beats_that_frame_alone(run, tmp_pat
 def test_a_burst_is_developed_upright_into_a_video(run, tmp_path):
     burst(tmp_path / "in", frames=3)
     run(tmp_path / "in", tmp_path / "out.mp4")
-    assert [picture.size for picture in pictures(tmp_path / "out.mp4")] == [(160, 128)] * 3
+    assert [picture.size for picture in pictures(tmp_path / "out.mp4")] == [(256, 192)] * 3
 
 
 def test_bare_mosaics_take_their_pattern_and_levels_as_options(run, tmp_path):

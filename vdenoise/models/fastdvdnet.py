@@ -124,7 +124,11 @@ class FastDvdNet(Denoiser):
         def aligned(t: int, step: int) -> Tensor:
             if not (self.spec.flow and step):
                 return image(t + step)
-            return warp_frame(image(t + step), clip.flow(clip.mirrored(t), clip.mirrored(t + step)), self.spec.space)
+            flow = clip.flow(clip.mirrored(t), clip.mirrored(t + step))
+            if len(clip) == 1:
+                # A lone frame is its own neighbour. Unless it is shifted, its noise would pass for picture.
+                flow[:, int(block is self.temp2)] = step
+            return warp_frame(image(t + step), flow, self.spec.space)
 
         results: list[Tensor] = []
         # Batch norm wants one large batch in training; inference wants little memory.

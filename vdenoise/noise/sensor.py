@@ -52,15 +52,22 @@ def estimate_sensor_noise(mosaics: list[Array]) -> SensorNoise:
     order = np.flatnonzero(unclipped)[np.argsort(means[unclipped])]
     if not len(order):
         return SensorNoise(0, 0)
-    bins = np.array_split(order, int(np.clip(len(order) // 40, 1, 16)))
-    brightness = np.array([max(0, means[chosen].mean()) for chosen in bins])
-    variance = (
-        np.array([min(np.quantile(power[chosen], 0.25) for power in powers) for chosen in bins]) / _QUARTILE + 1e-12
-    )
-    # Errors are relative, so each bin is weighed by its own variance.
+    bins = np.array_split(order, int(np.clip(len(order) // 20, 1, 16)))
+    means = np.maximum(means, 0)
+    brightness, expected = np.array([means[chosen].mean() for chosen in bins]), np.ones_like(means)
+    # A bin's calmest blocks are also its darkest, so blocks are ranked against what the last fit expects of them.
+    for _ in range(3):
+        calm = [min(np.quantile(p[b] / expected[b], 0.25) for p in powers) * expected[b].mean() for b in bins]
+        shot, floor = _fit_line(brightness, np.array(calm) / _QUARTILE + 1e-12)
+        expected = shot * means + floor + 1e-12
+    return SensorNoise(shot, float(np.sqrt(floor)))
+
+
+def _fit_line(brightness: Array, variance: Array) -> tuple[float, float]:
+    """A slope and an intercept, neither negative. Errors are relative, so each point is weighed by its variance."""
     design = np.stack([brightness, np.ones_like(brightness)], axis=1) / variance[:, None]
     fit = np.linalg.lstsq(design, np.ones_like(variance))[0]
     if fit.min() < 0:
         column = design[:, fit.argmax()]
         fit = np.eye(2)[fit.argmax()] * column.sum() / np.square(column).sum()
-    return SensorNoise(float(fit[0]), float(np.sqrt(fit[1])))
+    return float(fit[0]), float(fit[1])
