@@ -91,6 +91,6 @@ def remap_packed(frame: Array, flow: Array) -> Array:
         luma[:, corner // 2, :, corner % 2] = frame[corner]
     whole, across, down = luma.reshape(2 * height, 2 * width), (2 * x, 2 * x + 1), (2 * y, 2 * y + 1)
     sources = [(whole, across[k % 2], down[k // 2]) for k in range(4)] + [(plane, x, y) for plane in frame[4:]]
-    for source, plane in zip(sources, warped, strict=True):
-        cv2.remap(*source, cv2.INTER_CUBIC, plane, cv2.BORDER_REPLICATE)
+    for (source, columns, rows), plane in zip(sources, warped, strict=True):
+        cv2.remap(source, columns, rows, cv2.INTER_CUBIC, plane, cv2.BORDER_REPLICATE)
     return warped
