@@ -13,6 +13,7 @@ import typer
 from vdenoise import __version__
 from vdenoise.cli import analyze, bench, demo, finetune, models, run, train
 from vdenoise.cli.console import show_error
+from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.process import tune_memory
 
@@ -34,9 +35,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _top(
-    version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
-    ] = False,
+    version: Annotated[bool, option("Show the version.", "--version", callback=_show_version, is_eager=True)] = False,
 ) -> None:
     """Point it at a noisy video or a raw burst, and get the same file back, clean."""
 

@@ -45,14 +45,14 @@ def bench(
         list[str] | None, option("For swift: fast, balanced or best; repeatable.", metavar="NAME")
     ] = None,
     sigma: Annotated[
-        list[float] | None, option("Gaussian noise; repeatable. By default 10, 20, 30, 40 and 50.")
+        list[float] | None, option("Gaussian noise; repeatable. By default 10, 20, 30, 40 and 50.", metavar="X")
     ] = None,
     noise: Annotated[
         list[str] | None,
         option("poisson:8, box:3:40, demosaicked:4, camera, compressed, ...; repeatable.", metavar="KIND"),
     ] = None,
-    frames: Annotated[int, option("Frames of each sequence (default 85).", min=1)] = 85,
-    seed: Annotated[int, option("For the noise (default 0).", min=0)] = 0,
+    frames: Annotated[int, option("Frames of each sequence (default 85).", min=1, metavar="N")] = 85,
+    seed: Annotated[int, option("For the noise (default 0).", min=0, metavar="N")] = 0,
     peers: Annotated[bool, option("Also run ffmpeg's denoisers, with 8-bit input for all.", "--peers")] = False,
     vmaf: Annotated[bool, option("Also measure VMAF.", "--vmaf")] = False,
     mf2f: Annotated[bool, option("Also score each model with online MF2F.", "--mf2f", panel="Adapting")] = False,

@@ -12,12 +12,12 @@ from vdenoise.jobs.options import Options
 
 
 def demo(
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to write the four files.")] = Path(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write the four files.")] = Path(
         "vdenoise-demo"
     ),
     model: flags.Model = None,
     preset: flags.Preset = None,
-    frames: Annotated[int, flags.option("The clip's length (default 48).", min=1, max=500)] = 48,
+    frames: Annotated[int, flags.option("The clip's length (default 48).", min=1, max=500, metavar="N")] = 48,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:

@@ -25,13 +25,17 @@ def finetune(
     model: flags.Model = None,
     weights: flags.WeightsName = None,
     preset: flags.Preset = None,
-    sigma: Annotated[float | None, option("The noise level to start from, in place of the measurement.")] = None,
+    sigma: Annotated[
+        float | None, option("The noise level to start from, in place of the measurement.", metavar="X")
+    ] = None,
     tune: flags.Tune = "weights",
     flow: flags.Flow = "dis",
     steps: Annotated[
-        int | None, option("How many steps (default 200; 400 for a map).", panel="Adapting", min=1)
+        int | None, option("How many steps (default 200; 400 for a map).", panel="Adapting", min=1, metavar="N")
     ] = None,
-    minutes: Annotated[float | None, option("Train for this long instead.", panel="Adapting", min=0.001)] = None,
+    minutes: Annotated[
+        float | None, option("Train for this long instead.", panel="Adapting", min=0.001, metavar="X")
+    ] = None,
     save_map: Annotated[
         Path | None, option("With --tune map, draw the map.", panel="Adapting", metavar="PICTURE")
     ] = None,

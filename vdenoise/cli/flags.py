@@ -10,7 +10,7 @@ import typer
 from vdenoise.errors import UsageError
 
 
-def option(text: str, *names: str, panel: str | None = None, metavar: str | None = None, **settings: Any) -> Any:
+def option(text: str, *names: str, panel: str | None = None, metavar: str = "", **settings: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False, **settings)
 
 
@@ -21,7 +21,7 @@ WeightsName = Annotated[
 ]
 Preset = Annotated[str | None, option("fast, balanced (the default) or best: time against quality.", metavar="NAME")]
 Sigma = Annotated[
-    float | None, option("White noise of a known level, in 8-bit RGB units, in place of the measurement.")
+    float | None, option("White noise of a known level, in 8-bit RGB units, in place of the measurement.", metavar="X")
 ]
 Tune = Annotated[
     str, option("What MF2F tunes: weights (the default), sigma, levels or map.", panel="Adapting", metavar="WHAT")
@@ -33,15 +33,21 @@ Bayer = Annotated[
     str | None,
     option("Read TIFFs as bare mosaics: RGGB, GRBG, GBRG or BGGR.", panel="Pictures and raw", metavar="ORDER"),
 ]
-BlackLevel = Annotated[float | None, option("A bare mosaic's black (default 0).", panel="Pictures and raw")]
-WhiteLevel = Annotated[float | None, option("A bare mosaic's white (default 65535).", panel="Pictures and raw")]
+BlackLevel = Annotated[
+    float | None, option("A bare mosaic's black (default 0).", panel="Pictures and raw", metavar="X")
+]
+WhiteLevel = Annotated[
+    float | None, option("A bare mosaic's white (default 65535).", panel="Pictures and raw", metavar="X")
+]
 DeviceName = Annotated[
     str, option("cpu, cuda, cuda:N or mps; by default the best there is.", panel="Machine", metavar="D")
 ]
 Precision = Annotated[
     str, option("float32, float16 or bfloat16; by default the fastest safe one.", panel="Machine", metavar="P")
 ]
-Threads = Annotated[int | None, option("CPU threads for the network; by default one a core.", panel="Machine", min=1)]
+Threads = Annotated[
+    int | None, option("CPU threads for the network; by default one a core.", panel="Machine", min=1, metavar="N")
+]
 Overwrite = Annotated[bool, option("Replace an output that exists.", "--overwrite", "-y")]
 Quiet = Annotated[bool, option("Show no progress, only warnings and errors.", "--quiet", "-q")]
 Json = Annotated[bool, option("Print the result as JSON.", "--json")]

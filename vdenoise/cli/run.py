@@ -32,10 +32,14 @@ def run(
     model: flags.Model = None,
     weights: flags.WeightsName = None,
     preset: flags.Preset = None,
-    strength: Annotated[float, option("Relative to the measured noise: 1 is the default, 0 changes nothing.")] = 1.0,
-    chroma_strength: Annotated[float | None, option("The same for colour noise; by default --strength.")] = None,
+    strength: Annotated[
+        float, option("Relative to the measured noise: 1 is the default, 0 changes nothing.", metavar="X")
+    ] = 1.0,
+    chroma_strength: Annotated[
+        float | None, option("The same for colour noise; by default --strength.", metavar="X")
+    ] = None,
     sigma: flags.Sigma = None,
-    keep_grain: Annotated[float, option("Put back this share of the removed luma noise, 0 to 1.")] = 0.0,
+    keep_grain: Annotated[float, option("Put back this share of the removed luma noise, 0 to 1.", metavar="X")] = 0.0,
     deinterlace: Annotated[
         bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")
     ] = False,
@@ -51,13 +55,13 @@ def run(
         bool, option("Stop refining each patch once it is certain.", "--early-exit", panel=_CASCADE)
     ] = False,
     exit_threshold: Annotated[
-        float | None, option("In place of the threshold stored with the weights.", panel=_CASCADE)
+        float | None, option("In place of the threshold stored with the weights.", panel=_CASCADE, metavar="X")
     ] = None,
     uncertainty_map: Annotated[
         Path | None, option("Write the uncertainty as a video.", panel=_CASCADE, metavar="FILE")
     ] = None,
     codec: Annotated[str | None, option("An FFmpeg encoder; ffv1 is lossless.", panel=_ENCODER, metavar="NAME")] = None,
-    crf: Annotated[float | None, option("Its quality: lower is better.", panel=_ENCODER)] = None,
+    crf: Annotated[float | None, option("Its quality: lower is better.", panel=_ENCODER, metavar="X")] = None,
     encoder_options: Annotated[
         list[str] | None, option("An encoder option; repeatable.", "-e", panel=_ENCODER, metavar="KEY=VALUE")
     ] = None,
@@ -75,7 +79,7 @@ def run(
     ] = "auto",
     precision: flags.Precision = "auto",
     tile: Annotated[
-        int | None, option("Tile size in pixels; by default from the free memory.", panel="Machine")
+        int | None, option("Tile size in pixels; by default from the free memory.", panel="Machine", metavar="N")
     ] = None,
     threads: flags.Threads = None,
     cluster: Annotated[

@@ -28,12 +28,18 @@ def train(
     noise: Annotated[
         str | None, option("mix, white, raw, rain, haze, gaussian:25, ...", panel=_RECIPE, metavar="KIND")
     ] = None,
-    steps: Annotated[int | None, option("The length of the run.", panel=_RECIPE, min=1)] = None,
-    minutes: Annotated[float | None, option("Fit the schedule into this time.", panel=_RECIPE, min=0.001)] = None,
-    batch: Annotated[int | None, option("Clips in a step, for each process.", panel=_RECIPE, min=1)] = None,
-    crop: Annotated[int | None, option("The side of a crop, in pixels.", panel=_RECIPE, min=8)] = None,
-    learning_rate: Annotated[float | None, option("At its highest.", "--learning-rate", "--lr", panel=_RECIPE)] = None,
-    seed: Annotated[int | None, option("For the weights and the data.", panel=_RECIPE, min=0)] = None,
+    steps: Annotated[int | None, option("The length of the run.", panel=_RECIPE, min=1, metavar="N")] = None,
+    minutes: Annotated[
+        float | None, option("Fit the schedule into this time.", panel=_RECIPE, min=0.001, metavar="X")
+    ] = None,
+    batch: Annotated[
+        int | None, option("Clips in a step, for each process.", panel=_RECIPE, min=1, metavar="N")
+    ] = None,
+    crop: Annotated[int | None, option("The side of a crop, in pixels.", panel=_RECIPE, min=8, metavar="N")] = None,
+    learning_rate: Annotated[
+        float | None, option("At its highest.", "--learning-rate", "--lr", panel=_RECIPE, metavar="X")
+    ] = None,
+    seed: Annotated[int | None, option("For the weights and the data.", panel=_RECIPE, min=0, metavar="N")] = None,
     settings: Annotated[
         list[str] | None, option("Any other key; repeatable.", "--set", panel=_RECIPE, metavar="KEY=VALUE")
     ] = None,
@@ -41,7 +47,9 @@ def train(
     pool_dir: Annotated[
         Path | None, option("Keep prepared clips here, to share between runs.", panel="Machine", metavar="DIR")
     ] = None,
-    workers: Annotated[int, option("Processes that prepare clips (default 0).", panel="Machine", min=0)] = 0,
+    workers: Annotated[
+        int, option("Processes that prepare clips (default 0).", panel="Machine", min=0, metavar="N")
+    ] = 0,
     device: flags.DeviceName = "auto",
     precision: flags.Precision = "auto",
     threads: flags.Threads = None,

@@ -109,7 +109,7 @@ class Swift(Denoiser):
     summary = "our fast flow-guided recurrent network"
     configs: ClassVar = {
         "compact": SwiftConfig(),
-        "fast": SwiftConfig(widths=(16, 32, 64), encoder=(0, 0, 1), decoder=(0, 1), merge_width=16, hidden=3, future=1),
+        "fast": SwiftConfig(widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, hidden=3, future=1),
         "raw": SwiftConfig(space="bayer"),
     }
     config: SwiftConfig
