@@ -6,7 +6,7 @@ import tifffile
 
 from tests.support import pictures, scene
 from vdenoise.media.dng import develop, encode_dng
-from vdenoise.media.raw import PATTERNS, Sensor
+from vdenoise.media.raw import PATTERNS, Sensor, applied_matrix
 from vdenoise.noise import synth
 
 BLACK, WHITE = (240, 250, 260, 270), 4095
@@ -101,3 +101,13 @@ def test_a_frame_from_another_camera_is_named(cli, tmp_path):
     (tmp_path / "in" / "odd.dng").write_bytes(encode_dng(noisy[0], Sensor(sensor.pattern, camera="Another")))
     done = cli("run", tmp_path / "in", tmp_path / "out")
     assert (done.status, "odd.dng" in done.err, "Another" in done.err) == (1, True, True)
+
+
+def test_the_colour_matrix_is_recovered_from_what_libraw_develops(tmp_path):
+    camera = (0.7, -0.05, -0.1, -0.45, 1.2, 0.25, -0.1, 0.2, 0.65)
+    samples = (synth.mosaic(scene(1)[0] * 0.2 + 0.1) * 65535).astype("u2")
+    (path := tmp_path / "a.dng").write_bytes(encode_dng(samples, Sensor("RGGB", xyz_to_camera=camera)))
+    with rawpy.imread(str(path)) as raw:
+        told = raw.color_matrix[:, :3]
+    assert np.abs(told - np.eye(3)).max() > 0.5
+    assert applied_matrix(path) == pytest.approx(told, abs=0.01)

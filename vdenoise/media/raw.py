@@ -102,12 +102,27 @@ def _camera_name(path: Path) -> str:
         return ""
 
 
+def applied_matrix(path: Path) -> Array:
+    """The matrix from camera colours to sRGB that LibRaw applies. For some cameras it has one, but does not tell."""
+    import rawpy
+
+    linear = {"half_size": True, "gamma": (1, 1), "no_auto_bright": True, "output_bps": 16}
+    with _opened(path) as raw:
+        camera, srgb = (
+            np.atleast_3d(raw.postprocess(output_color=space, **linear))[::2, ::2].astype(float)
+            for space in (rawpy.ColorSpace.raw, rawpy.ColorSpace.sRGB)
+        )
+    unclipped = ((srgb > 0) & (srgb < 65535)).all(axis=2)
+    fitted, _, rank, _ = np.linalg.lstsq(camera[unclipped], srgb[unclipped], rcond=1e-3)
+    return fitted.T if rank == 3 else np.eye(3)
+
+
 def _sensor(raw: Any, path: Path) -> Sensor:
     gains = next((g[:3] for g in (raw.camera_whitebalance, raw.daylight_whitebalance) if min(g[:3]) > 0), (1, 1, 1))
     matrix = np.array(raw.rgb_xyz_matrix[:3], float)
     if not matrix.any():
         # LibRaw's other matrix takes white-balanced camera colours to sRGB.
-        to_srgb = np.array(raw.color_matrix[:, :3], float) if raw.color_matrix.any() else np.eye(3)
+        to_srgb = np.array(raw.color_matrix[:, :3], float) if raw.color_matrix.any() else applied_matrix(path)
         matrix = np.linalg.pinv(to_srgb * np.maximum(raw.daylight_whitebalance[:3], 1e-3)) @ _XYZ_TO_SRGB
     neutral = tuple(gains[1] / gain for gain in gains)
     linear = Sensor(
