@@ -13,6 +13,7 @@ from tests.support import mean_psnr
 from vdenoise.bench.cost import macs_per_pixel
 from vdenoise.media.spaces import pack
 from vdenoise.models.table import MODELS, build
+from vdenoise.models.whitening import noise_scale
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
 from vdenoise.noise.kinds import as_video, degradation
 from vdenoise.noise.synth import gaussian
@@ -35,7 +36,8 @@ def cascade(clips: Clips, folder: Path) -> None:
                     middle = results[4]
                     error = np.square(pack(middle.picture, "yuv420") - pack(pair.clean[4], "yuv420")).mean(axis=0)
                     # The map is relative to the variance of the noise.
-                    variance = middle.maps["uncertainty"] * np.mean(np.square(middle.profile.bands[:2]))
+                    scale = noise_scale(torch.from_numpy(middle.profile.bands)[None, :, None, None], "yuv420")
+                    variance = middle.maps["uncertainty"] * float(scale[0, 0]) ** 2
                     both = np.stack([variance, error])[:, : len(error) // side * side, : error.shape[1] // side * side]
                     patches.append(both.reshape(2, len(error) // side, side, -1, side).mean(axis=(2, 4)).reshape(2, -1))
     for way, rows in figures.items():

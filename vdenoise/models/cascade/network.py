@@ -18,7 +18,6 @@ from vdenoise.models.layers import channels_last, conv, spread
 from vdenoise.models.whitening import DESCRIPTION, Whitened, describe, noise_scale, squash
 from vdenoise.motion.warp import warp_frame
 
-_GAMMA = 0.8
 _TOLERATED_DB = 0.03
 _PATCHES_AT_ONCE = 8
 
@@ -75,6 +74,8 @@ class Cascade(Denoiser):
         given, outputs = (14, 8) if config.compact else (0, 3)
         self.block = Reconstruction(config.width, config.inner, config.taps, config.blocks, given, outputs)
         self.register_buffer("threshold", torch.zeros(()))
+        # Heavy noise leaves the least uncertainty relative to itself, yet gains most from a second iteration.
+        self.strictness = [10.0 if config.compact else 1.0] + [1.0] * (config.iterations - 1)
 
     def stored_exit_threshold(self) -> float:
         return float(self.threshold)
@@ -150,10 +151,11 @@ class Cascade(Denoiser):
             return image, log_variance.exp(), torch.full_like(log_variance, self.config.iterations)
         images, variances = torch.empty_like(work["noisy"]), torch.empty_like(work["noisy"][:, :1])
         iterations, rows = torch.empty_like(variances), torch.arange(len(images), device=images.device)
-        for iteration in range(1, self.config.iterations + 1):
+        for iteration, strictness in enumerate(self.strictness, start=1):
             image, log_variance = self._iterate(work)
             images[rows], variances[rows], iterations[rows] = image, log_variance.exp(), float(iteration)
-            unsure = torch.nonzero(grid.cores(log_variance.exp()).mean(dim=(1, 2, 3)) >= self.exit_threshold)[:, 0]
+            uncertainty = grid.cores(log_variance.exp()).mean(dim=(1, 2, 3))
+            unsure = torch.nonzero(uncertainty * strictness >= self.exit_threshold)[:, 0]
             if not len(unsure):
                 break
             if len(unsure) < len(rows):
@@ -179,7 +181,8 @@ class Cascade(Denoiser):
             torch.cat([grid.cut(lesson.clean.flow(t, lesson.clip.mirrored(t + step))) for step in (-1, 1)])
             - work["shift"]
         )
-        weights = [_GAMMA ** (self.config.iterations - 1 - k) for k in range(self.config.iterations)]
+        gamma = 0.5 if self.config.compact else 0.8
+        weights = [gamma ** (self.config.iterations - 1 - k) for k in range(self.config.iterations)]
         total = 0.2 * balanced_error([pre], [lesson.clean.frames[t]])
         for weight in weights:
             image, log_variance = self._iterate(work)
@@ -189,7 +192,7 @@ class Cascade(Denoiser):
             else:
                 # Left to the likelihood, the image would neglect the very places where it is worst.
                 likelihood = error.detach().clamp(max=4) * torch.exp(-log_variance) + log_variance
-                term = balanced_error([image], [target]) + 0.15 * likelihood.mean()
+                term = balanced_error([image], [target]) + 0.25 * likelihood.mean()
             total = total + weight / sum(weights) * (
                 term + 0.05 * lesson.teach_flow * (work["flow"] - taught).abs().mean()
             )
@@ -214,6 +217,7 @@ class Cascade(Denoiser):
             )
             variances.append(torch.stack([grid.cores(variance).mean(dim=(1, 2, 3)) for _, _, variance in steps]))
         error, variance = torch.stack(errors) + 1e-6, torch.stack(variances)  # clip, iteration, patch
+        variance = variance * variance.new_tensor(self.strictness)[:, None]
         self.threshold.zero_()
         for threshold in variance.flatten().sort().values:
             stop = (variance >= threshold).long().cumprod(dim=1).sum(dim=1, keepdim=True).clamp(max=len(error[0]) - 1)
