@@ -68,6 +68,15 @@ def test_masks_reject_collisions_and_mismatches_but_not_noise():
     assert masks.well_aligned(target, target, flow * 0, (64, 64)).all()
 
 
+def test_texture_that_changes_is_not_calm_but_noise_that_grows_with_brightness_is():
+    rng, still = np.random.default_rng(0), np.zeros((96, 192, 2), "f4")
+    brightness = np.repeat([0.2, 0.8], 96)
+    frames = (brightness + rng.normal(size=(2, 3, 96, 192)) * brightness * 0.05).astype("f4")
+    frames[..., :32, :] += rng.normal(size=(2, 1, 32, 192)) * brightness * 0.06
+    trusted = masks.calm(*frames, still, (96, 192))
+    assert trusted[:20].mean() < 0.05 and trusted[56:, :72].mean() > 0.95 and trusted[56:, 120:].mean() > 0.95
+
+
 def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_path):
     source, clean = streaked(tmp_path)
     done = cli("finetune", "--mf2f", source, "--steps", 30, "--preset", "fast")

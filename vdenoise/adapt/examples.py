@@ -12,7 +12,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from vdenoise.adapt.masks import in_frame, unoccluded, well_aligned
+from vdenoise.adapt.masks import calm, in_frame, unoccluded, well_aligned
 from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.engine.analysis import Analysed
 from vdenoise.media.picture import RGB_TO_YUV, Array
@@ -111,7 +111,9 @@ def _colours(packed: Array, space: Space) -> Array:
     return np.stack([half_luma(packed, space), *packed[4:]]) if space == "yuv420" else packed
 
 
-def mf2f_examples(stack: Sequence[Analysed[Any]], spec: Spec, method: str, count: int, rng: Generator) -> list[Example]:
+def mf2f_examples(
+    stack: Sequence[Analysed[Any]], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
+) -> list[Example]:
     """`count` examples from nine consecutive frames."""
     cropper, target, centre = Cropper(stack[::2], spec), stack[_TARGET], stack[_CENTRE]
     if method == "tvl1":
@@ -120,6 +122,9 @@ def mf2f_examples(stack: Sequence[Analysed[Any]], spec: Spec, method: str, count
         flow = resize_flow(dis_flow(target.guide, centre.guide, "fine"), cropper.shape)
     first, second = (_colours(frame.packed, spec.space) for frame in (target, centre))
     trusted = in_frame(flow) & unoccluded(flow) & well_aligned(first, second, flow, target.guide.shape)
+    # A map is for noise that differs from place to place, and must see the noisy places too.
+    if tune != "map":
+        trusted &= calm(target.packed, centre.packed, flow, target.guide.shape)
     examples, side, backwards = [cropper.anywhere(rng) for _ in range(count)], cropper.side, -flow
     twins = Cropper(stack[1::2], spec)
     for example in examples:

@@ -10,6 +10,8 @@ from vdenoise.media.spaces import resample
 from vdenoise.motion.flow import remap
 
 _MOST_DENSITY, _MOST_SHEAR = 1.6, 0.75
+_CALM_QUANTILE, _CALM_MARGIN = 0.15, 1.5
+"""Pure noise, even in streaks or specks, mostly stays within this margin of that quantile."""
 
 
 def _landing(flow: Array) -> tuple[Array, Array]:
@@ -68,3 +70,21 @@ def well_aligned(target: Array, centre: Array, flow: Array, half_size: tuple[int
     residual = cv2.resize(smooth(np.mean(gaps, axis=0) * 255), flow.shape[1::-1])
     inside = in_frame(flow)
     return residual < adaptive_threshold(residual[inside]) if inside.any() else inside
+
+
+def calm(target: Array, centre: Array, flow: Array, half_size: tuple[int, ...]) -> Array:
+    """The frames differ by little more than in the calmest places of the same brightness, and so by noise alone.
+
+    `well_aligned` smooths before it compares, which hides fine texture that the flow does not follow. Such
+    texture is new in every frame, just as noise is, and a network would learn to remove it.
+    """
+
+    def smooth(plane: Array) -> Array:
+        return cv2.GaussianBlur(resample(plane, half_size), (0, 0), 8, borderType=cv2.BORDER_REFLECT)
+
+    energy = smooth(np.mean([np.square(remap(b, flow) - a) for a, b in zip(target, centre, strict=True)], axis=0))
+    bins = np.clip(smooth(target[:4].mean(axis=0)) * 8, 0, 7).astype(int)
+    limit = np.zeros_like(energy)
+    for level in np.unique(bins):
+        limit[bins == level] = _CALM_MARGIN * np.quantile(energy[bins == level], _CALM_QUANTILE)
+    return np.asarray(cv2.resize(limit - energy, flow.shape[1::-1]) >= 0)

@@ -103,7 +103,7 @@ def adapt(
             cropper = Cropper(window, spec)
             groups.append([cropper.anywhere(rng) for _ in range(crops)])
         else:
-            groups.append(mf2f_examples(window, spec, plan.flow, crops, rng))
+            groups.append(mf2f_examples(window, spec, plan.flow, crops, rng, plan.tune))
             evidence.append(frozen.freshness(window, spec.space))
         profile, shape = middle.profile, middle.packed.shape[1:]
         if len(groups) == 1 and plan.tune == "blind-spot":

@@ -80,7 +80,7 @@ class OnlineMf2f:
 
     def _learn(self, stack: list[Analysed[Item]]) -> None:
         learner = self.learner = self.learner or self._student(stack[0])
-        examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng)
+        examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng, self.tune)
         self.evidence.append(frozen.freshness(stack, self.model.spec.space))
         learner.is_frozen = frozen.is_frozen(self.evidence)
         if learner.is_frozen and not self.has_warned:
