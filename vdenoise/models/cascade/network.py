@@ -14,12 +14,11 @@ from vdenoise.models.cascade.blocks import Reconstruction, pre_denoiser
 from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.flow.pairs import three_planes
 from vdenoise.models.flow.raft import Raft
-from vdenoise.models.layers import channels_last, conv, spread
+from vdenoise.models.layers import channels_last, conv, planar, spread
 from vdenoise.models.whitening import DESCRIPTION, Whitened, describe, noise_scale, squash
 from vdenoise.motion.warp import warp_frame
 
 _TOLERATED_DB = 0.03
-_PATCHES_AT_ONCE = 8
 
 Work = dict[str, Tensor]
 """Tensors with one row for each unfinished patch, or two (the previous frame's rows, then the next's)."""
@@ -85,7 +84,7 @@ class Cascade(Denoiser):
         for t in span:
             grid, patches, _ = self._prepare(clip, t)
             count = len(patches["noisy"])
-            groups = torch.arange(count, device=patches["noisy"].device).split(_PATCHES_AT_ONCE)
+            groups = torch.arange(count, device=patches["noisy"].device).split(18 if self.config.compact else 8)
             parts = [self._finish(_select(patches, group, count), grid) for group in groups]
             image, uncertainty, iterations = (grid.join(torch.cat(pieces)) for pieces in zip(*parts, strict=True))
             result.frames.append(image)
@@ -126,7 +125,7 @@ class Cascade(Denoiser):
 
     def _begin(self, work: Work) -> Work:
         features = {"features": self.extract(channels_last(work["stack"]))}
-        features["support_features"] = self.extract(channels_last(work["support_stacks"])).contiguous()
+        features["support_features"] = planar(self.extract(channels_last(work["support_stacks"])))
         flow = self.raft.begin(torch.cat([work["planes"]] * 2), work["support_planes"], work["start"])
         return {name: work[name] for name in ("noisy", "scale", "supports", "shift")} | features | flow
 
@@ -138,7 +137,7 @@ class Cascade(Denoiser):
             seen = Whitened(
                 work["noisy"], list(warp_frame(work["supports"], flows.detach(), "yuv420").chunk(2)), work["scale"]
             )
-        given = seen.views()[1:] if seen else []
+        given = [channels_last(*seen.views()[1:])] if seen else []
         work["features"], out, log_variance = self.block(work["features"], work["support_features"], flows, given)
         return (seen.answer(out), log_variance - 2) if seen else (work["noisy"] + out, log_variance - 6)
 
