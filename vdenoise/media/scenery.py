@@ -52,6 +52,9 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
     zoom, turn = rng.normal(0, 0.008, 2) * pace * rng.choice([0.2, 1, 2])
     bend = smooth_field(rng, size, rng.uniform(30, 120), 2) * np.float32(pace * rng.choice([0, 0.2, 0.5, 1]))
     turbulence = pace * rng.uniform(0.1, 1.2) * (rng.random() < 0.3)
+    if rng.random() < (0.3 if cut_out else 0.08):
+        # Water, leaves and flames: no flow follows them, and yet they are not noise.
+        turbulence = pace * rng.uniform(1.5, 7)
     magnify = rng.uniform(1, 1.6) if rng.random() < 0.3 else 1.0
     angle = rng.normal(0, 0.2)
     blur = _motion_blur(velocity * rng.uniform(0.1, 0.6)) if rng.random() < 0.35 else None

@@ -36,6 +36,8 @@ class SwiftConfig:
     hidden: int = 6
     future: int = 2
     flow: Effort = "quick"
+    most_change: float | None = None
+    """A limit on the local size of the change, in deviations of the noise."""
     both_ways: bool = False
     """Also run backwards in time on the transposed frames, and average. It needs no other weights."""
 
@@ -104,11 +106,17 @@ def _transposed(frame: Tensor) -> Tensor:
     return torch.cat([frame[:, :1].mT, frame[:, 2:3].mT, frame[:, 1:2].mT, frame[:, 3:].mT], dim=1).contiguous()
 
 
+def _limited(change: Tensor, limit: float) -> Tensor:
+    """Hold `change` to a local root-mean-square of `limit`. What is far above the noise is picture, such as ripples."""
+    excess = blur(halve(change.square().mean(dim=1, keepdim=True))) * (1 / limit**2)
+    return change * functional.interpolate(excess.clamp(min=1).rsqrt(), scale_factor=2, mode="bilinear")
+
+
 class Swift(Denoiser):
     name = "swift"
     summary = "our fast flow-guided recurrent network"
     configs: ClassVar = {
-        "compact": SwiftConfig(),
+        "compact": SwiftConfig(most_change=2.0),
         "fast": SwiftConfig(widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, hidden=3, future=1),
         "raw": SwiftConfig(space="bayer"),
     }
@@ -191,6 +199,8 @@ class Swift(Denoiser):
         gates = torch.sigmoid(gates - 2)
         change = torch.addcmul(merged + residual, previous, self._spread(gates[:, :2]))
         change = torch.addcmul(change, merged, self._spread(gates[:, 2:]), value=-1)
+        if self.config.most_change:
+            change = _limited(change, self.config.most_change)
         return {"result": torch.addcmul(frame, change, scale), "hidden": squash(hidden, 1)}
 
     def _spread(self, gate: Tensor) -> Tensor:

@@ -45,9 +45,11 @@ def _mix(clip: Array, rng: Generator) -> Degraded:
     """What cameras, scanners and encoders deliver, clean video included."""
     if rng.random() < 0.25:
         clip = (clip ** np.float32(rng.uniform(1, 1.6))) * np.float32(rng.uniform(0.25, 0.9))
-    kind = rng.choice(["clean", "told", "white", "grain", "camera"], p=[0.07, 0.08, 0.2, 0.15, 0.5])
+    kind = rng.choice(["clean", "told", "white", "grain", "camera"], p=[0.12, 0.08, 0.18, 0.14, 0.48])
     if kind == "clean":
-        return as_video(clip, clip)
+        # Clean video has mostly been compressed, and is still to be left alone.
+        stored = as_video(clip, clip, rng.uniform(16, 28) if rng.random() < 0.5 else None).noisy
+        return Degraded(stored, stored)
     if kind == "told":
         return _white(clip, rng)
     if kind == "white":
