@@ -1,4 +1,4 @@
-"""Settings of the whole process, which only the command line and its workers may touch."""
+"""The memory of the whole process. Only the command line and its workers may change its settings."""
 
 from __future__ import annotations
 
@@ -19,6 +19,6 @@ def tune_memory() -> None:
 
 
 def release_memory() -> None:
-    """Return what is free to the system, so that a measurement of memory starts clean."""
+    """Return what is free to the system, so that holes in the heap do not add up over time."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -4,12 +4,14 @@ import random
 import signal
 import subprocess
 import time
+import weakref
 
 import pytest
 
 import vdenoise
 from tests.support import COMMAND, audio_tracks, ffmpeg, frame_times, looks, make_video, mean_psnr, pictures, tone
 from vdenoise.jobs.store import SegmentWriter, Store
+from vdenoise.media.writer import VideoWriter
 
 SOURCES = {
     "variable.mkv": ("-fps_mode passthrough -enc_time_base 1/1000", "settb=1/1000,setpts='N*40+mod(N,3)*11'"),
@@ -152,3 +154,16 @@ def test_a_run_that_is_killed_again_and_again_finishes_the_same(cli, run, tmp_pa
     assert cli("run", source, output, *options, "--json").json["resumed_frames"] >= 3 * 48
     run(source, reference := tmp_path / "whole.mkv", *options)
     assert_same_film(output, reference, source)
+
+
+def test_an_encoder_is_let_go_before_the_next_segment_starts(tmp_path, monkeypatch):
+    make, alive, counts = VideoWriter.encoder, weakref.WeakSet(), []
+
+    def encoder(writer):
+        counts.append(len(alive))
+        alive.add(made := make(writer))
+        return made
+
+    monkeypatch.setattr(VideoWriter, "encoder", encoder)
+    vdenoise.denoise_file(long_video(tmp_path / "in.mp4"), tmp_path / "out.mp4", vdenoise.Options(preset="fast"))
+    assert len(counts) >= 3 and not any(counts)

@@ -22,6 +22,7 @@ from vdenoise.jobs.store import BEGINNING, END, Store, Stretch
 from vdenoise.media.frames import Coded, Frame
 from vdenoise.media.passengers import Section
 from vdenoise.media.reader import clock
+from vdenoise.process import release_memory
 
 if TYPE_CHECKING:
     from vdenoise.engine.stream import Denoised, Engine
@@ -127,11 +128,13 @@ class Job:
                         _count(segment.statistics, result)
                         segment.frames += 1
                         on_frame()
-                    for index, encoder in enumerate(encoders if segment.frames else []):
-                        segment.add(index, encoder.flush())
+                    # An encoder holds hundreds of megabytes, so none may live on into the next segment.
+                    for index in range(len(encoders) if segment.frames else 0):
+                        segment.add(index, encoders.pop(0).flush())
                     start = segment.end = following.item.pts if following else stretch.end
                     if engine.adapter and following:
                         engine.adapter.save(store.adapted_weights)
+                release_memory()
 
     def _segment_length(self, engine: Engine) -> int:
         """Fixed lengths make a resumed run put its keyframes where an uninterrupted one does."""
