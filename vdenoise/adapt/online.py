@@ -30,6 +30,8 @@ _LOOK_AHEAD = STACK + 2
 _CROPS, _TEST_CROPS = 24, 16
 _REMEMBERED, _TESTS = 6, 2
 _FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
+_LEAST_FALL_OF_WEIGHTS = 0.015
+"""Successive stacks share frames and scenery, so falls of up to 1% come without any real gain."""
 
 
 class OnlineMf2f:
@@ -90,7 +92,8 @@ class OnlineMf2f:
             test = examples[:_TEST_CROPS]
             self.tests.append((learner.measure(learner.start, test), learner.measure(learner.model, test)))
             before, after = (np.concatenate(losses) for losses in zip(*self.tests, strict=True))
-            self.is_adapted = really_fell(before, after, learner.least_fall)
+            least_fall = _LEAST_FALL_OF_WEIGHTS if learner.tunes_weights else learner.least_fall
+            self.is_adapted = really_fell(before, after, least_fall)
             chosen = learner.model if self.is_adapted else learner.start
             self.model.tuned_noise = copy.deepcopy(chosen.tuned_noise)
             self.model.load_state_dict(chosen.state_dict())
