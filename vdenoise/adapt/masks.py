@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import cv2
 import numpy as np
 
@@ -60,12 +62,13 @@ def adaptive_threshold(residuals: Array) -> float:
     return peak + 5 * max(peak - low, 0.02)
 
 
+def _smooth(plane: Array, size: tuple[int, ...], sigma: float) -> Array:
+    return cv2.GaussianBlur(resample(plane, size), (0, 0), sigma, borderType=cv2.BORDER_REFLECT)
+
+
 def well_aligned(target: Array, centre: Array, flow: Array, half_size: tuple[int, ...]) -> Array:
     """The warping residual is small. Frames are (C, h, w) on the flow's grid; the test is made at `half_size`."""
-
-    def smooth(plane: Array) -> Array:
-        return cv2.GaussianBlur(resample(plane, half_size), (0, 0), 2, borderType=cv2.BORDER_REFLECT)
-
+    smooth = partial(_smooth, size=half_size, sigma=2)
     gaps = [np.abs(smooth(remap(other, flow) - own)) for own, other in zip(target, centre, strict=True)]
     residual = cv2.resize(smooth(np.mean(gaps, axis=0) * 255), flow.shape[1::-1])
     inside = in_frame(flow)
@@ -78,10 +81,7 @@ def calm(target: Array, centre: Array, flow: Array, half_size: tuple[int, ...]) 
     `well_aligned` smooths before it compares, which hides fine texture that the flow does not follow. Such
     texture is new in every frame, just as noise is, and a network would learn to remove it.
     """
-
-    def smooth(plane: Array) -> Array:
-        return cv2.GaussianBlur(resample(plane, half_size), (0, 0), 8, borderType=cv2.BORDER_REFLECT)
-
+    smooth = partial(_smooth, size=half_size, sigma=8)
     energy = smooth(np.mean([np.square(remap(b, flow) - a) for a, b in zip(target, centre, strict=True)], axis=0))
     bins = np.clip(smooth(target[:4].mean(axis=0)) * 8, 0, 7).astype(int)
     limit = np.zeros_like(energy)
