@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.spaces import Space, half_luma, pack
+from vdenoise.media.spaces import Space, as_yuv, half_luma, is_quiet, pack
 from vdenoise.motion.cuts import is_cut, is_repeat
 from vdenoise.motion.flow import Effort, dis_flow, guide
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
@@ -36,6 +36,8 @@ class Analysed(Generic[Item]):
     scene: int
     packed: Array
     guide: Array
+    quiet: bool = False
+    """Whether `packed` has the less noisy luma of an RGB picture."""
     to_previous: Array | None = None
     from_previous: Array | None = None
     profile: NoiseProfile | None = None
@@ -49,14 +51,14 @@ def follow_motion(
     """Pack frames, merge repeats, find cuts and estimate flow: both ways if `effort` is given, else only backwards."""
     previous: Analysed[Item] | None = None
     for number, item in enumerate(items, first):
-        packed = pack(read(item), space)
+        picture = read(item)
+        packed = pack(picture, space)
         follows = previous is not None and previous.packed.shape == packed.shape
         if previous and follows and len(previous.items) <= _MOST_REPEATS and is_repeat(packed, previous.packed):
             previous.items.append(item)
             continue
-        current = Analysed(
-            [item], number, previous.scene + 1 if previous else 0, packed, guide(half_luma(packed, space))
-        )
+        scene = previous.scene + 1 if previous else 0
+        current = Analysed([item], number, scene, packed, guide(half_luma(packed, space)), is_quiet(picture, space))
         if previous and follows:
             flow = dis_flow(current.guide, previous.guide, effort or "quick")
             if not is_cut(current.guide, previous.guide, flow):
@@ -85,7 +87,7 @@ def measure_noise(frames: Iterable[Analysed[Item]], space: Space, method: str = 
 
 def as_yuv420(packed: Array, space: Space) -> Array:
     """Noise is measured in one space, whichever a model works in."""
-    return packed if space == "yuv420" else pack(Picture(tuple(packed), "rgb"), "yuv420")
+    return packed if space == "yuv420" else pack(as_yuv(Picture(tuple(packed), "rgb")), "yuv420")
 
 
 def measure_run(frames: list[Analysed[Item]], space: Space) -> Blocks:

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import YUV_TO_RGB, Array, Picture
-from vdenoise.media.spaces import Space, resample, split, yuv_planes
+from vdenoise.media.spaces import QUIET_LUMA, Space, is_quiet, resample, split, yuv_planes
 from vdenoise.noise.profile import NoiseProfile
 
 
@@ -39,7 +39,8 @@ class Look:
 def finish(picture: Picture, before: Array, after: Array, space: Space, look: Look, profile: NoiseProfile) -> Picture:
     """`picture` with the change from `before` to `after`, which are both packed in `space`."""
     luma, *chroma = split(after - before, space, picture.size)
-    luma *= min(1, look.strength) * (1 - look.keep_grain)
+    luma_share = min(1, look.strength) * (1 - look.keep_grain)
+    luma *= luma_share
     if picture.colour in ("grey", "bayer"):
         return Picture((picture.planes[0] + luma,), picture.colour)
     planes = yuv_planes(picture)[1:]
@@ -50,8 +51,12 @@ def finish(picture: Picture, before: Array, after: Array, space: Space, look: Lo
         is_finer = any(own > seen for own, seen in zip(planes[0].shape, chroma[0].shape, strict=True))
         chroma = [resample(change, planes[0].shape) for change in chroma]
         if is_finer:
-            for change, plane, seen in zip(chroma, planes, before[4:], strict=True):
-                change -= _noise_in(plane - resample(seen, plane.shape), look.told(profile).chroma)
+            for change, plane, seen, share in zip(chroma, planes, before[4:], QUIET_LUMA, strict=True):
+                noise = _noise_in(plane - resample(seen, plane.shape), look.told(profile).chroma)
+                change -= noise
+                if is_quiet(picture, space):
+                    # This part of the luma's noise cancelled in packing, so the network never saw it.
+                    luma += noise * (share * luma_share)
     u, v = (change * min(1, look.chroma) for change in chroma)
     changes = (luma, u, v) if picture.colour == "yuv" else tuple(luma + r[1] * u + r[2] * v for r in YUV_TO_RGB)
     return Picture(tuple(plane + change for plane, change in zip(picture.planes, changes, strict=True)), picture.colour)

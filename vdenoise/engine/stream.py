@@ -126,7 +126,7 @@ class Engine:
             yield from measure_noise(frames, spec.space, spec.noise)
             return
         for frame in frames:
-            frame.profile = NoiseProfile.white(sigma)
+            frame.profile = NoiseProfile.white(sigma, quiet=frame.quiet)
             yield frame
 
     def infer(self, frames: Generator[Analysed[Item], None, None]) -> Iterator[_Pending[Item]]:

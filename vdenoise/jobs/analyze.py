@@ -12,6 +12,7 @@ from vdenoise.engine.analysis import follow_motion, measure_noise
 from vdenoise.errors import Notify, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.sources import Input, open_source
+from vdenoise.media.spaces import as_yuv
 from vdenoise.noise.measure import Blocks
 from vdenoise.noise.profile import LUMA_GAIN
 from vdenoise.weights.download import Progress
@@ -34,7 +35,8 @@ def analyze(
 
 def _scenes(opened: Input, on_progress: Progress | None) -> list[dict[str, Any]]:
     info, scenes, done = opened.source.info, [], 0
-    frames = measure_noise(follow_motion(opened.source.frames(), opened.read, "yuv420", None), "yuv420")
+    followed = follow_motion(opened.source.frames(), lambda item: as_yuv(opened.read(item)), "yuv420", None)
+    frames = measure_noise(followed, "yuv420")
     for _, scene in groupby(frames, key=lambda frame: frame.scene):
         first, seconds, repeats, parts, seen, stride = done, None, 0, list[Blocks](), 0, 1
         for frame in scene:

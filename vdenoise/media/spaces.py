@@ -18,6 +18,8 @@ Space = Literal["yuv420", "rgb", "bayer"]
 CHANNELS: dict[Space, int] = {"yuv420": 6, "rgb": 3, "bayer": 4}
 CELL: dict[Space, int] = {"yuv420": 2, "rgb": 1, "bayer": 2}
 """How many pixels of the picture one position of a space spans, along each side."""
+QUIET_LUMA = YUV_TO_RGB[:, 1:].mean(axis=0)
+"""The shares of U and V that turn luma into the plain mean of red, green and blue."""
 
 
 def unshuffle(plane: Array) -> Array:
@@ -49,13 +51,35 @@ def yuv_planes(picture: Picture) -> tuple[Array, ...]:
     return mix_planes(RGB_TO_YUV, picture.planes) if picture.colour == "rgb" else picture.planes
 
 
+def _fine_part(plane: Array) -> Array:
+    """What 4:2:0 would lose of a plane."""
+    half = ((plane.shape[0] + 1) // 2, (plane.shape[1] + 1) // 2)
+    return np.asarray(plane - resample(resample(plane, half), plane.shape))
+
+
+def as_yuv(picture: Picture) -> Picture:
+    """An RGB picture as 4:4:4, whose luma `pack` takes as it is; any other unchanged."""
+    return Picture(yuv_planes(picture), "yuv") if picture.colour == "rgb" else picture
+
+
+def is_quiet(picture: Picture, space: Space) -> bool:
+    """Whether `pack` gives this picture the less noisy luma."""
+    return picture.colour == "rgb" and space == "yuv420"
+
+
 def pack(picture: Picture, space: Space) -> Array:
-    """The picture as one (C, h, w) array of `space`."""
+    """The picture as one (C, h, w) array of `space`.
+
+    Red, green and blue share their finest detail but not their noise. So the finest luma of an RGB picture is
+    their plain mean, which is about a fifth less noisy than the usual mix that is mostly green.
+    """
     if space == "bayer":
         return unshuffle(picture.planes[0])
     if space == "rgb" and picture.colour == "rgb":
         return np.stack(picture.planes)
     luma, *chroma = yuv_planes(picture)
+    if is_quiet(picture, space):
+        luma = luma + _fine_part(QUIET_LUMA[0] * chroma[0] + QUIET_LUMA[1] * chroma[1])
     planes = [luma] if space == "rgb" else list(unshuffle(luma))
     planes += [resample(plane, planes[0].shape) for plane in chroma] or [np.zeros_like(planes[0])] * 2
     return np.stack(mix_planes(YUV_TO_RGB, tuple(planes)) if space == "rgb" else planes)

@@ -14,6 +14,7 @@ IS_CHROMA = np.array([name.startswith("chroma") for name in BANDS])
 LUMA_GAIN = float(np.linalg.norm(RGB_TO_YUV[0]))
 """The deviation of luma under white RGB noise of deviation 1."""
 _CHROMA_GAIN = float(np.linalg.norm(RGB_TO_YUV[1:]) / np.sqrt(2) / 2)
+_QUIET_GAINS = np.array([0.78, 0.9, 0.965, 1, 1, 0.77, 1])
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,10 @@ class NoiseProfile:
     bands: Array
 
     @classmethod
-    def white(cls, sigma: float) -> NoiseProfile:
-        """White RGB noise of deviation `sigma`, on the 0..1 scale."""
-        return cls((np.where(IS_CHROMA, _CHROMA_GAIN, LUMA_GAIN) * sigma).astype(np.float32))
+    def white(cls, sigma: float, *, quiet: bool = False) -> NoiseProfile:
+        """White RGB noise of deviation `sigma`, on the 0..1 scale. `quiet` is for RGB pictures packed as `yuv420`."""
+        gains = np.where(IS_CHROMA, _CHROMA_GAIN, LUMA_GAIN) * (_QUIET_GAINS if quiet else 1)
+        return cls((gains * sigma).astype(np.float32))
 
     @property
     def luma(self) -> float:

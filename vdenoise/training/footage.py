@@ -87,8 +87,12 @@ class Footage:
             self.unreadable.add(str(error))
             self.notify(f"{error} It is skipped.")
 
-    def draw(self, rng: Generator, frames: int, size: int, *, held_out: bool) -> Degraded:
-        """A square clip of side `size`; it is shorter than `frames` only if its footage is."""
+    def draw(self, rng: Generator, frames: int, size: int, *, held_out: bool, scenes: int = 1) -> Degraded:
+        """A square clip of side `size`; it is shorter than `frames` only if its footage is.
+
+        Photos give `scenes` squares side by side under one noise. The calmest of them then decides the measured
+        level, as the sky does in a real frame, and the network learns what that level means in the busy ones.
+        """
         photos, shots = _share(self.photos, held_out), _share(self.shots, held_out)
 
         def pick() -> Array:
@@ -98,7 +102,8 @@ class Footage:
             try:
                 if shots and not (photos and rng.random() < 0.5):
                     return self._cut(shots[rng.integers(len(shots))], rng, frames, size)
-                return self.degrade(animate(pick, rng, frames, (size, size)), rng)
+                squares = [animate(pick, rng, frames, (size, size)) for _ in range(scenes)]
+                return self.degrade(np.concatenate(squares, axis=2), rng)
             except VdenoiseError as error:
                 self._skip(error)
         raise VdenoiseError(f"too little of {self.folder} can be read.")

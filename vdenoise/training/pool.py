@@ -29,7 +29,7 @@ class Pool(Dataset[Batch]):
     def __init__(self, footage: Footage, recipe: Recipe, spec: Spec, folder: Path, rank: int = 0) -> None:
         self.footage, self.recipe, self.spec, self.rank = footage, recipe, spec, rank
         identity = (footage.identity, recipe.noise, spec.space, recipe.clip_size, recipe.clip_frames, recipe.seed)
-        self.folder = folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
+        self.folder = folder / hashlib.sha256(repr((*identity, recipe.scenes)).encode()).hexdigest()[:12]
         self.folder.mkdir(parents=True, exist_ok=True)
         if footage.is_raw != (spec.space == "bayer"):
             raise UsageError("a raw configuration goes with CRVD or with --noise raw, and only with those.")
@@ -43,9 +43,12 @@ class Pool(Dataset[Batch]):
             return Sample.load(path)
         except (OSError, ValueError, EOFError):
             rng = np.random.default_rng([self.recipe.seed, held_out, number])
-            pair = self.footage.draw(rng, self.recipe.clip_frames, self.recipe.clip_size, held_out=held_out)
+            # Some clips stand alone, for footage that is busy all over.
+            scenes = 1 if number % 5 == 4 else self.recipe.scenes
+            shape = self.recipe.clip_frames, self.recipe.clip_size
+            pair = self.footage.draw(rng, *shape, held_out=held_out, scenes=scenes)
             # Both kinds of flow are seen in training, so that either can be used with any weights.
-            sample = Sample.prepare(pair, self.spec.space, "quick" if number % 3 == 2 else "fine")
+            sample = Sample.prepare(pair, self.spec.space, "fine" if number % 3 == 0 else "quick")
             sample.save(path)
             return sample
 
@@ -74,5 +77,5 @@ class Pool(Dataset[Batch]):
         """Whole held-out clips, the same at every call."""
         side = self.recipe.clip_size // CELL[self.spec.space] // self.spec.multiple * self.spec.multiple
         samples = [self.sample(number, held_out=True) for number in range(self.recipe.validation_clips)]
-        crops = [s.crop(np.random.default_rng(0), min(len(s.noisy), 8), side) for s in samples]
+        crops = [s.crop(np.random.default_rng(n), min(len(s.noisy), 8), side) for n, s in enumerate(samples)]
         return [(*collate([crop]), range(len(crop.noisy))) for crop in crops]

@@ -55,6 +55,7 @@ class Recipe:
     refresh: float = 0.0
     clip_size: int = 160
     clip_frames: int = 10
+    scenes: int = 1
     validation_clips: int = 24
     validate_every: int = 500
     half: bool = False
@@ -65,6 +66,7 @@ class Recipe:
             "pool",
             "clip_size",
             "clip_frames",
+            "scenes",
             "validation_clips",
             "validate_every",
             "learning_rate",

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from vdenoise.files import atomic
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import Space, half_luma, pack
+from vdenoise.media.spaces import Space, as_yuv, half_luma, is_quiet, pack
 from vdenoise.models.base import Clip
 from vdenoise.motion.flow import Effort, dis_flow, guide, resize_flow
 from vdenoise.noise.kinds import Degraded
@@ -36,9 +36,9 @@ class Sample:
         clean, noisy = (np.stack([pack(p, space) for p in pictures]) for pictures in (pair.clean, pair.noisy))
         flow, clean_flow = _flows(noisy, space, effort), _flows(clean, space, "fine")
         if pair.sigma is not None:
-            profile = NoiseProfile.white(pair.sigma)
+            profile = NoiseProfile.white(pair.sigma, quiet=is_quiet(pair.noisy[0], space))
         else:
-            first = [pack(picture, "yuv420") for picture in pair.noisy[:5]]
+            first = [pack(p if is_quiet(p, space) else as_yuv(p), "yuv420") for p in pair.noisy[:5]]
             profile = Blocks.pooled(
                 [measure_blocks(a, b, f[1]) for (a, b), f in zip(pairwise(first), flow, strict=False)]
             ).profile()
@@ -64,11 +64,14 @@ class Sample:
     def crop(self, rng: Generator, frames: int, side: int) -> Sample:
         """A random square that follows the motion, so that little of it leaves the crop from frame to frame."""
         first = int(rng.integers(len(self.noisy) - frames + 1))
-        limit = np.array(self.noisy.shape[:1:-1]) - side
-        corners = [rng.integers(0, limit + 1)]
+        height, width = self.noisy.shape[2:]
+        # Of several scenes side by side, the crop stays in one.
+        least = np.array([height * rng.integers(width // height) if width > height else 0, 0])
+        most = least + min(height, width) - side
+        corners = [rng.integers(least, most + 1)]
         for flow in self.flow[first : first + frames - 1]:
             x, y = corners[-1] + side // 2
-            corners.append(np.clip(corners[-1] + flow[2:, y, x].round().astype(int), 0, limit))
+            corners.append(np.clip(corners[-1] + flow[2:, y, x].round().astype(int), least, most))
 
         def cut(array: Array, at: list[Array]) -> Array:
             parts = [array[first + t, :, y : y + side, x : x + side] for t, (x, y) in enumerate(at)]
