@@ -14,7 +14,7 @@ from tests.support import scene, write_lossless
 from vdenoise.engine.device import Device
 from vdenoise.jobs.train import starting_model, train
 from vdenoise.media.scenery import dead_leaves
-from vdenoise.models.swift import Swift
+from vdenoise.models.swift.network import Swift
 from vdenoise.motion.warp import warp_frame
 from vdenoise.noise.kinds import as_rgb
 from vdenoise.training.footage import Footage

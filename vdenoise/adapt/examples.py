@@ -18,7 +18,7 @@ from vdenoise.engine.analysis import Analysed
 from vdenoise.media.picture import RGB_TO_YUV, Array
 from vdenoise.media.spaces import CELL, Space, half_luma
 from vdenoise.models.base import Clip, Spec
-from vdenoise.motion.flow import dis_flow, resize_flow
+from vdenoise.motion.flow import dis_flow, flow_pair, resize_flow
 
 STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
@@ -77,9 +77,8 @@ class Cropper:
         self.frames, self.middle = frames, (len(frames) - 1) // 2
         self.shape = frames[0].packed.shape[1:]
         self.side = crop_side(spec, self.shape)
-        guides = list(pairwise(frame.guide for frame in frames))
-        self.back = [resize_flow(dis_flow(b, a, spec.flow or "quick"), self.shape) for a, b in guides]
-        self.ahead = [resize_flow(dis_flow(a, b, spec.flow or "quick"), self.shape) for a, b in guides]
+        pairs = [flow_pair(a.guide, b.guide, spec.flow or "quick") for a, b in pairwise(frames)]
+        self.back, self.ahead = ([resize_flow(pair[side], self.shape) for pair in pairs] for side in (0, 1))
 
     def anywhere(self, rng: Generator) -> Example:
         return self.cut(rng.integers(0, np.array(self.shape[::-1]) - self.side + 1))

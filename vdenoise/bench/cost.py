@@ -35,7 +35,9 @@ def macs_per_pixel(model: Denoiser) -> int:
     middle = spec.past + spec.chunk
     state = model(clip, range(spec.past, middle), {}).state
     hooks = [m.register_forward_hook(count) for m in model.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d)]
+    integers, model.integers = model.integers, False
     model(clip, range(middle, middle + spec.chunk), state)
+    model.integers = integers
     for hook in hooks:
         hook.remove()
     return round(total / spec.chunk / (side * CELL[spec.space]) ** 2)

@@ -190,7 +190,7 @@ def _speed(named: dict[str, Options], sizes: list[str], frames: int, *, json: bo
     for (name, options), size in product(named.items(), sizes):
         runner = Runner(options)
         engine = runner.load()[1]
-        where = {"model": name, "device": str(engine.device), "precision": engine.device.precision}
+        where = {"model": name, "device": str(engine.device), "precision": engine.precision}
         results.append(where | measure_speed(engine, _SIZES[size.lower()], frames, runner.run))
     if json:
         console.print_json({"results": results})

@@ -12,7 +12,7 @@ import numpy as np
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import Space, as_yuv, half_luma, is_quiet, pack
 from vdenoise.motion.cuts import is_cut, is_repeat
-from vdenoise.motion.flow import Effort, dis_flow, guide
+from vdenoise.motion.flow import Effort, dis_flow, guide, reverse_flow
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
 from vdenoise.noise.measure import Blocks, measure_blocks
 from vdenoise.noise.profile import NoiseProfile
@@ -63,7 +63,7 @@ def follow_motion(
             flow = dis_flow(current.guide, previous.guide, effort or "quick")
             if not is_cut(current.guide, previous.guide, flow):
                 current.scene, current.to_previous = previous.scene, flow
-                current.from_previous = dis_flow(previous.guide, current.guide, effort) if effort else None
+                current.from_previous = reverse_flow(current.guide, previous.guide, flow, effort) if effort else None
         if previous:
             yield previous
         previous = current

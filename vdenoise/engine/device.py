@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from vdenoise.errors import UsageError, VdenoiseError, require_choice
 from vdenoise.media.picture import Array
+from vdenoise.models.integer import cpu_has_integer_kernels
 
 Network = TypeVar("Network", bound=nn.Module)
 PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -26,11 +27,13 @@ class Device:
 
     where: torch.device
     precision: str = "float32"
+    integers: bool = False
+    """Whether networks that can are to run in 8-bit integers, with `precision` for the rest."""
 
     @classmethod
     def choose(cls, name: str = "auto", precision: str = "auto") -> Device:
         """`auto` is CUDA, else MPS, else the CPU, with the fastest precision that is safe there."""
-        require_choice("precision", precision, ["auto", *PRECISIONS])
+        require_choice("precision", precision, ["auto", *PRECISIONS, "int8"])
         if name == "auto":
             name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
         try:
@@ -45,10 +48,13 @@ class Device:
         }
         if not present.get(where.type):
             raise VdenoiseError(f"the device {name} is not available on this machine. Try --device cpu.")
-        if precision == "auto":
+        integers = precision in ("auto", "int8") and where.type == "cpu" and cpu_has_integer_kernels()
+        if precision == "int8" and not integers:
+            raise VdenoiseError("--precision int8 needs a CPU with AVX-512 VNNI. Leave the option out.")
+        if precision in ("auto", "int8"):
             native = where.type == "cpu" and _cpu_has_bfloat16()
             precision = "float16" if where.type == "cuda" else "bfloat16" if native else "float32"
-        return cls(torch.device("cpu") if where.type == "cpu" else where, precision)
+        return cls(torch.device("cpu") if where.type == "cpu" else where, precision, integers)
 
     def __str__(self) -> str:
         return str(self.where)

@@ -90,6 +90,10 @@ class Engine:
         self.tiler = Tiler(self.model, device, tile, notify)
         self.adapter: Adapter | None = None
 
+    @property
+    def precision(self) -> str:
+        return "int8" if self.model.integers else self.device.precision
+
     def denoise(
         self, items: Iterable[Item], read: Callable[[Item], Picture], *, sigma: float | None = None, first: int = 0
     ) -> Generator[Denoised[Item], None, None]:

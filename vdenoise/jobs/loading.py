@@ -45,6 +45,10 @@ def make_engine(
     model = load_model(weights or choose_weights(options, mosaic=mosaic), options, mosaic=mosaic)
     if not options.mf2f:
         model.fold()
+        model.integers = device.integers and model.has_integer_form
+    if options.precision == "int8" and not model.integers:
+        what = "--mf2f" if options.mf2f else f"these {model.name} weights"
+        raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")
     look = Look(options.strength, options.chroma_strength, options.keep_grain)
     engine = Engine(model, device, look=look, tile=options.tile, notify=notify)
     if options.mf2f:

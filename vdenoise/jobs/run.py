@@ -80,7 +80,7 @@ class Runner:
             round(time.monotonic() - began, 2),
             engine.model.name,
             "cluster" if options.cluster else options.device if options.is_spread else str(engine.device),
-            engine.device.precision,
+            engine.precision,
             noise,
             resumed,
             round(tally["iterations"] / frames, 3) if "iterations" in tally else None,

@@ -136,6 +136,12 @@ class Denoiser(nn.Module):
         self.tuned_noise: TunedNoise | None = None
         self.exit_threshold: float | None = None
         """Set to stop refining where the uncertainty is lower. Only for models that declare one."""
+        self.integers = False
+        """Set to compute in 8-bit integers, after which the weights must not change. It needs `has_integer_form`."""
+
+    @property
+    def has_integer_form(self) -> bool:
+        return False
 
     def forward(self, clip: Clip, span: range, state: State) -> Result:
         """Denoise the frames `span` of `clip`. `state` is the last call's, or empty at the start of a scene."""

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import TypeVar
 
+import cv2
 import torch
 from torch import Tensor, nn
 
 from vdenoise.models.fused import Conv, working_type
+from vdenoise.motion.planes import suits_opencv
 
 Layer = TypeVar("Layer", bound=nn.Conv2d | nn.ConvTranspose2d)
 
@@ -39,6 +41,9 @@ def channels_last(*parts: Tensor) -> Tensor:
 
 def planar(x: Tensor) -> Tensor:
     """A convolution's result as float32 planes, in which work on single channels is fastest."""
+    if suits_opencv(x) and x.is_contiguous(memory_format=torch.channels_last):
+        pixels = x[0].permute(1, 2, 0).flatten(0, 1).numpy()
+        return torch.from_numpy(cv2.transpose(pixels)).view(x.shape)
     return x.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
 
 

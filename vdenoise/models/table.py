@@ -12,7 +12,7 @@ from vdenoise.models.fastdvdnet import FastDvdNet
 from vdenoise.models.ivdnet.network import IvdNet
 from vdenoise.models.ncfl.network import Ncfl
 from vdenoise.models.stbn.network import Stbn
-from vdenoise.models.swift import Swift
+from vdenoise.models.swift.network import Swift
 
 MODELS: dict[str, type[Denoiser]] = {model.name: model for model in (Swift, Stbn, FastDvdNet, Cascade, IvdNet, Ncfl)}
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import cv2
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.spaces import CHANNELS, Space
+from vdenoise.motion.planes import each_plane, suits_opencv
 from vdenoise.noise.profile import BANDS, LUMA_GAIN
 
 DESCRIPTION = len(BANDS) + 1
 """Channels of `describe`."""
 _FLOOR = 0.5 / 255
+_REPEAT = cv2.BORDER_REPLICATE
 
 
 def _luma_level(noise: Tensor) -> Tensor:
@@ -57,12 +60,25 @@ def halve(x: Tensor) -> Tensor:
     """Average 2x2 cells; a (1, 1) map stays as it is."""
     if x.shape[-2:] == (1, 1):
         return x
+    if suits_opencv(x):
+        size = (x.shape[2] // 2, x.shape[3] // 2)
+        return each_plane(x, size, lambda plane, out: cv2.resize(plane, size[::-1], out, interpolation=cv2.INTER_AREA))
     rows = x[..., ::2, :] + x[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) * 0.25
 
 
+def double(x: Tensor) -> Tensor:
+    """Enlarge bilinearly to twice the size."""
+    if suits_opencv(x):
+        size = (2 * x.shape[2], 2 * x.shape[3])
+        return each_plane(x, size, lambda plane, out: cv2.resize(plane, size[::-1], out))
+    return functional.interpolate(x, scale_factor=2, mode="bilinear")
+
+
 def blur(x: Tensor) -> Tensor:
     """A 5x5 box filter that repeats the border."""
+    if suits_opencv(x):
+        return each_plane(x, x.shape[2:], lambda plane, out: cv2.blur(plane, (5, 5), out, borderType=_REPEAT))
     x = functional.pad(x, (2, 2, 2, 2), mode="replicate")
     pairs = x[..., :-1, :] + x[..., 1:, :]
     x = pairs[..., :-3, :] + pairs[..., 2:-1, :] + x[..., 4:, :]

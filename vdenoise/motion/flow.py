@@ -6,6 +6,7 @@ p + flow(p) aligns it with a. Its channels are x then y, in pixels of the grid i
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 import cv2
@@ -39,6 +40,23 @@ def dis_flow(first: Array, second: Array, effort: Effort = "quick") -> Array:
     return _refine(first.astype(np.float32), second.astype(np.float32), flow)[:height, :width]
 
 
+def reverse_flow(first: Array, second: Array, flow: Array, effort: Effort) -> Array:
+    """flow(second, first), given `flow` = flow(first, second). A quick flow is smooth enough to be inverted."""
+    if effort == "fine":
+        return dis_flow(second, first, effort)
+    small = resize_flow(flow, [(side + 1) // 2 for side in flow.shape[:2]])
+    reverse = -small
+    for _ in range(2):
+        reverse = -remap(small, reverse, cv2.INTER_LINEAR)
+    return resize_flow(reverse, flow.shape[:2])
+
+
+def flow_pair(earlier: Array, later: Array, effort: Effort) -> tuple[Array, Array]:
+    """flow(later, earlier) and flow(earlier, later)."""
+    back = dis_flow(later, earlier, effort)
+    return back, reverse_flow(later, earlier, back, effort)
+
+
 def _refine(first: Array, second: Array, flow: Array) -> Array:
     """DIS matches small patches, and so follows the noise too. Solve again over wider windows, at a quarter size.
 
@@ -67,25 +85,30 @@ def _refine(first: Array, second: Array, flow: Array) -> Array:
     return cv2.resize(cv2.merge([u, v]), (width, height), interpolation=cv2.INTER_LINEAR)
 
 
-def resize_flow(flow: Array, shape: tuple[int, ...]) -> Array:
+def resize_flow(flow: Array, shape: Sequence[int]) -> Array:
     """A (h, w, 2) flow on a grid of another (height, width)."""
     if flow.shape[:2] == tuple(shape):
         return flow
-    scale = np.array([shape[1] / flow.shape[1], shape[0] / flow.shape[0]], np.float32)
-    return np.asarray(cv2.resize(flow, (shape[1], shape[0]), interpolation=cv2.INTER_LINEAR) * scale)
+    scale = np.diag([shape[1] / flow.shape[1], shape[0] / flow.shape[0]])
+    return cv2.transform(cv2.resize(flow, (shape[1], shape[0]), interpolation=cv2.INTER_LINEAR), scale)
+
+
+def positions(across: Array, down: Array) -> tuple[Array, Array]:
+    """Where the two planes of a flow point."""
+    height, width = across.shape
+    return across + np.arange(width, dtype=np.float32), down + np.arange(height, dtype=np.float32)[:, None]
 
 
 def remap(plane: Array, flow: Array, interpolation: int = cv2.INTER_CUBIC) -> Array:
     """Sample `plane` at each pixel plus `flow` (h, w, 2), repeating the border."""
-    x = flow[..., 0] + np.arange(flow.shape[1], dtype=np.float32)
-    y = flow[..., 1] + np.arange(flow.shape[0], dtype=np.float32)[:, None]
+    x, y = positions(flow[..., 0], flow[..., 1])
     return cv2.remap(plane, x, y, interpolation, borderMode=cv2.BORDER_REPLICATE)
 
 
 def remap_packed(frame: Array, flow: Array) -> Array:
     """Warp a (6, h, w) `yuv420` frame along a (2, h, w) flow, bicubically. Its four lumas are one image."""
     _, height, width = frame.shape
-    x, y = flow[0] + np.arange(width, dtype=np.float32), flow[1] + np.arange(height, dtype=np.float32)[:, None]
+    x, y = positions(*flow)
     luma, warped = np.empty((height, 2, width, 2), np.float32), np.empty(frame.shape, np.float32)
     for corner in range(4):
         luma[:, corner // 2, :, corner % 2] = frame[corner]

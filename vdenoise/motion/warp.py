@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Literal
 
+import cv2
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.spaces import Space
-from vdenoise.motion.flow import remap_packed
+from vdenoise.motion.flow import positions, remap_packed
+from vdenoise.motion.planes import each_plane, suits_opencv
 
 Sampling = Literal["nearest", "bilinear", "bicubic"]
 Padding = Literal["border", "zeros"]
@@ -29,17 +31,17 @@ def _sample(image: Tensor, grid: Tensor, mode: Sampling, padding: Padding = "bor
 
 def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: Padding = "border") -> Tensor:
     """Sample `image` (N, C, H, W) at each pixel plus `flow`."""
+    if (mode, padding) == ("bilinear", "border") and suits_opencv(image, flow):
+        x, y = positions(*flow[0].numpy())
+        return each_plane(
+            image, x.shape, lambda plane, out: cv2.remap(plane, x, y, cv2.INTER_LINEAR, out, cv2.BORDER_REPLICATE)
+        )
     return _sample(image, _grid(flow), mode, padding)
-
-
-def _suits_opencv(frame: Tensor, flow: Tensor) -> bool:
-    """OpenCV samples twice as fast as torch does on a CPU, and shares one frame among its threads."""
-    return all(t.is_cpu and len(t) == 1 and t.dtype == torch.float32 and not t.requires_grad for t in (frame, flow))
 
 
 def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "bicubic") -> Tensor:
     """Warp a packed frame. The four lumas of `yuv420` are one image, and are sampled as one."""
-    if space == "yuv420" and mode == "bicubic" and _suits_opencv(frame, flow):
+    if space == "yuv420" and mode == "bicubic" and suits_opencv(frame, flow):
         return torch.from_numpy(remap_packed(frame[0].numpy(), flow[0].numpy()))[None]
     grid = _grid(flow)
     if space != "yuv420":

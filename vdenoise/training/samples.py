@@ -14,7 +14,7 @@ from vdenoise.files import atomic
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import Space, as_yuv, half_luma, is_quiet, pack
 from vdenoise.models.base import Clip
-from vdenoise.motion.flow import Effort, dis_flow, guide, resize_flow
+from vdenoise.motion.flow import Effort, flow_pair, guide, resize_flow
 from vdenoise.noise.kinds import Degraded
 from vdenoise.noise.measure import Blocks, measure_blocks
 from vdenoise.noise.profile import NoiseProfile
@@ -108,7 +108,7 @@ class Sample:
 
 def _flows(frames: Array, space: Space, effort: Effort) -> list[tuple[Array, Array]]:
     guides = [guide(half_luma(frame, space)) for frame in frames]
-    return [(dis_flow(b, a, effort), dis_flow(a, b, effort)) for a, b in pairwise(guides)]
+    return [flow_pair(a, b, effort) for a, b in pairwise(guides)]
 
 
 def collate(samples: list[Sample]) -> tuple[Clip, Clip]:

@@ -6,40 +6,23 @@ next frames, where they agree with it. A U-Net then removes the noise that is le
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.media.spaces import CHANNELS, Space
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, State
-from vdenoise.models.fused import Conv
-from vdenoise.models.layers import Up, channels_last, conv, planar, residuals, small
-from vdenoise.models.whitening import DESCRIPTION, blur, cell_means, describe, halve, noise_scale, per_channel, squash
-from vdenoise.motion.flow import Effort
+from vdenoise.media.spaces import CHANNELS
+from vdenoise.models.base import Clip, Denoiser, Lesson, Result, Spec, State
+from vdenoise.models.dormancy import dormancy, latest_inputs
+from vdenoise.models.layers import channels_last, conv, planar, small
+from vdenoise.models.swift.body import Body, IntegerBody
+from vdenoise.models.swift.config import SwiftConfig
+from vdenoise.models.whitening import DESCRIPTION, blur, cell_means, describe, double, halve, noise_scale, per_channel, squash
 from vdenoise.motion.warp import compose, warp, warp_frame
 
-
-@dataclass(frozen=True)
-class SwiftConfig:
-    space: Space = "yuv420"
-    widths: tuple[int, ...] = (32, 64, 96, 96)
-    """Channels at 1/2, 1/4, 1/8 ... of the picture's size."""
-    encoder: tuple[int, ...] = (0, 1, 1, 1)
-    """Residual blocks at each size on the way down."""
-    decoder: tuple[int, ...] = (1, 1, 1)
-    """Residual blocks at each size on the way up, finest first."""
-    merge_width: int = 32
-    hidden: int = 6
-    future: int = 2
-    flow: Effort = "quick"
-    most_change: float | None = None
-    """A limit on the local size of the change, in deviations of the noise."""
-    both_ways: bool = False
-    """Also run backwards in time on the transposed frames, and average. It needs no other weights."""
+_DORMANCY_WEIGHT = 0.2
 
 
 class Merge(nn.Module):
@@ -67,38 +50,11 @@ class Merge(nn.Module):
         logits = planar(self.body(self.head(channels_last(*parts), condition)))
         odds = torch.exp((logits * 2).clamp(max=8)) * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
-        return functional.interpolate(weights, scale_factor=2, mode="bilinear")
+        return double(weights)
 
     def _evidence(self, difference: Tensor) -> Tensor:
         size = torch.log(halve(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2) * 2
         return torch.cat([size, squash(halve(cell_means(difference, self.space)) * 2, 4)], dim=1)
-
-
-class Body(nn.Module):
-    """A U-Net. Its third level also sees the picture's own coarse detail, where colour blotches live."""
-
-    def __init__(self, config: SwiftConfig, inputs: int, colours: int, outputs: int) -> None:
-        super().__init__()
-        widths = config.widths
-        self.head = conv(inputs, widths[0])
-        self.noise = nn.ModuleList(small(conv(DESCRIPTION, width, 1), 0.5) for width in widths[:2])
-        self.coarse = small(conv(colours, widths[2]), 0.5)
-        self.encoder = nn.ModuleList(map(residuals, widths, config.encoder))
-        self.down = nn.ModuleList(Conv(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
-        self.up = nn.ModuleList(Up(coarse, fine) for fine, coarse in pairwise(widths))
-        self.decoder = nn.ModuleList(map(residuals, widths, config.decoder))
-        self.tail = small(conv(widths[0], outputs))
-
-    def forward(self, x: Tensor, coarse: Tensor, noise: Tensor) -> Tensor:
-        # The head leaks, so that subtracting the noise need not be learned through a ReLU.
-        skips = [self.encoder[0](self.head(x, self.noise[0](noise), leak=0.3))]
-        told = {1: self.noise[1](halve(noise)), 2: self.coarse(channels_last(coarse))}
-        for level, down in enumerate(self.down, start=1):
-            skips.append(self.encoder[level](down(skips[-1], told.get(level))))
-        x = skips.pop()
-        for level in reversed(range(len(skips))):
-            x = self.decoder[level](self.up[level](x, skips.pop()))
-        return planar(self.tail(x))
 
 
 def _transposed(frame: Tensor) -> Tensor:
@@ -109,7 +65,7 @@ def _transposed(frame: Tensor) -> Tensor:
 def _limited(change: Tensor, limit: float) -> Tensor:
     """Hold `change` to a local root-mean-square of `limit`. What is far above the noise is picture, such as ripples."""
     excess = blur(halve(change.square().mean(dim=1, keepdim=True))) * (1 / limit**2)
-    return change * functional.interpolate(excess.clamp(min=1).rsqrt(), scale_factor=2, mode="bilinear")
+    return change * double(excess.clamp(min=1).rsqrt())
 
 
 class Swift(Denoiser):
@@ -138,7 +94,22 @@ class Swift(Denoiser):
             flow=config.flow,
         )
         self.merge = Merge(config, self.colours)
-        self.body = Body(config, 3 * channels + 3 + config.hidden, self.colours, channels + 4 + config.hidden)
+        self.body = Body(config, 3 * channels, 3 + config.hidden, self.colours, channels + 4 + config.hidden)
+
+    @property
+    def has_integer_form(self) -> bool:
+        return self.config.integer and bool(self.body.reach.any())
+
+    @cached_property
+    def _integer_body(self) -> IntegerBody:
+        return IntegerBody(self.body)
+
+    @torch.no_grad()
+    def calibrate(self, lessons: list[Lesson]) -> None:
+        if self.config.integer:
+            with self.body.measuring():
+                for lesson in lessons:
+                    self._run(lesson.clip, lesson.span, {})
 
     def forward(self, clip: Clip, span: range, state: State) -> Result:
         result = self._run(clip, span, state)
@@ -150,6 +121,11 @@ class Swift(Denoiser):
             backward = self._run(turned, range(len(clip) - span.start), {}).frames[::-1]
             result.frames = [(a + _transposed(b)) / 2 for a, b in zip(result.frames, backward, strict=False)]
         return result
+
+    def loss(self, lesson: Lesson) -> Tensor:
+        with latest_inputs(self.body) as inputs:
+            error = super().loss(lesson)
+        return error + _DORMANCY_WEIGHT * sum(dormancy(block, x) for block, x in inputs.items())
 
     def _run(self, clip: Clip, span: range, state: State) -> Result:
         scale, noise = noise_scale(clip.noise, self.spec.space), describe(clip.noise)
@@ -191,9 +167,10 @@ class Swift(Denoiser):
         previous = torch.zeros_like(frame) if differences[0] is None else differences[0] - merged
 
         coarse = halve(halve(means + cell_means(merged * scale, space)))
-        coarse = squash((coarse - blur(coarse)) * halve(halve(cell_means(unit, space))))
-        seen = [squash(part) for part in (detail + merged, previous, merged)]
-        out = self.body(channels_last(*seen, weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden), coarse, noise)
+        coarse = (coarse - blur(coarse)) * halve(halve(cell_means(unit, space)))
+        hints = [weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden]
+        body = self._integer_body if self.integers and noise.numel() == DESCRIPTION else self.body
+        out = body([detail + merged, previous, merged], hints, coarse, noise)
 
         residual, gates, hidden = out.split([frame.shape[1], 4, self.config.hidden], dim=1)
         gates = torch.sigmoid(gates - 2)

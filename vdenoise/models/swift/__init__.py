@@ -1,0 +1,1 @@
+"""swift: our fast flow-guided recurrent denoiser."""
