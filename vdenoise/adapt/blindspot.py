@@ -43,4 +43,4 @@ class BlindSpot(Learner):
         return self._loss(self.model, examples)
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
-        return torch.stack([self._loss(model, [example]) for example in examples])
+        return torch.stack([self._loss(model, [example]) for example in examples])[:, None]

@@ -16,27 +16,35 @@ from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
 
 
-def really_fell(before: Array, after: Array, least_fall: float) -> bool:
+def really_fell(before: Array, after: Array, least_fall: float = 0.0) -> bool:
     """Whether losses, example by example, fell by the share `least_fall` and by more than chance would give."""
     gains = before - after
     return bool(gains.mean() > max(least_fall * np.abs(before).mean(), 3 * gains.std() / np.sqrt(len(gains))))
+
+
+def in_groups(examples: Sequence[Example]) -> list[Sequence[Example]]:
+    return [examples[first : first + 8] for first in range(0, len(examples), 8)]
 
 
 class Learner:
     """Tunes `model` in place. It stays in evaluation mode, so that batch norm keeps its statistics."""
 
     batch: ClassVar[int] = 4
-    least_fall: ClassVar[float] = 0.0
     optimizer: torch.optim.Optimizer
 
     def __init__(self, model: Denoiser, device: Device) -> None:
         self.model, self.device = device.place(model).eval(), device
+        self.model.integers = False
         self.start = copy.deepcopy(self.model).requires_grad_(False)
         self.rng = np.random.default_rng(0)
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
-        """The held-out measure of each example."""
+        """A row for each example: the held-out measure, then whatever else `is_better` needs."""
         raise NotImplementedError
+
+    def is_better(self, before: Array, after: Array) -> bool:
+        """The verdict on two results of `measure`."""
+        return really_fell(before[:, 0], after[:, 0])
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
         raise NotImplementedError
@@ -53,5 +61,4 @@ class Learner:
 
     @torch.no_grad()
     def measure(self, model: Denoiser, examples: Sequence[Example]) -> Array:
-        groups = (examples[first : first + 8] for first in range(0, len(examples), 8))
-        return torch.cat([self.losses(model, group) for group in groups]).cpu().numpy()
+        return torch.cat([self.losses(model, group) for group in in_groups(examples)]).cpu().numpy()

@@ -10,24 +10,28 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.adapt.examples import Example, batch_of
-from vdenoise.adapt.learner import Learner
+from vdenoise.adapt.learner import Learner, in_groups, really_fell
+from vdenoise.engine.analysis import Analysed
 from vdenoise.engine.device import Device
+from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Denoiser, Result, State
 from vdenoise.models.tuned_noise import Kind, TunedNoise
-from vdenoise.models.whitening import local_mean
+from vdenoise.models.whitening import blur, local_mean
 from vdenoise.motion.warp import scale_flow
-from vdenoise.noise.profile import NoiseProfile
 
 _LEARNING_PENALTY, _JUDGING_PENALTY = 3.0, 6.0
 """Weights of the lasting change. Judging is stricter than the worst false gain seen, which was five times it."""
+_LEAST_FALL, _LEAST_FLAT_FALL, _CLEAR_FALL = 0.002, 0.035, 0.1
+"""Removing the picture's own flicker has lowered the loss by up to 6%, but in flat places by only 2%."""
+_FLAT_SHARE = 1 / 3
 _RATES = {"weights": 5e-4, "sigma": 0.05, "levels": 0.05, "map": 0.06}
 _PAPER_SIZE_RATE = 1e-5
 _ANCHOR = 0.1
@@ -65,23 +69,23 @@ def _warp_to_target(frame: Tensor, flow: Tensor, space: Space) -> Tensor:
     return torch.cat([luma, catmull_rom(frame[:, 4:], flow)], dim=1)
 
 
-def give_tuned_noise(model: Denoiser, kind: str, profile: NoiseProfile, shape: tuple[int, ...]) -> None:
-    """Make the model's noise level a thing to learn, starting from `profile`. `shape` is a frame's, in positions."""
+def give_tuned_noise(model: Denoiser, kind: str, frame: Analysed[Any]) -> None:
+    """Make the model's noise level a thing to learn, starting from that of `frame`."""
+    assert frame.profile is not None
     if kind != "weights" and not (model.tuned_noise and model.tuned_noise.kind == kind):
-        rows, columns = (max(2, side * CELL[model.spec.space] // _KNOT_PIXELS) for side in shape)
+        rows, columns = (max(2, side * CELL[model.spec.space] // _KNOT_PIXELS) for side in frame.packed.shape[1:])
         tuned = TunedNoise(cast(Kind, kind), model.spec.space, (rows, columns) if kind == "map" else (1, 1))
-        model.tuned_noise = tuned.start_from(profile).to(next(model.parameters()).device)
+        model.tuned_noise = tuned.start_from(frame.profile, quiet=frame.quiet).to(next(model.parameters()).device)
 
 
 class Mf2f(Learner):
     """Tunes the weights, or the model's `tuned_noise`."""
 
-    least_fall = 0.002
-
     def __init__(self, model: Denoiser, device: Device, tune: str) -> None:
         super().__init__(model, device)
         self.tunes_weights = tune == "weights"
         self.is_frozen = False
+        self.flat_limit = 0.0
         # A noise level can only trade noise for detail, and has too little freedom to exploit the warp.
         self.judging_penalty = _JUDGING_PENALTY if self.tunes_weights else _LEARNING_PENALTY
         tuned = self.model if self.tunes_weights or self.model.tuned_noise is None else self.model.tuned_noise
@@ -127,18 +131,39 @@ class Mf2f(Learner):
         start = self._started(twins, self.denoise)
         return start, self.denoise(model, twins) - start
 
+    def _roughness(self, examples: Sequence[Example]) -> Tensor:
+        start = self._started(examples, self._warped)
+        return blur(blur((start - local_mean(start, self.model.spec.space)).square().mean(dim=1, keepdim=True)))
+
+    @torch.no_grad()
+    def measure(self, model: Denoiser, examples: Sequence[Example]) -> Array:
+        rough = torch.cat([self._roughness(group)[self._field(group, "trusted") > 0] for group in in_groups(examples)])
+        self.flat_limit = float(rough.quantile(_FLAT_SHARE)) if len(rough) else 0.0
+        return super().measure(model, examples)
+
+    def is_better(self, before: Array, after: Array) -> bool:
+        """Foliage and water flicker just as noise does, so new weights must also gain where the picture is flat."""
+        (whole, flat), (new_whole, new_flat) = before.T, after.T
+        if not really_fell(whole, new_whole, _LEAST_FALL):
+            return False
+        is_clear = not self.tunes_weights or really_fell(whole, new_whole, _CLEAR_FALL)
+        return is_clear or really_fell(flat, new_flat, _LEAST_FLAT_FALL)
+
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
-        """The squared error against the target, plus a charge for any lasting change that is blur."""
+        """The squared error against the target, plus a charge for lasting blur; and the error in flat places."""
         anchors, trusted = self._started(examples, self._warped), self._field(examples, "trusted")
         warped = anchors if model is self.start else self._warped(model, examples)
-        error = torch.mean((warped - self._field(examples, "target")).square() * trusted, dim=(1, 2, 3))
+        squares = (warped - self._field(examples, "target")).square() * trusted
+        error, flat = (
+            s.mean(dim=(1, 2, 3)) for s in (squares, squares * (self._roughness(examples) <= self.flat_limit))
+        )
         if model is self.start:
-            return error
+            return torch.stack([error, flat], dim=1)
         change, (start, twin_change) = (warped - anchors) * trusted, self._twins(model, examples)
         lasting = torch.mean(change * twin_change, dim=(1, 2, 3)).clamp(min=0)
         is_blur = torch.mean(change * (start - local_mean(start, model.spec.space)), dim=(1, 2, 3)) < 0
         # Where noise is frozen, keeping it passes for keeping detail, so any lasting change is suspect.
-        return error + self.judging_penalty * lasting * (is_blur | self.is_frozen)
+        return torch.stack([error + self.judging_penalty * lasting * (is_blur | self.is_frozen), flat], dim=1)
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
         warped, trusted = self._warped(self.model, examples), self._field(examples, "trusted")

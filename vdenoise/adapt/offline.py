@@ -13,7 +13,7 @@ import numpy as np
 
 from vdenoise.adapt import blindspot, frozen
 from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, is_usable, mf2f_examples
-from vdenoise.adapt.learner import Learner, really_fell
+from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import Analysed
 from vdenoise.engine.device import Device
@@ -105,9 +105,8 @@ def adapt(
         else:
             groups.append(mf2f_examples(window, spec, plan.flow, crops, rng, plan.tune))
             evidence.append(frozen.freshness(window, spec.space))
-        profile, shape = middle.profile, middle.packed.shape[1:]
         if len(groups) == 1 and plan.tune == "blind-spot":
-            blindspot.check_independent(profile)
+            blindspot.check_independent(middle.profile)
     if len(groups) < 2:
         raise VdenoiseError(
             f"adapting needs {plan.window + 1} different frames in a row without a cut, and found none."
@@ -121,7 +120,7 @@ def adapt(
     if plan.tune == "blind-spot":
         learner = blindspot.BlindSpot(model, device, from_scratch=plan.from_scratch)
     else:
-        give_tuned_noise(model, plan.tune, profile, shape)
+        give_tuned_noise(model, plan.tune, middle)
         learner = Mf2f(model, device, plan.tune)
         if frozen.is_frozen(evidence):
             notify(frozen.WARNING)
@@ -141,7 +140,7 @@ def _learn(
     def check() -> None:
         nonlocal best, kept
         after = learner.measure(learner.model, held_out)
-        if really_fell(before, after, learner.least_fall) and after.mean() < best.mean():
+        if learner.is_better(before, after) and after[:, 0].mean() < best[:, 0].mean():
             best, kept = after, copy.deepcopy(learner.model.state_dict())
 
     try:
@@ -157,4 +156,4 @@ def _learn(
         interrupted = True
         check()
     learner.model.load_state_dict(kept)
-    return Outcome(best is not before, step, float(before.mean()), float(best.mean()), interrupted)
+    return Outcome(best is not before, step, float(before[:, 0].mean()), float(best[:, 0].mean()), interrupted)

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from vdenoise.adapt import frozen
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
-from vdenoise.adapt.learner import really_fell
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import Analysed, Item
 from vdenoise.engine.device import Device
@@ -30,8 +29,6 @@ _LOOK_AHEAD = STACK + 2
 _CROPS, _TEST_CROPS = 24, 16
 _REMEMBERED, _TESTS = 6, 2
 _FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
-_LEAST_FALL_OF_WEIGHTS = 0.015
-"""Successive stacks share frames and scenery, so falls of up to 1% come without any real gain."""
 
 
 class OnlineMf2f:
@@ -70,9 +67,8 @@ class OnlineMf2f:
         return frame
 
     def _student(self, frame: Analysed[Item]) -> Mf2f:
-        assert frame.profile is not None
         student = copy.deepcopy(self.model)
-        give_tuned_noise(student, self.tune, frame.profile, frame.packed.shape[1:])
+        give_tuned_noise(student, self.tune, frame)
         learner = Mf2f(student, self.device, self.tune)
         # The test is against what would be used otherwise: the measured noise, which follows the video.
         learner.start.tuned_noise = self.untuned
@@ -92,8 +88,7 @@ class OnlineMf2f:
             test = examples[:_TEST_CROPS]
             self.tests.append((learner.measure(learner.start, test), learner.measure(learner.model, test)))
             before, after = (np.concatenate(losses) for losses in zip(*self.tests, strict=True))
-            least_fall = _LEAST_FALL_OF_WEIGHTS if learner.tunes_weights else learner.least_fall
-            self.is_adapted = really_fell(before, after, least_fall)
+            self.is_adapted = learner.is_better(before, after)
             chosen = learner.model if self.is_adapted else learner.start
             self.model.tuned_noise = copy.deepcopy(chosen.tuned_noise)
             self.model.load_state_dict(chosen.state_dict())

@@ -29,10 +29,14 @@ class TunedNoise(nn.Module):
         self.register_buffer("colour", torch.zeros(1, len(BANDS), 1, 1))
 
     @torch.no_grad()
-    def start_from(self, profile: NoiseProfile) -> TunedNoise:
-        bands = torch.from_numpy(profile.bands)[None, :, None, None] + 1e-4
-        self.log_sigma.fill_(float(rgb_sigma(bands).log()))
-        self.colour.copy_(bands / rgb_sigma(bands))
+    def start_from(self, profile: NoiseProfile, *, quiet: bool = False) -> TunedNoise:
+        """`quiet` is as in `NoiseProfile.white`, so that sigma means the same for every kind of picture."""
+        bands, unit = (
+            torch.from_numpy(p.bands)[None, :, None, None] for p in (profile, NoiseProfile.white(1, quiet=quiet))
+        )
+        sigma = rgb_sigma(bands + 1e-4) / rgb_sigma(unit)
+        self.log_sigma.fill_(float(sigma.log()))
+        self.colour.copy_((bands + 1e-4) / sigma)
         return self
 
     def forward(self, frame: Tensor, window: tuple[int, ...] | None = None) -> Tensor:
