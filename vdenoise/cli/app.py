@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -65,4 +66,5 @@ def main() -> None:
         # A thread that is still inside torch or a decoder can crash the interpreter as it shuts down.
         sys.stdout.flush()
         os._exit(status)
+    gc.freeze()  # Collecting torch's objects on the way out would only take time.
     sys.exit(status)

@@ -43,7 +43,7 @@ DeviceName = Annotated[
     str, option("cpu, cuda, cuda:N or mps; by default the best there is.", panel="Machine", metavar="D")
 ]
 Precision = Annotated[
-    str, option("float32, float16 or bfloat16; by default the fastest safe one.", panel="Machine", metavar="P")
+    str, option("float32, float16, bfloat16 or int8; by default the fastest safe one.", panel="Machine", metavar="P")
 ]
 Threads = Annotated[
     int | None, option("CPU threads for the network; by default one a core.", panel="Machine", min=1, metavar="N")

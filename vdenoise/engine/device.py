@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -143,6 +144,20 @@ def _cpu_has_bfloat16() -> bool:
     # Emulated bfloat16 is several times slower than float32, so only the real instructions count.
     checks = (getattr(torch.cpu, name, None) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
     return any(check and check() for check in checks)
+
+
+@contextmanager
+def half_the_threads(wanted: bool) -> Iterator[None]:
+    """Leave half of torch's threads unused meanwhile. Its threads wait for one another, and lose on shared cores."""
+    threads = torch.get_num_threads()
+    if not wanted or threads == 1:
+        yield
+        return
+    torch.set_num_threads(threads // 2)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def set_threads(threads: int | None) -> None:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.engine.analysis import Analysed, Item, follow_motion, measure_noise
-from vdenoise.engine.device import Device, Download
+from vdenoise.engine.device import Device, Download, half_the_threads
 from vdenoise.engine.finishing import Look, finish
 from vdenoise.engine.threads import in_background
 from vdenoise.engine.tiling import Tiler
@@ -26,6 +26,8 @@ from vdenoise.motion.flow import resize_flow
 from vdenoise.noise.profile import NoiseProfile
 
 _MOST_MOTION = 64
+_MOST_ALIGNED_SAMPLES = 1_500_000
+"""A 4:2:0 frame of 720p."""
 
 
 class Adapter(Protocol):
@@ -63,6 +65,16 @@ class _Resident:
     frame: Tensor
     flows: list[Tensor]
     motion: float
+
+
+@dataclass(frozen=True)
+class _Call:
+    """One call of the model."""
+
+    clip: Clip
+    span: range
+    sources: list[Analysed[Any]]
+    motion: int
 
 
 _Pending = tuple[Analysed[Item], Download, dict[str, Download]]
@@ -106,7 +118,7 @@ class Engine:
             yield from (Denoised(item, read(item), number) for number, item in enumerate(items, first))
             return
         space = self.model.spec.space
-        analysed = in_background(self.analyse(items, read, sigma, first))
+        analysed = in_background(self.analyse(items, read, sigma, first), gives_way=True)
         with closing(in_background(self.infer(analysed), max(2, self.model.spec.chunk))) as results:
             for frame, download, maps in results:
                 assert frame.profile is not None
@@ -135,16 +147,34 @@ class Engine:
 
     def infer(self, frames: Generator[Analysed[Item], None, None]) -> Iterator[_Pending[Item]]:
         """The network alone: each frame with its packed result and by-products, on their way from the device."""
-        with closing(frames):
-            for _, scene in groupby(
-                self.adapter.follow(frames) if self.adapter else frames, key=lambda frame: frame.scene
-            ):
-                yield from self._infer_scene(map(self._upload, scene))
+        followed = self.adapter.follow(frames) if self.adapter else frames
+        state: State = {}
+        shares_cores = self.model.spec.light and self.model.integers
+        with closing(frames), half_the_threads(shares_cores), closing(self._calls(followed)) as calls:
+            for call in calls:
+                is_first = call.clip.start + call.span.start == 0
+                with torch.no_grad():
+                    result = self.tiler(call.clip, call.span, {} if is_first else state, call.motion)
+                state = result.state
+                for index, source in enumerate(call.sources):
+                    maps = {name: self.device.download(planes[index].float()) for name, planes in result.maps.items()}
+                    yield source, self.device.download(result.frames[index].float()), maps
 
-    def _infer_scene(self, frames: Iterator[_Resident]) -> Iterator[_Pending[Any]]:
+    def _calls(self, frames: Iterator[Analysed[Item]]) -> Generator[_Call, None, None]:
+        """Each result waits for the last, so on a CPU another thread does what need not wait, if memory allows."""
+        scenes = groupby(frames, key=lambda frame: frame.scene)
+        calls = (call for _, scene in scenes for call in self._scene_calls(map(self._upload, scene)))
+        for call in calls:
+            yield call
+            is_small = call.clip.frames[0].numel() <= _MOST_ALIGNED_SAMPLES
+            # An adapter changes the model, so it may not run ahead of it.
+            if self.model.spec.aligned and is_small and self.device.where.type == "cpu" and not self.adapter:
+                yield from in_background(map(self._aligned, calls), 1, gives_way=True)
+                return
+
+    def _scene_calls(self, frames: Iterator[_Resident]) -> Iterator[_Call]:
         spec = self.model.spec
         window: list[_Resident] = []
-        state: State = {}
         start = done = 0
         while True:
             window += islice(frames, done + spec.chunk + spec.future - len(window))
@@ -152,15 +182,17 @@ class Engine:
             if not span:
                 return
             motion = max(resident.motion for resident in window) * min(3, max(spec.past, spec.future))
-            with torch.no_grad():
-                result = self.tiler(self._clip(window, span, start), span, state, min(math.ceil(motion), _MOST_MOTION))
-            state = result.state
-            for index, t in enumerate(span):
-                maps = {name: self.device.download(planes[index].float()) for name, planes in result.maps.items()}
-                yield window[t].source, self.device.download(result.frames[index].float()), maps
+            sources = [window[t].source for t in span]
+            yield _Call(self._clip(window, span, start), span, sources, min(math.ceil(motion), _MOST_MOTION))
             spent = max(0, span.stop - spec.past)
             window, start, done = window[spent:], start + spent, span.stop - spent
 
+    def _aligned(self, call: _Call) -> _Call:
+        spec = self.model.spec
+        call.clip.aligned.update({t: call.clip.ahead(t, spec.aligned, spec.space) for t in call.span})
+        return call
+
+    @torch.no_grad()
     def _clip(self, window: list[_Resident], span: range, start: int) -> Clip:
         centre = window[span.start]
         assert centre.source.profile is not None

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+import os
 import queue
+import sys
 import threading
 from collections.abc import Generator, Iterable
 from contextlib import suppress
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
+_COURTESY = 6
 
 
-def in_background(items: Iterable[Item], depth: int = 2) -> Generator[Item, None, None]:
-    """Iterate in a thread, at most `depth` items ahead. Its exceptions surface here; closing stops it."""
+def _give_way() -> None:
+    # Only Linux has a priority for each thread.
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_COURTESY)
+
+
+def in_background(items: Iterable[Item], depth: int = 2, *, gives_way: bool = False) -> Generator[Item, None, None]:
+    """Iterate in a thread, at most `depth` items ahead. Its exceptions surface here; closing stops it.
+
+    A stage that `gives_way` fills the gaps that the others leave, and does not take a core from the slowest.
+    """
     ready: queue.Queue[tuple[bool, Any]] = queue.Queue(depth)
     stopped = threading.Event()
 
@@ -24,6 +37,8 @@ def in_background(items: Iterable[Item], depth: int = 2) -> Generator[Item, None
         return False
 
     def produce() -> None:
+        if gives_way:
+            _give_way()
         source = iter(items)
         try:
             if all(offer(True, item) for item in source):

@@ -24,7 +24,7 @@ def starting_model(recipe: Recipe) -> Denoiser:
     torch.manual_seed(recipe.seed)
     model = build(recipe.model, recipe.config, recipe.options)
     if recipe.init:
-        own, given = model.state_dict(), find_weights(recipe.model, recipe.init).load().state_dict()
+        own, given = model.state_dict(), model.inherited(find_weights(recipe.model, recipe.init).load())
         fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
         if 2 * len(fitting) < len(own):
             raise VdenoiseError(f"the weights {recipe.init} do not fit this configuration of {recipe.model}.")

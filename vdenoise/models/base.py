@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, ClassVar, Literal
 
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from vdenoise.media.spaces import Space
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.motion.flow import Effort
-from vdenoise.motion.warp import compose
+from vdenoise.motion.warp import compose, warp_frame
 
 State = dict[str, Tensor]
 """What a model carries from call to call: (N, C, H, W) tensors on the frames' grid, so that it can be tiled."""
@@ -40,6 +40,10 @@ class Spec:
     """Frames to denoise in one call."""
     flow: Effort | None = None
     """The DIS flow that it wants, if any."""
+    aligned: int = 0
+    """Later frames that it warps onto each frame by `Clip.ahead`. The engine can then do that beforehand."""
+    light: bool = False
+    """Whether in integers it costs no more than decoding, flow and encoding, which then get half of the cores."""
     noise: Literal["profile", "eigenvalue"] = "profile"
     """How the noise is measured when it is not given."""
     patch_grid: int = 1
@@ -63,6 +67,8 @@ class Clip:
     """Item t is flow(frame t, frame t + 1)."""
     start: int = 0
     """The number of the first frame in its scene."""
+    aligned: dict[int, list[Tensor]] = field(default_factory=dict)
+    """Results of `ahead` that are known already."""
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -70,7 +76,15 @@ class Clip:
     def map(self, change: Callable[[Tensor], Tensor]) -> Clip:
         """The clip with `change` applied to every tensor."""
         frames, back, ahead = ([change(t) for t in group] for group in (self.frames, self.to_previous, self.to_next))
-        return replace(self, frames=frames, noise=change(self.noise), to_previous=back, to_next=ahead)
+        aligned = {t: [change(frame) for frame in later] for t, later in self.aligned.items()}
+        return Clip(frames, change(self.noise), back, ahead, self.start, aligned)
+
+    def ahead(self, t: int, count: int, space: Space) -> list[Tensor]:
+        """Up to `count` frames after frame t, warped onto it."""
+        if t in self.aligned:
+            return self.aligned[t]
+        later = range(t + 1, min(t + 1 + count, len(self)))
+        return [warp_frame(self.frames[other], self.flow(t, other), space) for other in later]
 
     def flow(self, t: int, other: int) -> Tensor:
         """flow(frame t, frame `other`), chained through the frames between them."""
@@ -149,6 +163,10 @@ class Denoiser(nn.Module):
 
     def loss(self, lesson: Lesson) -> Tensor:
         return balanced_error(self(lesson.clip, lesson.span, {}).frames, lesson.targets)
+
+    def inherited(self, other: Denoiser) -> dict[str, Tensor]:
+        """What training takes over from `other`, a model of the same kind, wherever names and shapes fit."""
+        return other.state_dict()
 
     def learning_rate_scale(self, part: str, lesson: Lesson) -> float:
         """The factor on the learning rate of the top-level module `part`."""

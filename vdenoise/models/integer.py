@@ -68,7 +68,9 @@ class IntegerConv:
         assert self.target is not None
         coding = (1.0, self.target.zero)
         after = (*coding, None, *coding, "sum", 1.0, "none", [], "")
-        out: Tensor = torch.ops.onednn.qconv2d_pointwise.binary(x, *self.operands, total, self.bias, *self.shape, *after)
+        out: Tensor = torch.ops.onednn.qconv2d_pointwise.binary(
+            x, *self.operands, total, self.bias, *self.shape, *after
+        )
         return out
 
 

@@ -1,4 +1,4 @@
-"""Hand a tensor's planes to OpenCV, which filters and samples one frame several times as fast as torch does on a CPU."""
+"""Hand a tensor's planes to OpenCV, which filters and samples several times as fast as torch does on a CPU."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from vdenoise.media.picture import Array
 
 def suits_opencv(*tensors: Tensor) -> bool:
     """Whether each is one float32 frame on the CPU, through which no gradient has to pass."""
-    return all(t.is_cpu and t.ndim == 4 and len(t) == 1 and t.dtype == torch.float32 and not t.requires_grad for t in tensors)
+    return all(
+        t.is_cpu and t.ndim == 4 and len(t) == 1 and t.dtype == torch.float32 and not t.requires_grad for t in tensors
+    )
 
 
 def each_plane(x: Tensor, size: Sequence[int], write: Callable[[Array, Array], object]) -> Tensor:

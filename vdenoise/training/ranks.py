@@ -11,6 +11,7 @@ import torch
 from torch import distributed, nn
 
 from vdenoise.engine.device import Device
+from vdenoise.errors import UsageError
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Ranks:
 
 @contextmanager
 def join_ranks(device: str, precision: str) -> Iterator[Ranks]:
+    if precision == "int8":
+        raise UsageError("--precision int8 is for denoising only. Leave the option out.")
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Ranks(Device.choose(device, precision))
         return

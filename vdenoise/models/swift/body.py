@@ -58,6 +58,21 @@ class Body(nn.Module):
             x = self.decoder[level](self.up[level](x, skips.pop()))
         return planar(self.tail(x))
 
+    def grown_from(self, smaller: Body) -> dict[str, Tensor]:
+        """This body's weights with those of `smaller` set into them, and nothing new feeding anything old."""
+        given, grown = smaller.state_dict(), {}
+        for name, parameter in self.named_parameters():
+            new, old = parameter.detach().contiguous().clone(), given.get(name)
+            if old is None:
+                grown[name] = new.zero_() if ".second." in name else new
+            elif all(have >= need for have, need in zip(new.shape, old.shape, strict=True)):
+                # An upward convolution has one run of outputs for each corner of a cell.
+                target, source = (t.unflatten(0, (4 if ".expand." in name else 1, -1)) for t in (new, old))
+                target[:, : source.shape[1]] = 0
+                target[tuple(map(slice, source.shape))] = source
+                grown[name] = new
+        return grown
+
     def blocks(self, level: int) -> list[nn.Module]:
         return [block for side in (self.encoder, self.decoder) if level < len(side) for block in side[level].children()]
 

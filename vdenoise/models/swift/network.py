@@ -6,6 +6,7 @@ next frames, where they agree with it. A U-Net then removes the noise that is le
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -19,10 +20,21 @@ from vdenoise.models.dormancy import dormancy, latest_inputs
 from vdenoise.models.layers import channels_last, conv, planar, small
 from vdenoise.models.swift.body import Body, IntegerBody
 from vdenoise.models.swift.config import SwiftConfig
-from vdenoise.models.whitening import DESCRIPTION, blur, cell_means, describe, double, halve, noise_scale, per_channel, squash
-from vdenoise.motion.warp import compose, warp, warp_frame
+from vdenoise.models.whitening import (
+    DESCRIPTION,
+    blur,
+    cell_means,
+    describe,
+    double,
+    halve,
+    noise_scale,
+    per_channel,
+    squash,
+)
+from vdenoise.motion.warp import warp, warp_frame
 
 _DORMANCY_WEIGHT = 0.2
+_COMPACT = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True)
 
 
 class Merge(nn.Module):
@@ -72,8 +84,9 @@ class Swift(Denoiser):
     name = "swift"
     summary = "our fast flow-guided recurrent network"
     configs: ClassVar = {
-        "compact": SwiftConfig(most_change=2.0),
-        "fast": SwiftConfig(widths=(16, 24, 48), encoder=(0, 0, 1), decoder=(0, 1), merge_width=8, hidden=3, future=1),
+        "compact": _COMPACT,
+        "fast": replace(_COMPACT, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
+        "best": replace(_COMPACT, widths=(48, 96, 96, 96), encoder=(1, 1, 1, 1)),
         "raw": SwiftConfig(space="bayer"),
     }
     config: SwiftConfig
@@ -92,6 +105,8 @@ class Swift(Denoiser):
             floats_per_position=130 + 5 * config.widths[0],
             recurrent=True,
             flow=config.flow,
+            light=config.widths[0] <= 16,
+            aligned=0 if config.both_ways else config.future,
         )
         self.merge = Merge(config, self.colours)
         self.body = Body(config, 3 * channels, 3 + config.hidden, self.colours, channels + 4 + config.hidden)
@@ -127,6 +142,13 @@ class Swift(Denoiser):
             error = super().loss(lesson)
         return error + _DORMANCY_WEIGHT * sum(dormancy(block, x) for block, x in inputs.items())
 
+    def inherited(self, other: Denoiser) -> dict[str, Tensor]:
+        """A wider or deeper U-Net starts with the results of the smaller one."""
+        assert isinstance(other, Swift)
+        is_alike = all(getattr(self.config, key) == getattr(other.config, key) for key in ("space", "hidden"))
+        grown = self.body.grown_from(other.body) if is_alike else {}
+        return other.state_dict() | {f"body.{name}": tensor for name, tensor in grown.items()}
+
     def _run(self, clip: Clip, span: range, state: State) -> Result:
         scale, noise = noise_scale(clip.noise, self.spec.space), describe(clip.noise)
         frames = []
@@ -144,10 +166,8 @@ class Swift(Denoiser):
             hidden = warp(state["hidden"], clip.to_previous[t - 1])
         else:
             hidden = frame.new_zeros(len(frame), self.config.hidden, *frame.shape[2:])
-        flow = None
-        for ahead in range(1, min(self.config.future, len(clip) - 1 - t) + 1):
-            flow = clip.to_next[t] if flow is None else compose(flow, clip.to_next[t + ahead - 1])
-            neighbours[ahead] = warp_frame(clip.frames[t + ahead], flow, space)
+        later = clip.ahead(t, self.config.future, space)
+        neighbours[1 : 1 + len(later)] = later
         return neighbours, hidden
 
     def _step(
