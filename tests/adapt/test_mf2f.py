@@ -77,6 +77,15 @@ def test_texture_that_changes_is_not_calm_but_noise_that_grows_with_brightness_i
     assert trusted[:20].mean() < 0.05 and trusted[56:, :72].mean() > 0.95 and trusted[56:, 120:].mean() > 0.95
 
 
+@pytest.mark.parametrize(
+    ("tune", "whole", "flat", "kept"),
+    [("weights", 6, 2, False), ("weights", 6, 5, True), ("weights", 15, 0, True), ("sigma", 1, 0, True)],
+)
+def test_a_small_fall_counts_only_if_flat_places_share_it(tune, whole, flat, kept):
+    before = np.full((16, 2), 100.0)
+    assert Mf2f(find_weights(None, "fast").load(), CPU, tune).is_better(before, before - [whole, flat]) == kept
+
+
 def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_path):
     source, clean = streaked(tmp_path)
     done = cli("finetune", "--mf2f", source, "--steps", 30, "--preset", "fast")

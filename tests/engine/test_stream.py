@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.models.test_contract import engine
-from tests.support import mean_psnr, noisy_video, scene
+from tests.support import mean_psnr, noisy_video, rgb_pictures, scene
 from vdenoise.engine.device import Device
 from vdenoise.engine.finishing import Look
 from vdenoise.engine.threads import in_background
 from vdenoise.engine.tiling import split_axis
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.picture import Picture
+from vdenoise.media.spaces import as_yuv
 
 
 def swift(**settings):
@@ -130,3 +131,19 @@ def test_the_best_device_and_precision_are_chosen(monkeypatch, cuda, mps, bfloat
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
     monkeypatch.setattr("vdenoise.engine.device._cpu_has_bfloat16", lambda: bfloat16)
     assert f"{Device.choose()} {Device.choose().precision}" == expected
+
+
+def test_aligning_in_another_thread_changes_nothing(monkeypatch):
+    noisy = noisy_video().noisy
+    beforehand = list(swift().denoise_pictures(noisy))
+    monkeypatch.setattr("vdenoise.engine.stream._MOST_ALIGNED_SAMPLES", 0)
+    assert mean_psnr(swift().denoise_pictures(noisy), beforehand) > 90
+
+
+def test_rgb_is_denoised_better_than_the_same_picture_as_yuv():
+    clean = scene()
+    noisy = rgb_pictures(clean + np.random.default_rng(0).normal(0, 0.1, clean.shape))
+    from_rgb = map(as_yuv, swift().denoise_pictures(noisy, sigma=0.1))
+    from_yuv = swift().denoise_pictures(map(as_yuv, noisy), sigma=0.1)
+    truth = list(map(as_yuv, rgb_pictures(clean)))
+    assert mean_psnr(from_rgb, truth) > mean_psnr(from_yuv, truth) + 0.1

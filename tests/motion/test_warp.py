@@ -5,7 +5,8 @@ import torch
 
 from tests.support import scene
 from vdenoise.adapt.tvl1 import tvl1_flow
-from vdenoise.motion.flow import dis_flow, guide
+from vdenoise.models.whitening import blur, double, halve
+from vdenoise.motion.flow import dis_flow, guide, reverse_flow
 from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.noise.synth import gaussian
 
@@ -35,3 +36,15 @@ def test_packed_luma_is_warped_as_one_image():
     assert torch.allclose(
         torch.pixel_shuffle(warp_frame(frame, flow.expand(1, 2, 8, 10), "yuv420")[:, :4], 2), whole, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("operation", [halve, double, blur, lambda x: warp(x, x[:, :2].detach() * 8 - 4)])
+def test_opencv_and_torch_filter_alike(operation):
+    planes = torch.randint(0, 256, (1, 3, 12, 16)) / 256
+    assert torch.allclose(operation(planes), operation(planes.clone().requires_grad_()), atol=1e-5)
+
+
+def test_a_quick_flow_is_inverted_where_it_lands():
+    centred = np.stack(np.meshgrid(np.arange(64), np.arange(48)), axis=-1).astype("f4") - np.float32([32, 24])
+    reverse = reverse_flow(None, None, centred * np.float32(0.2), "quick")
+    assert np.abs(reverse + centred / 6)[4:-4, 4:-4].max() < 0.1

@@ -186,6 +186,13 @@ def test_flows_still_align_frames_after_cropping_and_turning(seed):
         assert error.median() < 0.005
 
 
+def test_a_crop_stays_within_one_of_several_scenes():
+    frames = np.broadcast_to(np.repeat([0, 1, 2], 16), (4, 6, 16, 48))
+    flow = np.full((3, 4, 16, 48), 5.0)
+    sample, rng = Sample(frames, frames, flow, flow, np.zeros(7)), np.random.default_rng(0)
+    assert {tuple(np.unique(sample.crop(rng, 4, 8).noisy)) for _ in range(30)} == {(0,), (1,), (2,)}
+
+
 WORKER = """
 import os, sys, torch
 from pathlib import Path

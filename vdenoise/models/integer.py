@@ -43,8 +43,8 @@ class Coding:
 class IntegerConv:
     """`layer`, or its output channels `rows`, from bytes in `source` to bytes in `target`; without that, to floats."""
 
-    def __init__(self, layer: nn.Conv2d, source: Coding, target: Coding | None, rows: slice = slice(None)) -> None:
-        assert layer.bias is not None
+    def __init__(self, layer: nn.Module, source: Coding, target: Coding | None, rows: slice = slice(None)) -> None:
+        assert isinstance(layer, nn.Conv2d) and layer.bias is not None
         self.source, self.target = source, target
         self.per_step = 1 / target.steps if target else torch.ones(layer.out_channels)
         weight = layer.weight.detach()[rows] * source.steps[:, None, None]
@@ -67,7 +67,7 @@ class IntegerConv:
         """Add the result to `total`, which is in the target's coding, in place."""
         assert self.target is not None
         coding = (1.0, self.target.zero)
-        after = (*coding, None, *coding, "sum", 1.0, "none", [], "")
+        after: tuple[object, ...] = (*coding, None, *coding, "sum", 1.0, "none", [], "")
         out: Tensor = torch.ops.onednn.qconv2d_pointwise.binary(
             x, *self.operands, total, self.bias, *self.shape, *after
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import MISSING, fields, replace
 from typing import Any
 
 from vdenoise.errors import UsageError, require_choice
@@ -29,3 +29,10 @@ def build(name: str, config: str | None = None, options: dict[str, Any] | None =
         raise UsageError(f"{name} has no option '{unknown[0]}'. It has: {', '.join(known)}.")
     changes = {key: tuple(value) if isinstance(value, list) else value for key, value in (options or {}).items()}
     return model(replace(base, **changes))
+
+
+def rebuild(name: str, stored: dict[str, Any]) -> Denoiser:
+    """The model of a stored configuration. Fields added since take their own defaults, which are the old behaviour."""
+    require_choice("model", name, MODELS)
+    added = {f.name: f.default for f in fields(next(iter(MODELS[name].configs.values()))) if f.default is not MISSING}
+    return build(name, options=added | stored)

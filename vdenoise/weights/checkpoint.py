@@ -18,7 +18,7 @@ from torch import Tensor
 from vdenoise.errors import VdenoiseError
 from vdenoise.files import atomic
 from vdenoise.models.base import Denoiser
-from vdenoise.models.table import MODELS, build
+from vdenoise.models.table import MODELS, rebuild
 from vdenoise.models.tuned_noise import TunedNoise
 
 FORMAT_VERSION = 1
@@ -95,7 +95,7 @@ def load(path: Path, expected: str | None = None, options: dict[str, Any] | None
 def _model_for(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> Denoiser:
     if "model" in header:
         try:
-            ours = build(header["model"], options=header["config"])
+            ours = rebuild(header["model"], header["config"])
             if tuned := header.get("tuned_noise"):
                 ours.tuned_noise = TunedNoise(tuned["kind"], ours.spec.space, tuple(tuned["size"]))
             return ours

@@ -134,12 +134,13 @@ class IntegerBody:
         self.up = list(map(halves, body.up, sums, sums[1:]))
         self.tail = IntegerConv(body.tail, sums[0], None)
 
-    @torch.autocast("cpu", enabled=False)
     def __call__(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Tensor) -> Tensor:
         x = interleaved([*map(_squashed, views), *((hint, MIDDLE / _HINT_LIMIT, MIDDLE) for hint in hints)])
-        skips = [_through(self.encoder[0], leaked(self.head(x, self.noise[0](noise)), _LEAK))]
+        with torch.autocast("cpu", enabled=False):
+            shifts = [layer(noise) for layer in self.noise]
+        skips = [_through(self.encoder[0], leaked(self.head(x, shifts[0]), _LEAK))]
         for level, down in enumerate(self.down, start=1):
-            x = down(skips[-1], self.noise[1](noise) if level == 1 else None)
+            x = down(skips[-1], shifts[1] if level == 1 else None)
             if level == 2:
                 x = self.coarse.add_to(x, interleaved([_squashed(coarse)]))
             skips.append(_through(self.encoder[level], x))

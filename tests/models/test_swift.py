@@ -1,0 +1,79 @@
+from dataclasses import asdict
+
+import pytest
+import torch
+
+from tests.support import mean_psnr, noisy_video, pictures, scene, write_lossless
+from vdenoise.engine.device import Device
+from vdenoise.engine.stream import Engine
+from vdenoise.models.base import Clip, Lesson
+from vdenoise.models.dormancy import dormancy
+from vdenoise.models.integer import cpu_has_integer_kernels
+from vdenoise.models.layers import Residual
+from vdenoise.models.table import build
+from vdenoise.weights.store import find_weights
+
+CPU = Device.choose("cpu", "float32")
+needs_vnni = pytest.mark.skipif(not cpu_has_integer_kernels(), reason="this CPU has no 8-bit kernels")
+
+
+def random_clip(batch=1):
+    flows = [torch.zeros(batch, 2, 16, 16)] * 2
+    return Clip(list(0.5 + 0.05 * torch.randn(3, batch, 6, 16, 16)), torch.full((batch, 7, 1, 1), 0.05), flows, flows)
+
+
+@needs_vnni
+@pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
+def test_integers_denoise_as_well_as_floats(preset):
+    video, results = noisy_video(), []
+    for integers in (False, True):
+        model = find_weights(None, preset).load()
+        model.integers = integers
+        results.append(list(Engine(model, CPU).denoise_pictures(video.noisy)))
+    assert 50 < mean_psnr(*results) < 90
+    assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.1
+
+
+@needs_vnni
+def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
+    source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
+
+    def run(*options):
+        return cli("run", source, tmp_path / "out.mkv", "-y", "--json", *options)
+
+    assert run().json["precision"] == run("--precision", "int8").json["precision"] == "int8"
+    assert run("--precision", "float32").json["precision"] == "float32"
+    assert run("--model", "fastdvdnet").json["precision"] != "int8"
+    assert "not for these fastdvdnet weights" in run("--model", "fastdvdnet", "--precision", "int8").err
+
+
+def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("vdenoise.engine.device.cpu_has_integer_kernels", lambda: False)
+    source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
+    assert "VNNI" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
+    assert cli("run", source, tmp_path / "out.mkv", "--json").json["precision"] != "int8"
+    assert len(pictures(tmp_path / "out.mkv")) == 2
+
+
+def test_only_calibrated_weights_have_an_integer_form():
+    model, clip = build("swift", "fast"), random_clip()
+    assert not model.has_integer_form
+    model.calibrate([Lesson(clip, clip, range(3))])
+    assert model.has_integer_form
+
+
+@torch.no_grad()
+def test_a_grown_network_starts_with_the_results_of_the_smaller():
+    small, clip = find_weights(None, "fast").load(), random_clip()
+    large = build("swift", options=asdict(small.config) | {"widths": [24, 48, 64, 80], "encoder": [1, 1, 2, 1]})
+    large.load_state_dict(large.inherited(small) | {"body.reach": large.body.reach})
+    assert torch.allclose(*(model(clip, range(3), {}).frames[-1] for model in (small, large)), atol=1e-5)
+
+
+def test_a_dead_unit_is_pushed_back_to_life_and_live_ones_are_left_alone():
+    block, x = Residual(8), torch.randn(4, 8, 12, 12)
+    assert dormancy(block, x) == 0
+    block.first.bias.data[3] = -5
+    dormancy(block, x).backward()
+    assert (block.first.bias.grad < 0).tolist() == [unit == 3 for unit in range(8)]
+    assert block.first.bias.grad.count_nonzero() == 1
