@@ -133,17 +133,19 @@ def test_the_best_device_and_precision_are_chosen(monkeypatch, cuda, mps, bfloat
     assert f"{Device.choose()} {Device.choose().precision}" == expected
 
 
-def test_aligning_in_another_thread_changes_nothing(monkeypatch):
-    noisy = noisy_video().noisy
-    beforehand = list(swift().denoise_pictures(noisy))
-    monkeypatch.setattr("vdenoise.engine.stream._MOST_ALIGNED_SAMPLES", 0)
-    assert mean_psnr(swift().denoise_pictures(noisy), beforehand) > 90
+def test_aligning_in_another_thread_changes_nothing():
+    frames = list(swift().analyse(noisy_video().noisy, lambda picture: picture))
+    first, second = (
+        [result.wait() for _, result, _ in swift().infer((frame for frame in frames), overlap=overlap)]
+        for overlap in (True, False)
+    )
+    assert len(first) == len(frames) and np.allclose(first, second, atol=1e-6)
 
 
 def test_rgb_is_denoised_better_than_the_same_picture_as_yuv():
-    clean = scene()
+    clean = scene().mean(axis=-1, keepdims=True) * np.float32([0.9, 0.8, 0.6])
     noisy = rgb_pictures(clean + np.random.default_rng(0).normal(0, 0.1, clean.shape))
     from_rgb = map(as_yuv, swift().denoise_pictures(noisy, sigma=0.1))
     from_yuv = swift().denoise_pictures(map(as_yuv, noisy), sigma=0.1)
     truth = list(map(as_yuv, rgb_pictures(clean)))
-    assert mean_psnr(from_rgb, truth) > mean_psnr(from_yuv, truth) + 0.1
+    assert mean_psnr(from_rgb, truth) > mean_psnr(from_yuv, truth) + 0.3

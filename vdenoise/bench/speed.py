@@ -12,6 +12,7 @@ from typing import Any
 import cv2
 import numpy as np
 import torch
+from torch import Tensor
 
 from vdenoise.bench.cost import macs_per_pixel
 from vdenoise.engine.device import Device
@@ -20,7 +21,9 @@ from vdenoise.media.encoders import EncoderChoice
 from vdenoise.media.reader import VideoReader
 from vdenoise.media.showcase import showcase
 from vdenoise.media.writer import VideoWriter, write_rgb_video
+from vdenoise.models.integer import Coding, IntegerConv
 from vdenoise.models.layers import channels_last, conv
+from vdenoise.motion.warp import PROFILED_AS
 from vdenoise.noise.synth import gaussian
 
 _STAGE_FRAMES = 16
@@ -32,33 +35,35 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 @torch.no_grad()
-def convolution_rate(device: Device) -> float:
+def convolution_rate(device: Device, *, integers: bool = False) -> float:
     """Multiply-accumulates a second of a 3x3 convolution of 48 channels: the best of five tries."""
     layer, x = device.place(conv(48, 48)), channels_last(torch.rand(1, 48, 270, 480, device=device.where))
+    convolve: Callable[[Tensor], Tensor] = layer
+    if integers:
+        coding = Coding.signed(torch.ones(48))
+        convolve, x = IntegerConv(layer, coding, coding), (x * 255).byte()
 
     def repeat() -> None:
         with device.autocast():
             for _ in range(4):
-                layer(x)
+                convolve(x)
         device.synchronise()
 
     return 4 * layer.weight.numel() * x[0, 0].numel() / min(_timed(repeat)[0] for _ in range(5))
 
 
 def _network_shares(engine: Engine, frames: list[Any]) -> dict[str, float]:
-    """Seconds in convolutions, in warps and in the network's other work, from torch's profiler."""
-    with torch.autograd.profiler.profile(use_device="cuda" if engine.device.where.type == "cuda" else None) as profile:
-        for _, download, _ in engine.infer(frame for frame in frames):
-            download.wait()
-    seconds = dict.fromkeys(("convolutions", "warps", "other network work"), 0.0)
+    """Seconds in convolutions and in warps, from torch's profiler, and in the network's other work."""
+    on_cuda = engine.device.where.type == "cuda"
+    with torch.autograd.profiler.profile(use_device="cuda" if on_cuda else None) as profile:
+        whole, _ = _timed(lambda: [item[1].wait().shape for item in engine.infer((f for f in frames), overlap=False)])
+    convolutions = warps = 0.0
     for event in profile.key_averages():
-        name = (
-            "convolutions" if "conv" in event.key else "warps" if "grid_sampler" in event.key else "other network work"
-        )
-        seconds[name] += (
-            (event.self_device_time_total or event.self_cpu_time_total) / 1e6 * event.key.startswith(("aten", "mkldnn"))
-        )
-    return seconds
+        if event.key == PROFILED_AS:
+            warps = max(warps, (event.device_time_total if on_cuda else event.cpu_time_total) / 1e6)
+        elif "conv" in event.key and event.key.startswith(("aten", "mkldnn", "onednn")):
+            convolutions += (event.self_device_time_total if on_cuda else event.self_cpu_time_total) / 1e6
+    return {"convolutions": convolutions, "warps": warps, "other network work": max(0, whole - convolutions - warps)}
 
 
 def measure_speed(
@@ -87,7 +92,7 @@ def measure_speed(
         seconds["encode"], _ = _timed(
             lambda: [*(item for frame in results for item in encoder.encode(frame)), *encoder.flush()]
         )
-    macs, rate = macs_per_pixel(engine.model), convolution_rate(engine.device)
+    macs, rate = macs_per_pixel(engine.model), convolution_rate(engine.device, integers=engine.model.integers)
     return {
         "size": f"{size[1]}x{size[0]}",
         "fps": round(frames / whole, 2),

@@ -145,12 +145,17 @@ class Engine:
             frame.profile = NoiseProfile.white(sigma, quiet=frame.quiet)
             yield frame
 
-    def infer(self, frames: Generator[Analysed[Item], None, None]) -> Iterator[_Pending[Item]]:
-        """The network alone: each frame with its packed result and by-products, on their way from the device."""
+    def infer(self, frames: Generator[Analysed[Item], None, None], *, overlap: bool = True) -> Iterator[_Pending[Item]]:
+        """The network alone: each frame with its packed result and by-products, on their way from the device.
+
+        Without `overlap` all of the work is done in the caller's thread, where it can be profiled.
+        """
         followed = self.adapter.follow(frames) if self.adapter else frames
         state: State = {}
         shares_cores = self.model.spec.light and self.model.integers
-        with closing(frames), half_the_threads(shares_cores), closing(self._calls(followed)) as calls:
+        # An adapter changes the model, so it may not run ahead of it.
+        overlap = overlap and not self.adapter and bool(self.model.spec.aligned) and self.device.where.type == "cpu"
+        with closing(frames), half_the_threads(shares_cores), closing(self._calls(followed, overlap)) as calls:
             for call in calls:
                 is_first = call.clip.start + call.span.start == 0
                 with torch.no_grad():
@@ -160,15 +165,13 @@ class Engine:
                     maps = {name: self.device.download(planes[index].float()) for name, planes in result.maps.items()}
                     yield source, self.device.download(result.frames[index].float()), maps
 
-    def _calls(self, frames: Iterator[Analysed[Item]]) -> Generator[_Call, None, None]:
-        """Each result waits for the last, so on a CPU another thread does what need not wait, if memory allows."""
+    def _calls(self, frames: Iterator[Analysed[Item]], overlap: bool) -> Generator[_Call, None, None]:
+        """Each result waits for the last, so with `overlap` another thread does what need not wait, memory allowing."""
         scenes = groupby(frames, key=lambda frame: frame.scene)
         calls = (call for _, scene in scenes for call in self._scene_calls(map(self._upload, scene)))
         for call in calls:
             yield call
-            is_small = call.clip.frames[0].numel() <= _MOST_ALIGNED_SAMPLES
-            # An adapter changes the model, so it may not run ahead of it.
-            if self.model.spec.aligned and is_small and self.device.where.type == "cpu" and not self.adapter:
+            if overlap and call.clip.frames[0].numel() <= _MOST_ALIGNED_SAMPLES:
                 yield from in_background(map(self._aligned, calls), 1, gives_way=True)
                 return
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Callable
+from functools import wraps
+from typing import Literal, ParamSpec
 
 import cv2
 import torch
@@ -15,6 +17,19 @@ from vdenoise.motion.planes import each_plane, suits_opencv
 
 Sampling = Literal["nearest", "bilinear", "bicubic"]
 Padding = Literal["border", "zeros"]
+Arguments = ParamSpec("Arguments")
+PROFILED_AS = "vdenoise::warp"
+
+
+def _profiled(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
+    """Show up in torch's profiler under one name, whichever library does the work."""
+
+    @wraps(function)
+    def labelled(*arguments: Arguments.args, **options: Arguments.kwargs) -> Tensor:
+        with torch.profiler.record_function(PROFILED_AS):
+            return function(*arguments, **options)
+
+    return labelled
 
 
 def _grid(flow: Tensor) -> Tensor:
@@ -29,6 +44,7 @@ def _sample(image: Tensor, grid: Tensor, mode: Sampling, padding: Padding = "bor
     return functional.grid_sample(image.float(), grid, mode, padding, align_corners=False)
 
 
+@_profiled
 def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: Padding = "border") -> Tensor:
     """Sample `image` (N, C, H, W) at each pixel plus `flow`."""
     if (mode, padding) == ("bilinear", "border") and suits_opencv(image, flow):
@@ -39,6 +55,7 @@ def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: P
     return _sample(image, _grid(flow), mode, padding)
 
 
+@_profiled
 def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "bicubic") -> Tensor:
     """Warp a packed frame. The four lumas of `yuv420` are one image, and are sampled as one."""
     if space == "yuv420" and mode == "bicubic" and suits_opencv(frame, flow):
