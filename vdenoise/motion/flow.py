@@ -1,4 +1,4 @@
-"""Quick optical flow: dense inverse search (DIS), and then a Lucas-Kanade step that takes the noise out of it.
+"""Quick optical flow: dense inverse search (DIS), and then two Lucas-Kanade steps that make it exact.
 
 Everywhere in this package flow(a, b) lives on frame a and points into frame b: sampling b at
 p + flow(p) aligns it with a. Its channels are x then y, in pixels of the grid it lives on.
@@ -37,7 +37,8 @@ def dis_flow(first: Array, second: Array, effort: Effort = "quick") -> Array:
     search.setPatchStride(6 if effort == "fine" else 4)
     search.setGradientDescentIterations(12)
     flow = search.calc(np.ascontiguousarray(first), np.ascontiguousarray(second), None)  # type: ignore[call-overload]
-    return _refine(first.astype(np.float32), second.astype(np.float32), flow)[:height, :width]
+    first, second = first.astype(np.float32), second.astype(np.float32)
+    return _correct(first, second, _smooth(first, second, flow))[:height, :width]
 
 
 def reverse_flow(first: Array, second: Array, flow: Array, effort: Effort) -> Array:
@@ -57,32 +58,50 @@ def flow_pair(earlier: Array, later: Array, effort: Effort) -> tuple[Array, Arra
     return back, reverse_flow(later, earlier, back, effort)
 
 
-def _refine(first: Array, second: Array, flow: Array) -> Array:
-    """DIS matches small patches, and so follows the noise too. Solve again over wider windows, at a quarter size.
+def _shrink(plane: Array) -> Array:
+    return cv2.resize(plane, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA)
 
-    Pixels that match badly count less, and where there is no texture the flow falls back on that of a wider window.
+
+def _slopes(first: Array, aligned: Array) -> list[Array]:
+    both = first + aligned
+    return [cv2.Sobel(both, cv2.CV_32F, *order, ksize=1, scale=0.25) for order in ((1, 0), (0, 1))]
+
+
+def _sums(across: Array, down: Array, wanted: Array, trust: Array) -> list[Array]:
+    """The least-squares equations for a flow whose product with the slopes is `wanted`, at a quarter size."""
+    gx, gy = trust * across, trust * down
+    return [_shrink(product) for product in (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)]
+
+
+def _solve(sums: list[Array], window: float, stiffness: float, prior: Sequence[Array | float]) -> list[Array]:
+    """Solve `sums` over Gaussian windows. Where there is no texture the answer falls back on `prior`."""
+    xx, xy, yy, x, y = (cv2.GaussianBlur(plane, (0, 0), window) for plane in sums)
+    xx, yy, x, y = xx + stiffness, yy + stiffness, x + stiffness * prior[0], y + stiffness * prior[1]
+    determinant = np.maximum(xx * yy - xy * xy, stiffness**2)
+    return [(yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant]
+
+
+def _smooth(first: Array, second: Array, flow: Array) -> Array:
+    """DIS matches small patches, and so follows the noise too. Solve again over wider windows.
+
+    Pixels that match badly count less.
     """
-    height, width = first.shape
     aligned = remap(second, flow, cv2.INTER_LINEAR)
-    both, change = first + aligned, aligned - first
-    across, down = (cv2.Sobel(both, cv2.CV_32F, *order, ksize=1, scale=0.25) for order in ((1, 0), (0, 1)))
+    (across, down), change = _slopes(first, aligned), aligned - first
     change -= cv2.blur(change, (15, 15))
     mismatch = cv2.blur(change * change, (5, 5))
     trust = 1 / (mismatch + (float(np.median(mismatch[::8, ::8])) + 0.3))
-    wanted = across * flow[..., 0] + down * flow[..., 1] - change
-    gx, gy = trust * across, trust * down
+    sums = _sums(across, down, across * flow[..., 0] + down * flow[..., 1] - change, trust)
+    wide = _solve(sums, 3.0, 0.05, cv2.split(cv2.GaussianBlur(_shrink(flow), (0, 0), 1.5)))
+    return cv2.resize(cv2.merge(_solve(sums, 1.25, 0.5, wide)), first.shape[::-1])
 
-    def shrink(plane: Array) -> Array:
-        return cv2.resize(plane, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA)
 
-    sums = [shrink(product) for product in (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)]
-    u, v = cv2.split(cv2.GaussianBlur(shrink(flow), (0, 0), 1.5))
-    for window, stiffness in ((3.0, 0.05), (1.25, 0.5)):
-        xx, xy, yy, x, y = (cv2.GaussianBlur(plane, (0, 0), window) for plane in sums)
-        xx, yy, x, y = xx + stiffness, yy + stiffness, x + stiffness * u, y + stiffness * v
-        determinant = np.maximum(xx * yy - xy * xy, stiffness**2)
-        u, v = (yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant
-    return cv2.resize(cv2.merge([u, v]), (width, height), interpolation=cv2.INTER_LINEAR)
+def _correct(first: Array, second: Array, flow: Array) -> Array:
+    """A window has one flow, which is wrong in most of it where things zoom or turn. Add what is still missing."""
+    aligned = remap(second, flow)
+    (across, down), wanted = _slopes(first, aligned), first - aligned
+    sums = _sums(across, down, wanted, 1 / (cv2.blur(wanted * wanted, (5, 5)) + 1))
+    return np.asarray(flow + cv2.resize(cv2.merge(_solve(sums, 1.0, 0.1, (0.0, 0.0))), first.shape[::-1]))
 
 
 def resize_flow(flow: Array, shape: Sequence[int]) -> Array:

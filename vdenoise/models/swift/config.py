@@ -24,6 +24,6 @@ class SwiftConfig:
     most_change: float | None = None
     """A limit on the local size of the change, in deviations of the noise."""
     both_ways: bool = False
-    """Also run backwards in time on the transposed frames, and average. It needs no other weights."""
+    """First run backwards in time, correct the flow on that result, and average the two. It needs no other weights."""
     integer: bool = False
     """Store the range of every activation with the weights, so that the U-Net can run in 8-bit integers."""

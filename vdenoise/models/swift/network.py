@@ -20,6 +20,7 @@ from vdenoise.models.dormancy import dormancy, latest_inputs
 from vdenoise.models.layers import channels_last, conv, planar, small
 from vdenoise.models.swift.body import Body, IntegerBody
 from vdenoise.models.swift.config import SwiftConfig
+from vdenoise.models.swift.guidance import guided
 from vdenoise.models.whitening import (
     DESCRIPTION,
     blur,
@@ -127,14 +128,16 @@ class Swift(Denoiser):
                     self._run(lesson.clip, lesson.span, {})
 
     def forward(self, clip: Clip, span: range, state: State) -> Result:
-        result = self._run(clip, span, state)
-        if self.config.both_ways:
-            back, ahead = (
-                [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
-            )
-            turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, back, ahead)
-            backward = self._run(turned, range(len(clip) - span.start), {}).frames[::-1]
-            result.frames = [(a + _transposed(b)) / 2 for a, b in zip(result.frames, backward, strict=False)]
+        if not self.config.both_ways:
+            return self._run(clip, span, state)
+        back, ahead = (
+            [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
+        )
+        turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, back, ahead)
+        backward = [_transposed(frame) for frame in self._run(turned, range(len(clip) - span.start), {}).frames[::-1]]
+        known = dict(enumerate(backward[: len(span) + self.config.future], span.start))
+        result = self._run(guided(clip, known | ({span.start - 1: state["result"]} if state else {})), span, state)
+        result.frames = [(a + b) / 2 for a, b in zip(result.frames, backward, strict=False)]
         return result
 
     def loss(self, lesson: Lesson) -> Tensor:
