@@ -1,5 +1,6 @@
 from dataclasses import asdict
 
+import numpy as np
 import pytest
 import torch
 
@@ -10,7 +11,9 @@ from vdenoise.models.base import Clip, Lesson
 from vdenoise.models.dormancy import dormancy
 from vdenoise.models.integer import cpu_has_integer_kernels
 from vdenoise.models.layers import Residual
+from vdenoise.models.swift.guidance import corrected
 from vdenoise.models.table import build
+from vdenoise.models.whitening import blur
 from vdenoise.weights.store import find_weights
 
 CPU = Device.choose("cpu", "float32")
@@ -68,6 +71,24 @@ def test_a_grown_network_starts_with_the_results_of_the_smaller():
     large = build("swift", options=asdict(small.config) | {"widths": [24, 48, 64, 80], "encoder": [1, 1, 2, 1]})
     large.load_state_dict(large.inherited(small) | {"body.reach": large.body.reach})
     assert torch.allclose(*(model(clip, range(3), {}).frames[-1] for model in (small, large)), atol=1e-5)
+
+
+def test_a_wrong_flow_is_corrected_on_clean_frames():
+    first = blur(torch.rand(1, 1, 48, 48)) * 255
+    flow = corrected(torch.full((1, 2, 48, 48), 1.5), first, first.roll((1, 2), (2, 3)))
+    assert flow[0, :, 8:-8, 8:-8].flatten(1).median(dim=1).values.tolist() == pytest.approx([2, 1], abs=0.05)
+
+
+@pytest.mark.parametrize("preset", ["balanced", "best"])
+def test_work_done_early_in_another_thread_changes_nothing(preset):
+    engine, noisy = Engine(find_weights(None, preset).load(), CPU), noisy_video().noisy
+    there_and_back = (noisy + noisy[-2:0:-1]) * 2
+    early, late = (
+        [result.wait() for _, result, _ in engine.infer(engine.analyse(there_and_back, lambda p: p), overlap=overlap)]
+        for overlap in (True, False)
+    )
+    assert len(early) > 2 * engine.model.spec.chunk
+    assert np.allclose(early, late, atol=1e-4)
 
 
 def test_a_dead_unit_is_pushed_back_to_life_and_live_ones_are_left_alone():

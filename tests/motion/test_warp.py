@@ -24,6 +24,15 @@ def test_noise_hardly_moves_the_flow():
     assert np.abs(dis_flow(first, second)[16:-16, 16:-16] - [3, -2]).mean() < 0.15
 
 
+def test_a_noisy_still_scene_has_no_flow_but_what_moves_in_it_has():
+    luma, rng = cv2.resize(scene()[0, ..., 1], None, fx=2, fy=2), np.random.default_rng(0)
+    moved = luma.copy()
+    moved[-64:, -64:] = luma[-66:-2, -65:-1]
+    flow = dis_flow(*(guide(gaussian(x, 0.04, rng)) for x in (moved, luma)))
+    assert np.mean(flow[96:, :96] == 0) > 0.8
+    assert np.median(flow[-48:-8, -48:-8], axis=(0, 1)) == pytest.approx([-1, -2], abs=0.2)
+
+
 def test_opencv_and_torch_warp_alike():
     frame, flow = torch.rand(1, 6, 12, 16), torch.randint(-96, 96, (1, 2, 12, 16)) / 32
     by_torch = warp_frame(frame.clone().requires_grad_(), flow, "yuv420")

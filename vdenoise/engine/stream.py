@@ -26,7 +26,7 @@ from vdenoise.motion.flow import resize_flow
 from vdenoise.noise.profile import NoiseProfile
 
 _MOST_MOTION = 64
-_MOST_ALIGNED_SAMPLES = 1_500_000
+_MOST_PREPARED_SAMPLES = 1_500_000
 """A 4:2:0 frame of 720p."""
 
 
@@ -154,7 +154,7 @@ class Engine:
         state: State = {}
         shares_cores = self.model.spec.light and self.model.integers
         # An adapter changes the model, so it may not run ahead of it.
-        overlap = overlap and not self.adapter and bool(self.model.spec.aligned) and self.device.where.type == "cpu"
+        overlap = overlap and not self.adapter and self.device.where.type == "cpu"
         with closing(frames), half_the_threads(shares_cores), closing(self._calls(followed, overlap)) as calls:
             for call in calls:
                 is_first = call.clip.start + call.span.start == 0
@@ -169,10 +169,12 @@ class Engine:
         """Each result waits for the last, so with `overlap` another thread does what need not wait, memory allowing."""
         scenes = groupby(frames, key=lambda frame: frame.scene)
         calls = (call for _, scene in scenes for call in self._scene_calls(map(self._upload, scene)))
+        share = self.model.spec.prepares
         for call in calls:
             yield call
-            if overlap and call.clip.frames[0].numel() <= _MOST_ALIGNED_SAMPLES:
-                yield from in_background(map(self._aligned, calls), 1, gives_way=True)
+            if overlap and share != "nothing" and self._is_small(call):
+                with half_the_threads(share == "half"):
+                    yield from in_background(map(self._prepared, calls), 1, gives_way=share != "half")
                 return
 
     def _scene_calls(self, frames: Iterator[_Resident]) -> Iterator[_Call]:
@@ -190,9 +192,13 @@ class Engine:
             spent = max(0, span.stop - spec.past)
             window, start, done = window[spent:], start + spent, span.stop - spent
 
-    def _aligned(self, call: _Call) -> _Call:
-        spec = self.model.spec
-        call.clip.aligned.update({t: call.clip.ahead(t, spec.aligned, spec.space) for t in call.span})
+    def _is_small(self, call: _Call) -> bool:
+        return call.clip.frames[0].numel() <= _MOST_PREPARED_SAMPLES and self.tiler.takes_whole(call.clip)
+
+    def _prepared(self, call: _Call) -> _Call:
+        if self._is_small(call):
+            with torch.no_grad(), self.device.autocast():
+                call.clip.prepared.update(self.model.prepare(call.clip, call.span))
         return call
 
     @torch.no_grad()

@@ -71,6 +71,9 @@ class Tiler:
                 raise VdenoiseError(f"{self.device} runs out of memory even with the smallest tiles. Try --device cpu.")
             self.notify(f"out of memory; retrying with tiles of {self.tile * CELL[self.model.spec.space]} pixels.")
 
+    def takes_whole(self, clip: Clip) -> bool:
+        return self.tile is None and math.prod(clip.frames[0].shape[-2:]) <= self.positions
+
     def _fit(self, height: int, width: int, margin: int) -> int:
         if height * width <= self.positions:
             return max(height, width)

@@ -40,8 +40,8 @@ class Spec:
     """Frames to denoise in one call."""
     flow: Effort | None = None
     """The DIS flow that it wants, if any."""
-    aligned: int = 0
-    """Later frames that it warps onto each frame by `Clip.ahead`. The engine can then do that beforehand."""
+    prepares: Literal["nothing", "a little", "half"] = "nothing"
+    """How much of its work `prepare` does."""
     light: bool = False
     """Whether in integers it costs no more than decoding, flow and encoding, which then get half of the cores."""
     noise: Literal["profile", "eigenvalue"] = "profile"
@@ -67,8 +67,8 @@ class Clip:
     """Item t is flow(frame t, frame t + 1)."""
     start: int = 0
     """The number of the first frame in its scene."""
-    aligned: dict[int, list[Tensor]] = field(default_factory=dict)
-    """Results of `ahead` that are known already."""
+    prepared: dict[int, list[Tensor]] = field(default_factory=dict)
+    """The result of the model's `prepare`, if that was called beforehand."""
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -76,13 +76,11 @@ class Clip:
     def map(self, change: Callable[[Tensor], Tensor]) -> Clip:
         """The clip with `change` applied to every tensor."""
         frames, back, ahead = ([change(t) for t in group] for group in (self.frames, self.to_previous, self.to_next))
-        aligned = {t: [change(frame) for frame in later] for t, later in self.aligned.items()}
-        return Clip(frames, change(self.noise), back, ahead, self.start, aligned)
+        prepared = {t: [change(tensor) for tensor in tensors] for t, tensors in self.prepared.items()}
+        return Clip(frames, change(self.noise), back, ahead, self.start, prepared)
 
     def ahead(self, t: int, count: int, space: Space) -> list[Tensor]:
         """Up to `count` frames after frame t, warped onto it."""
-        if t in self.aligned:
-            return self.aligned[t]
         later = range(t + 1, min(t + 1 + count, len(self)))
         return [warp_frame(self.frames[other], self.flow(t, other), space) for other in later]
 
@@ -160,6 +158,10 @@ class Denoiser(nn.Module):
     def forward(self, clip: Clip, span: range, state: State) -> Result:
         """Denoise the frames `span` of `clip`. `state` is the last call's, or empty at the start of a scene."""
         raise NotImplementedError
+
+    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
+        """Work of `forward` that needs no state, by frame. The engine may do it early, in another thread."""
+        return {}
 
     def loss(self, lesson: Lesson) -> Tensor:
         return balanced_error(self(lesson.clip, lesson.span, {}).frames, lesson.targets)

@@ -17,6 +17,8 @@ from vdenoise.media.picture import Array, to_uint8
 Effort = Literal["quick", "fine"]
 _SMALLEST_SIDE = 48
 """DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
+_CHANCE_CORRECTION, _CHANCE_FLOW = 0.02, 0.03
+"""Shares of the difference between two frames. On a still scene, following the noise explains about 0.01."""
 
 
 def guide(luma: Array) -> Array:
@@ -58,6 +60,10 @@ def flow_pair(earlier: Array, later: Array, effort: Effort) -> tuple[Array, Arra
     return back, reverse_flow(later, earlier, back, effort)
 
 
+def _blur(plane: Array, deviation: float) -> Array:
+    return cv2.GaussianBlur(plane, (0, 0), deviation)
+
+
 def _shrink(plane: Array) -> Array:
     return cv2.resize(plane, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA)
 
@@ -75,7 +81,7 @@ def _sums(across: Array, down: Array, wanted: Array, trust: Array) -> list[Array
 
 def _solve(sums: list[Array], window: float, stiffness: float, prior: Sequence[Array | float]) -> list[Array]:
     """Solve `sums` over Gaussian windows. Where there is no texture the answer falls back on `prior`."""
-    xx, xy, yy, x, y = (cv2.GaussianBlur(plane, (0, 0), window) for plane in sums)
+    xx, xy, yy, x, y = (_blur(plane, window) for plane in sums)
     xx, yy, x, y = xx + stiffness, yy + stiffness, x + stiffness * prior[0], y + stiffness * prior[1]
     determinant = np.maximum(xx * yy - xy * xy, stiffness**2)
     return [(yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant]
@@ -92,16 +98,26 @@ def _smooth(first: Array, second: Array, flow: Array) -> Array:
     mismatch = cv2.blur(change * change, (5, 5))
     trust = 1 / (mismatch + (float(np.median(mismatch[::8, ::8])) + 0.3))
     sums = _sums(across, down, across * flow[..., 0] + down * flow[..., 1] - change, trust)
-    wide = _solve(sums, 3.0, 0.05, cv2.split(cv2.GaussianBlur(_shrink(flow), (0, 0), 1.5)))
+    wide = _solve(sums, 3.0, 0.05, cv2.split(_blur(_shrink(flow), 1.5)))
     return cv2.resize(cv2.merge(_solve(sums, 1.25, 0.5, wide)), first.shape[::-1])
 
 
 def _correct(first: Array, second: Array, flow: Array) -> Array:
-    """A window has one flow, which is wrong in most of it where things zoom or turn. Add what is still missing."""
+    """A window has one flow, which is wrong in most of it where things zoom or turn. Add what is still missing.
+
+    A correction, or a whole flow, that explains no more than noise would is dropped. What is still then stays still.
+    """
     aligned = remap(second, flow)
     (across, down), wanted = _slopes(first, aligned), first - aligned
     sums = _sums(across, down, wanted, 1 / (cv2.blur(wanted * wanted, (5, 5)) + 1))
-    return np.asarray(flow + cv2.resize(cv2.merge(_solve(sums, 1.0, 0.1, (0.0, 0.0))), first.shape[::-1]))
+    (xx, xy, yy, x, y), (du, dv) = sums, _solve(sums, 1.0, 0.1, (0.0, 0.0))
+    explained = _blur(du * _blur(x, 1.0) + dv * _blur(y, 1.0), 1.5)
+    share = explained**2 / (explained**2 + _CHANCE_CORRECTION**2)
+    du, dv = du * share, dv * share
+    u, v = cv2.split(_shrink(flow) + cv2.merge([du, dv]))
+    moves = np.clip(_blur(xx * u * u + 2 * xy * u * v + yy * v * v, 3.0) / _CHANCE_FLOW - 1, 0, 1)
+    step, moves = (cv2.resize(cv2.merge(pair), first.shape[::-1]) for pair in ([du, dv], [moves, moves]))
+    return np.asarray((flow + step) * moves)
 
 
 def resize_flow(flow: Array, shape: Sequence[int]) -> Array:

@@ -40,4 +40,4 @@ def guided(clip: Clip, results: dict[int, Tensor]) -> Clip:
         if t + 1 in planes:
             back[t] = corrected(back[t], planes[t + 1], planes[t])
             ahead[t] = corrected(ahead[t], planes[t], planes[t + 1])
-    return replace(clip, to_previous=back, to_next=ahead, aligned={})
+    return replace(clip, to_previous=back, to_next=ahead, prepared={})

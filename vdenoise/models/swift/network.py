@@ -87,7 +87,7 @@ class Swift(Denoiser):
     configs: ClassVar = {
         "compact": _COMPACT,
         "fast": replace(_COMPACT, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
-        "best": replace(_COMPACT, widths=(48, 96, 96, 96), encoder=(1, 1, 1, 1)),
+        "best": replace(_COMPACT, widths=(48, 80, 96, 96), encoder=(1, 1, 1, 1)),
         "raw": SwiftConfig(space="bayer"),
     }
     config: SwiftConfig
@@ -107,7 +107,7 @@ class Swift(Denoiser):
             recurrent=True,
             flow=config.flow,
             light=config.widths[0] <= 16,
-            aligned=0 if config.both_ways else config.future,
+            prepares="half" if config.both_ways else "a little",
         )
         self.merge = Merge(config, self.colours)
         self.body = Body(config, 3 * channels, 3 + config.hidden, self.colours, channels + 4 + config.hidden)
@@ -127,17 +127,23 @@ class Swift(Denoiser):
                 for lesson in lessons:
                     self._run(lesson.clip, lesson.span, {})
 
-    def forward(self, clip: Clip, span: range, state: State) -> Result:
+    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
+        """The aligned later frames; or, for `both_ways`, the results of running backwards on transposed frames."""
         if not self.config.both_ways:
-            return self._run(clip, span, state)
+            return {t: clip.ahead(t, self.config.future, self.spec.space) for t in span}
         back, ahead = (
             [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
         )
         turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, back, ahead)
-        backward = [_transposed(frame) for frame in self._run(turned, range(len(clip) - span.start), {}).frames[::-1]]
-        known = dict(enumerate(backward[: len(span) + self.config.future], span.start))
-        result = self._run(guided(clip, known | ({span.start - 1: state["result"]} if state else {})), span, state)
-        result.frames = [(a + b) / 2 for a, b in zip(result.frames, backward, strict=False)]
+        results = self._run(turned, range(len(clip) - span.start), {}).frames[::-1]
+        return {t: [_transposed(r)] for t, r in enumerate(results[: len(span) + self.config.future], span.start)}
+
+    def forward(self, clip: Clip, span: range, state: State) -> Result:
+        if not self.config.both_ways:
+            return self._run(clip, span, state)
+        backward = {t: frame for t, (frame,) in (clip.prepared or self.prepare(clip, span)).items()}
+        result = self._run(guided(clip, backward | ({span.start - 1: state["result"]} if state else {})), span, state)
+        result.frames = [(frame + backward[t]) / 2 for t, frame in zip(span, result.frames, strict=True)]
         return result
 
     def loss(self, lesson: Lesson) -> Tensor:
@@ -169,7 +175,7 @@ class Swift(Denoiser):
             hidden = warp(state["hidden"], clip.to_previous[t - 1])
         else:
             hidden = frame.new_zeros(len(frame), self.config.hidden, *frame.shape[2:])
-        later = clip.ahead(t, self.config.future, space)
+        later = clip.prepared.get(t) or clip.ahead(t, self.config.future, space)
         neighbours[1 : 1 + len(later)] = later
         return neighbours, hidden
 
