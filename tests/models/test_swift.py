@@ -1,3 +1,4 @@
+import copy
 from dataclasses import asdict
 
 import numpy as np
@@ -56,6 +57,15 @@ def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path,
     assert "VNNI" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
     assert cli("run", source, tmp_path / "out.mkv", "--json").json["precision"] != "int8"
     assert len(pictures(tmp_path / "out.mkv")) == 2
+
+
+@needs_vnni
+def test_a_model_that_has_run_in_integers_can_be_copied():
+    model, clip = find_weights(None, "fast").load(), random_clip()
+    model.integers = True
+    with torch.no_grad():
+        result = model(clip, range(1), {}).frames[0]
+        assert torch.equal(copy.deepcopy(model)(clip, range(1), {}).frames[0], result)
 
 
 def test_only_calibrated_weights_have_an_integer_form():

@@ -89,6 +89,7 @@ class Swift(Denoiser):
         "fast": replace(_COMPACT, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
         "best": replace(_COMPACT, widths=(48, 80, 96, 96), encoder=(1, 1, 1, 1)),
         "raw": SwiftConfig(space="bayer"),
+        "white": SwiftConfig(),
     }
     config: SwiftConfig
 
@@ -119,6 +120,10 @@ class Swift(Denoiser):
     @cached_property
     def _integer_body(self) -> IntegerBody:
         return IntegerBody(self.body)
+
+    def __getstate__(self) -> dict[str, object]:
+        # The kernels' packed weights cannot be copied, and are quickly made again.
+        return {name: value for name, value in self.__dict__.items() if name != "_integer_body"}
 
     @torch.no_grad()
     def calibrate(self, lessons: list[Lesson]) -> None:
