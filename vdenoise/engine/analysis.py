@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from vdenoise.engine.threads import in_parallel
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import Space, as_yuv, half_luma, is_quiet, pack
 from vdenoise.motion.cuts import is_cut, is_repeat
@@ -46,27 +47,48 @@ class Analysed(Generic[Item]):
 
 
 def follow_motion(
-    items: Iterable[Item], read: Callable[[Item], Picture], space: Space, effort: Effort | None, first: int = 0
+    items: Iterable[Item],
+    read: Callable[[Item], Picture],
+    space: Space,
+    effort: Effort | None,
+    first: int = 0,
+    workers: int = 1,
 ) -> Iterator[Analysed[Item]]:
-    """Pack frames, merge repeats, find cuts and estimate flow: both ways if `effort` is given, else only backwards."""
+    """Pack frames, merge repeats, find cuts and estimate flow: both ways if `effort` is given, else only backwards.
+
+    `workers` pairs of frames are matched at once.
+    """
+
+    def matched(pair: tuple[Analysed[Item] | None, Analysed[Item] | None]) -> Analysed[Item]:
+        previous, current = pair
+        assert current is not None
+        if previous and previous.packed.shape == current.packed.shape:
+            flow = dis_flow(current.guide, previous.guide, effort or "quick")
+            if not is_cut(current.guide, previous.guide, flow):
+                current.to_previous = flow
+                current.from_previous = reverse_flow(current.guide, previous.guide, flow, effort) if effort else None
+        return current
+
+    scene = -1
+    for frame in in_parallel(matched, pairwise(chain([None], _distinct(items, read, space, first))), workers):
+        frame.scene = scene = scene + (frame.to_previous is None)
+        yield frame
+
+
+def _distinct(
+    items: Iterable[Item], read: Callable[[Item], Picture], space: Space, first: int
+) -> Iterator[Analysed[Item]]:
     previous: Analysed[Item] | None = None
     for number, item in enumerate(items, first):
         picture = read(item)
         packed = pack(picture, space)
-        follows = previous is not None and previous.packed.shape == packed.shape
-        if previous and follows and len(previous.items) <= _MOST_REPEATS and is_repeat(packed, previous.packed):
-            previous.items.append(item)
-            continue
-        scene = previous.scene + 1 if previous else 0
-        current = Analysed([item], number, scene, packed, guide(half_luma(packed, space)), is_quiet(picture, space))
-        if previous and follows:
-            flow = dis_flow(current.guide, previous.guide, effort or "quick")
-            if not is_cut(current.guide, previous.guide, flow):
-                current.scene, current.to_previous = previous.scene, flow
-                current.from_previous = reverse_flow(current.guide, previous.guide, flow, effort) if effort else None
         if previous:
+            may_repeat = previous.packed.shape == packed.shape and len(previous.items) <= _MOST_REPEATS
+            if may_repeat and is_repeat(packed, previous.packed):
+                previous.items.append(item)
+                continue
             yield previous
-        previous = current
+        previous = Analysed([item], number, 0, packed, guide(half_luma(packed, space)), is_quiet(picture, space))
     if previous:
         yield previous
 

@@ -18,6 +18,7 @@ from vdenoise.models.integer import cpu_has_integer_kernels
 
 Network = TypeVar("Network", bound=nn.Module)
 PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+_MOST_FLOW_WORKERS = 8
 _CPU_BUDGET = 600 * 2**20
 """Larger tiles are no faster on a CPU, so there is no reason to take more."""
 
@@ -59,6 +60,10 @@ class Device:
 
     def __str__(self) -> str:
         return str(self.where)
+
+    def flow_workers(self) -> int:
+        """Threads for flow. It runs on the CPU, whose cores are free when the network is elsewhere."""
+        return 1 if self.where.type == "cpu" else min(_MOST_FLOW_WORKERS, max(1, cv2.getNumThreads()))
 
     def for_rank(self, rank: int) -> Device:
         """The device of one of a machine's training processes: each takes its own GPU."""

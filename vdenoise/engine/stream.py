@@ -137,7 +137,7 @@ class Engine:
     ) -> Iterator[Analysed[Item]]:
         """The frames as the network will get them."""
         spec = self.model.spec
-        frames = follow_motion(items, read, spec.space, spec.flow, first)
+        frames = follow_motion(items, read, spec.space, spec.flow, first, self.device.flow_workers())
         if sigma is None:
             yield from measure_noise(frames, spec.space, spec.noise)
             return

@@ -6,11 +6,14 @@ import os
 import queue
 import sys
 import threading
-from collections.abc import Generator, Iterable
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
+Product = TypeVar("Product")
 _COURTESY = 6
 
 
@@ -60,3 +63,18 @@ def in_background(items: Iterable[Item], depth: int = 2, *, gives_way: bool = Fa
         stopped.set()
         # A thread that is blocked reading a pipe never returns, and must not hold up an interruption.
         thread.join(timeout=10)
+
+
+def in_parallel(work: Callable[[Item], Product], items: Iterable[Item], workers: int) -> Iterator[Product]:
+    """`map` over several threads, in order, with no more items in hand than there are threads."""
+    if workers == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[Product]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) == workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

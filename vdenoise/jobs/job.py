@@ -31,7 +31,7 @@ _LEAD_IN = 12
 """Frames denoised and thrown away before a stretch, so that a recurrent state is as it would have been."""
 _LONGEST_SEGMENT_SECONDS = 40
 _CPU_SEGMENT_PIXELS = 70_000_000
-"""About 25 seconds of the default model on two cores."""
+"""About 16 seconds of the default model on two cores."""
 
 
 class Job:

@@ -1,4 +1,4 @@
-"""Quick optical flow: dense inverse search (DIS), and then two Lucas-Kanade steps that make it exact.
+"""Quick optical flow: dense inverse search (DIS), and then Lucas-Kanade steps that take the noise out of it.
 
 Everywhere in this package flow(a, b) lives on frame a and points into frame b: sampling b at
 p + flow(p) aligns it with a. Its channels are x then y, in pixels of the grid it lives on.
@@ -116,8 +116,8 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     du, dv = du * share, dv * share
     u, v = cv2.split(_shrink(flow) + cv2.merge([du, dv]))
     moves = np.clip(_blur(xx * u * u + 2 * xy * u * v + yy * v * v, 3.0) / _CHANCE_FLOW - 1, 0, 1)
-    step, moves = (cv2.resize(cv2.merge(pair), first.shape[::-1]) for pair in ([du, dv], [moves, moves]))
-    return np.asarray((flow + step) * moves)
+    step, kept = (cv2.resize(cv2.merge(pair), first.shape[::-1]) for pair in ([du, dv], [moves, moves]))
+    return np.asarray((flow + step) * kept)
 
 
 def resize_flow(flow: Array, shape: Sequence[int]) -> Array:
