@@ -8,6 +8,8 @@ import torch
 from tests.support import mean_psnr, noisy_video, pictures, scene, write_lossless
 from vdenoise.engine.device import Device
 from vdenoise.engine.stream import Engine
+from vdenoise.errors import UsageError
+from vdenoise.jobs.train import starting_model
 from vdenoise.models.base import Clip, Lesson
 from vdenoise.models.dormancy import dormancy
 from vdenoise.models.integer import cpu_has_integer_kernels
@@ -15,6 +17,7 @@ from vdenoise.models.layers import Residual
 from vdenoise.models.swift.guidance import corrected
 from vdenoise.models.table import build
 from vdenoise.models.whitening import blur
+from vdenoise.training.recipe import Recipe
 from vdenoise.weights.store import find_weights
 
 CPU = Device.choose("cpu", "float32")
@@ -81,6 +84,26 @@ def test_a_grown_network_starts_with_the_results_of_the_smaller():
     large = build("swift", options=asdict(small.config) | {"widths": [24, 48, 64, 80], "encoder": [1, 1, 2, 1]})
     large.load_state_dict(large.inherited(small) | {"body.reach": large.body.reach})
     assert torch.allclose(*(model(clip, range(3), {}).frames[-1] for model in (small, large)), atol=1e-5)
+
+
+@torch.no_grad()
+def test_best_starts_as_the_mean_of_both_directions_with_a_fixed_drafter():
+    plain, clip = build("swift", options={"both_ways": True}), random_clip()
+    plain.load_state_dict(find_weights(None, "balanced").load().state_dict())
+    best = starting_model(Recipe(config="best", init="balanced"))
+    assert torch.allclose(*(model(clip, range(1), {}).frames[0] for model in (plain, best)), atol=1e-3)
+    assert {name.split(".")[0] for name, p in best.named_parameters() if p.requires_grad} == {"merge", "body"}
+
+
+def test_without_starting_weights_the_drafter_learns_too():
+    model, clip = build("swift", "best"), random_clip()
+    model.loss(Lesson(clip, random_clip(), range(2))).backward()
+    assert model.drafter.body.head.weight.grad.any()
+
+
+def test_a_draft_needs_both_directions():
+    with pytest.raises(UsageError, match="both_ways"):
+        build("swift", "best", {"both_ways": False})
 
 
 def test_a_wrong_flow_is_corrected_on_clean_frames():

@@ -67,7 +67,9 @@ class Pool(Dataset[Batch]):
         """How many frames to take, and which to score. Context is often left out, as at the ends of a scene."""
         frames = min(frames, available)
         before = 0 if self.spec.recurrent or rng.random() < 0.1 else self.spec.past
-        after = 0 if self.spec.chunk > 1 or rng.random() < (0.3 if self.spec.recurrent else 0.1) else self.spec.future
+        # Later frames are worth taking only where they cost less than scored ones.
+        scores_all = self.spec.chunk > 1 and self.spec.prepares == "nothing"
+        after = 0 if scores_all or rng.random() < (0.3 if self.spec.recurrent else 0.1) else self.spec.future
         if rng.random() < 0.02 and self.recipe.objective != "paper":
             return 1, range(1)
         before = min(before, available - frames)

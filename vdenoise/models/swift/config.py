@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from vdenoise.errors import UsageError
 from vdenoise.media.spaces import Space
 from vdenoise.motion.flow import Effort
 
@@ -25,5 +26,11 @@ class SwiftConfig:
     """A limit on the local size of the change, in deviations of the noise."""
     both_ways: bool = False
     """First run backwards in time, correct the flow on that result, and average the two. It needs no other weights."""
+    draft_widths: tuple[int, ...] = ()
+    """With `both_ways`: the widths of a second network that runs backwards. This one then refines its draft."""
     integer: bool = False
     """Store the range of every activation with the weights, so that the U-Net can run in 8-bit integers."""
+
+    def __post_init__(self) -> None:
+        if self.draft_widths and not self.both_ways:
+            raise UsageError("swift's option draft_widths needs both_ways = true.")

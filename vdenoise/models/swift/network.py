@@ -2,25 +2,26 @@
 
 Each frame takes two steps. A tiny network merges it with the aligned previous *result* and the aligned
 next frames, where they agree with it. A U-Net then removes the noise that is left, knowing how much was merged.
+The largest size also sees a draft of the frame, made by a smaller swift that runs backwards in time.
 """
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip, Denoiser, Lesson, Result, Spec, State
 from vdenoise.models.dormancy import dormancy, latest_inputs
-from vdenoise.models.layers import channels_last, conv, planar, small
 from vdenoise.models.swift.body import Body, IntegerBody
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
+from vdenoise.models.swift.merge import Merge
 from vdenoise.models.whitening import (
     DESCRIPTION,
     blur,
@@ -36,38 +37,6 @@ from vdenoise.motion.warp import warp, warp_frame
 
 _DORMANCY_WEIGHT = 0.2
 _COMPACT = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True)
-
-
-class Merge(nn.Module):
-    """Weighs each aligned neighbour by how well it matches, working at half the grid's size."""
-
-    def __init__(self, config: SwiftConfig, colours: int) -> None:
-        super().__init__()
-        self.space = config.space
-        neighbours, width = config.future + 1, config.merge_width
-        self.head = conv(neighbours * (colours + 1) + 1 + config.hidden, width)
-        self.noise = conv(DESCRIPTION + neighbours, width, 1)
-        self.body = nn.Sequential(nn.ReLU(), conv(width, width, dilation=2), nn.ReLU(), small(conv(width, neighbours)))
-
-    def forward(self, differences: list[Tensor | None], texture: Tensor, hidden: Tensor, noise: Tensor) -> Tensor:
-        """Weights that sum to one: the frame's own, then one for each neighbour. A missing neighbour gets none."""
-        parts = [torch.log1p(halve(texture)), halve(hidden)]
-        known = next((d for d in differences if d is not None), None)
-        if known is None:
-            return functional.pad(torch.ones_like(texture), (0, 0, 0, 0, 0, len(differences)))
-        evidence = [None if d is None else self._evidence(d) for d in differences]
-        blank = torch.zeros_like(next(e for e in evidence if e is not None))
-        parts += [blank if e is None else e for e in evidence]
-        missing = torch.cat([torch.full_like(noise[:, :1], d is None) for d in differences], dim=1)
-        condition = self.noise(halve(torch.cat([noise, missing], dim=1)))
-        logits = planar(self.body(self.head(channels_last(*parts), condition)))
-        odds = torch.exp((logits * 2).clamp(max=8)) * (1 - missing[..., :1, :1])
-        weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
-        return double(weights)
-
-    def _evidence(self, difference: Tensor) -> Tensor:
-        size = torch.log(halve(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2) * 2
-        return torch.cat([size, squash(halve(cell_means(difference, self.space)) * 2, 4)], dim=1)
 
 
 def _transposed(frame: Tensor) -> Tensor:
@@ -87,7 +56,7 @@ class Swift(Denoiser):
     configs: ClassVar = {
         "compact": _COMPACT,
         "fast": replace(_COMPACT, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
-        "best": replace(_COMPACT, widths=(48, 80, 96, 96), encoder=(1, 1, 1, 1)),
+        "best": replace(_COMPACT, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_COMPACT.widths),
         "raw": SwiftConfig(space="bayer"),
         "white": SwiftConfig(),
     }
@@ -111,7 +80,11 @@ class Swift(Denoiser):
             prepares="half" if config.both_ways else "a little",
         )
         self.merge = Merge(config, self.colours)
-        self.body = Body(config, 3 * channels, 3 + config.hidden, self.colours, channels + 4 + config.hidden)
+        has_draft = bool(config.draft_widths)
+        hints, outputs = 3 + config.hidden + 3 * channels * has_draft, channels + 4 + config.hidden + 2 * has_draft
+        self.body = Body(config, 3 * channels, hints, self.colours, outputs)
+        smaller = replace(config, widths=config.draft_widths, both_ways=False, draft_widths=())
+        self.drafter = Swift(smaller) if has_draft else None
 
     @property
     def has_integer_form(self) -> bool:
@@ -128,9 +101,9 @@ class Swift(Denoiser):
     @torch.no_grad()
     def calibrate(self, lessons: list[Lesson]) -> None:
         if self.config.integer:
-            with self.body.measuring():
+            with self.body.measuring(), self.drafter.body.measuring() if self.drafter else nullcontext():
                 for lesson in lessons:
-                    self._run(lesson.clip, lesson.span, {})
+                    self(lesson.clip, lesson.span, {})
 
     def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
         """The aligned later frames; or, for `both_ways`, the results of running backwards on transposed frames."""
@@ -140,34 +113,44 @@ class Swift(Denoiser):
             [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
         )
         turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, back, ahead)
-        results = self._run(turned, range(len(clip) - span.start), {}).frames[::-1]
+        network = self.drafter or self
+        network.integers = self.integers
+        results = network._run(turned, range(len(clip) - span.start), {}).frames[::-1]
         return {t: [_transposed(r)] for t, r in enumerate(results[: len(span) + self.config.future], span.start)}
 
     def forward(self, clip: Clip, span: range, state: State) -> Result:
         if not self.config.both_ways:
             return self._run(clip, span, state)
         backward = {t: frame for t, (frame,) in (clip.prepared or self.prepare(clip, span)).items()}
-        result = self._run(guided(clip, backward | ({span.start - 1: state["result"]} if state else {})), span, state)
+        clip = guided(clip, backward | ({span.start - 1: state["result"]} if state else {}))
+        if self.drafter:
+            return self._run(clip, span, state, backward)
+        result = self._run(clip, span, state)
         result.frames = [(frame + backward[t]) / 2 for t, frame in zip(span, result.frames, strict=True)]
         return result
 
     def loss(self, lesson: Lesson) -> Tensor:
-        with latest_inputs(self.body) as inputs:
+        with latest_inputs(self) as inputs:
             error = super().loss(lesson)
         return error + _DORMANCY_WEIGHT * sum(dormancy(block, x) for block, x in inputs.items())
 
     def inherited(self, other: Denoiser) -> dict[str, Tensor]:
-        """A wider or deeper U-Net starts with the results of the smaller one."""
+        """A wider or deeper U-Net starts with the results of the smaller one. A drafter that is given stays fixed."""
         assert isinstance(other, Swift)
         is_alike = all(getattr(self.config, key) == getattr(other.config, key) for key in ("space", "hidden"))
         grown = self.body.grown_from(other.body) if is_alike else {}
-        return other.state_dict() | {f"body.{name}": tensor for name, tensor in grown.items()}
+        tensors = other.state_dict() | {f"body.{name}": tensor for name, tensor in grown.items()}
+        if self.drafter and self.drafter.config == (source := other.drafter or other).config:
+            self.drafter.requires_grad_(False)
+            tensors |= source.state_dict(prefix="drafter.")
+        return tensors
 
-    def _run(self, clip: Clip, span: range, state: State) -> Result:
+    def _run(self, clip: Clip, span: range, state: State, drafts: dict[int, Tensor] | None = None) -> Result:
         scale, noise = noise_scale(clip.noise, self.spec.space), describe(clip.noise)
         frames = []
         for t in span:
-            state = self._step(clip.frames[t], *self._align(clip, t, state), scale, noise)
+            known = self._aligned_drafts(clip, t, drafts) if drafts else []
+            state = self._step(clip.frames[t], *self._align(clip, t, state), scale, noise, known)
             frames.append(state["result"])
         return Result(frames, state)
 
@@ -184,8 +167,19 @@ class Swift(Denoiser):
         neighbours[1 : 1 + len(later)] = later
         return neighbours, hidden
 
+    def _aligned_drafts(self, clip: Clip, t: int, drafts: dict[int, Tensor]) -> list[Tensor]:
+        """The draft of frame t, and that of the next frame warped onto it."""
+        later = warp_frame(drafts[t + 1], clip.to_next[t], self.spec.space) if t + 1 in drafts else drafts[t]
+        return [drafts[t], later]
+
     def _step(
-        self, frame: Tensor, neighbours: list[Tensor | None], hidden: Tensor, scale: Tensor, noise: Tensor
+        self,
+        frame: Tensor,
+        neighbours: list[Tensor | None],
+        hidden: Tensor,
+        scale: Tensor,
+        noise: Tensor,
+        drafts: list[Tensor],
     ) -> State:
         # Everything here is relative to the noisy frame, in units of the noise.
         space, unit = self.spec.space, 1 / scale
@@ -193,7 +187,8 @@ class Swift(Denoiser):
         means = cell_means(frame, space)
         smooth = blur(means)
         detail = (frame - per_channel(smooth, space)) * unit
-        weights = self.merge(differences, detail[:, :4].abs().mean(dim=1, keepdim=True), hidden, noise)
+        draft = (drafts[0] - frame) * unit if drafts else None
+        weights = self.merge(differences, detail[:, :4].abs().mean(dim=1, keepdim=True), hidden, noise, draft)
         merged = torch.zeros_like(frame)
         for index, difference in enumerate(differences, start=1):
             if difference is not None:
@@ -203,13 +198,18 @@ class Swift(Denoiser):
         coarse = halve(halve(means + cell_means(merged * scale, space)))
         coarse = (coarse - blur(coarse)) * halve(halve(cell_means(unit, space)))
         hints = [weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden]
+        if draft is not None:
+            onward = (drafts[1] - drafts[0]) * (2 * unit)
+            hints += [squash(detail + draft, 6) / 3, squash(draft - merged, 2), squash(onward, 2)]
         body = self._integer_body if self.integers and noise.numel() == DESCRIPTION else self.body
         out = body([detail + merged, previous, merged], hints, coarse, noise)
 
-        residual, gates, hidden = out.split([frame.shape[1], 4, self.config.hidden], dim=1)
+        residual, gates, hidden, trust = out.split([frame.shape[1], 4, self.config.hidden, len(drafts)], dim=1)
         gates = torch.sigmoid(gates - 2)
         change = torch.addcmul(merged + residual, previous, self._spread(gates[:, :2]))
         change = torch.addcmul(change, merged, self._spread(gates[:, 2:]), value=-1)
+        if draft is not None:
+            change = torch.lerp(change, draft, self._spread(torch.sigmoid(trust)))
         if self.config.most_change:
             change = _limited(change, self.config.most_change)
         return {"result": torch.addcmul(frame, change, scale), "hidden": squash(hidden, 1)}
