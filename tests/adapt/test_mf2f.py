@@ -9,13 +9,14 @@ import torch
 import vdenoise
 from tests.support import ffmpeg, mean_psnr, noisy_video, pictures, rgb_pictures, scene, write_lossless
 from vdenoise.adapt import masks
-from vdenoise.adapt.examples import mf2f_examples
+from vdenoise.adapt.examples import mf2f_examples, mirrored
 from vdenoise.adapt.mf2f import Mf2f, catmull_rom
 from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.engine.device import Device
 from vdenoise.engine.stream import Engine
 from vdenoise.jobs.store import Store
 from vdenoise.models.table import MODELS
+from vdenoise.motion.warp import warp_frame
 from vdenoise.noise import synth
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
@@ -47,6 +48,28 @@ def test_the_target_has_no_path_into_the_networks_input(name):
     assert torch.equal(learner.denoise(model, first), learner.denoise(model, second))
     learner.step(first)
     assert not torch.equal(learner.denoise(model, first), learner.denoise(learner.start, first))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_mirrored_example_still_lines_up(axis):
+    model = find_weights(None, "fast").load()
+    stack = list(Engine(model, CPU).analyse(noisy_video(frames=9).noisy, lambda picture: picture))
+    (example,) = mf2f_examples(stack, model.spec, "dis", 1, np.random.default_rng(0))
+
+    def gaps(example):
+        frames, back = example.clip.frames, example.clip.to_previous
+        to_target = (warp_frame(frames[2], example.flow, "yuv420") - example.target) * example.trusted
+        return torch.cat([to_target, warp_frame(frames[0], back[0], "yuv420") - frames[1]])
+
+    before, after = (torch.pixel_shuffle(gaps(e)[:, :4], 2) for e in (example, mirrored(example, "yuv420", axis)))
+    assert torch.allclose(before.flip(-1 - axis), after, atol=2e-3) and not torch.allclose(before, after, atol=2e-2)
+
+
+def test_a_long_run_goes_on_learning_from_mirrored_crops(tmp_path, monkeypatch):
+    monkeypatch.setattr("vdenoise.adapt.offline._MIRROR_EVERY", 4)
+    engine, noisy = Engine(find_weights(None, "fast").load(), CPU), pictures(streaked(tmp_path, frames=10)[0])
+    outcome = adapt(engine.model, CPU, Plan(steps=20), len(noisy), lambda run: engine.analyse(noisy, lambda p: p))
+    assert outcome.loss_after < 0.9 * outcome.loss_before
 
 
 def test_the_bicubic_kernel_is_catmull_rom():

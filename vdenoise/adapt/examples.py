@@ -24,6 +24,7 @@ STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
 _TARGET, _CENTRE = 3, 4
 _CROP_PIXELS = 96
+_MIRRORED_CELL = ([1, 0, 3, 2, 4, 5], [2, 3, 0, 1, 4, 5])
 
 
 @dataclass
@@ -43,6 +44,28 @@ class Example:
     """The stack's other frames, cropped around the target. They show which part of a change lasts."""
     anchor: Tensor | None = None
     """The starting model's result, once it is known."""
+
+
+def mirrored(example: Example, space: Space, axis: int) -> Example:
+    """`example` flipped along x (axis 0) or y (axis 1). A mosaic cannot be, as its pattern would change."""
+
+    def plane(tensor: Tensor) -> Tensor:
+        return tensor.flip(-1 - axis)
+
+    def frame(tensor: Tensor) -> Tensor:
+        return plane(tensor[:, _MIRRORED_CELL[axis]] if space == "yuv420" else tensor)
+
+    def flow(tensor: Tensor) -> Tensor:
+        return plane(tensor) * torch.tensor([2.0 * axis - 1, 1 - 2.0 * axis])[:, None, None]
+
+    clip = example.clip
+    back, ahead = (list(map(flow, flows)) for flows in (clip.to_previous, clip.to_next))
+    turned = Example(Clip(list(map(frame, clip.frames)), clip.noise, back, ahead), example.middle, example.place)
+    for name, flip in (("target", frame), ("flow", flow), ("trusted", plane)):
+        if (tensor := getattr(example, name)) is not None:
+            setattr(turned, name, flip(tensor))
+    turned.twin = example.twin and mirrored(example.twin, space, axis)
+    return turned
 
 
 def is_usable(frames: Sequence[Analysed[Any]]) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from vdenoise.adapt import blindspot, frozen
-from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, is_usable, mf2f_examples
+from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, is_usable, mf2f_examples, mirrored
 from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import Analysed
@@ -25,6 +25,8 @@ _RUNS, _STACKS_IN_RUN = 10, 3
 _CROPS, _HELD_OUT_CROPS = 384, 64
 _HOLD_OUT_EVERY = 4
 _CHECKS = 3
+_MIRROR_EVERY = 200
+"""Steps. A long run would otherwise learn its crops' own noise by heart."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,7 @@ def _learn(
 ) -> Outcome:
     before = best = learner.measure(learner.start, held_out)
     kept, began, checks, step, interrupted = learner.start.state_dict(), time.monotonic(), 0, 0, False
+    space = learner.model.spec.space
 
     def check() -> None:
         nonlocal best, kept
@@ -152,6 +155,9 @@ def _learn(
                 check()
             if progress >= 1:
                 break
+            if step % _MIRROR_EVERY == 0 and plan.tune == "weights" and space != "bayer":
+                for index, example in enumerate(examples):
+                    examples[index] = mirrored(example, space, step // _MIRROR_EVERY % 2)
     except KeyboardInterrupt:
         interrupted = True
         check()
