@@ -202,7 +202,7 @@ run = Trainer.run
 def run_and_keep(self, **settings):
     position = run(self, **settings)
     batch = self.pool[0, self.recipe.phases[0]][0].frames[0]
-    torch.save((self.model.state_dict(), batch), f"rank{self.ranks.rank}.pt")
+    torch.save((dict(self.model.named_parameters()), batch), f"rank{self.ranks.rank}.pt")
     return position
 Trainer.run = run_and_keep
 sys.exit(invoke(sys.argv[1:]))
