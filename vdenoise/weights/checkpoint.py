@@ -71,14 +71,12 @@ def save(model: Denoiser, path: Path, *, half: bool = False, notes: dict[str, An
     write_tensors(path, tensors, header)
 
 
-def load(path: Path, expected: str | None = None, options: dict[str, Any] | None = None) -> Denoiser:
+def load(path: Path, expected: str | None = None) -> Denoiser:
     """The model in a checkpoint of ours, or in a file of a paper's authors, ready for inference."""
     with path.open("rb") as file:
         start = file.read(9)
     is_pickled = start[8:] != b"{" and start.startswith((b"PK", b"\x80"))
     tensors, header = (read_pickled(path), {}) if is_pickled else read_tensors(path)
-    if options:
-        header["config"] |= options
     model = _model_for(path, tensors, header)
     if expected not in (None, model.name):
         raise VdenoiseError(f"{path} holds weights for {model.name}, not {expected}. Pass --model {model.name}.")

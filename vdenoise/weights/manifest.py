@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from vdenoise.errors import UsageError, require_choice
 
@@ -23,7 +23,6 @@ class Entry:
     location: str
     """A bundled file's name, an address, or `owner/repo/file`."""
     sha256: str = ""
-    options: dict[str, Any] = field(default_factory=dict)
     """Changes to the checkpoint's configuration that need no other weights."""
     data: str = ""
     command: str = ""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import shutil
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import atomic, cache_folder
@@ -24,15 +24,14 @@ class Weights:
     path: Path
     model: str | None = None
     """The model that the user expects them to be for."""
-    options: dict[str, Any] = field(default_factory=dict)
 
     def load(self) -> Denoiser:
         from vdenoise.weights import checkpoint
 
-        return checkpoint.load(self.path, self.model, self.options)
+        return checkpoint.load(self.path, self.model)
 
     def digest(self) -> str:
-        return f"{sha256_of(self.path)} {self.options}"
+        return sha256_of(self.path)
 
     def copied_to(self, folder: Path) -> Weights:
         """The same weights in a folder that other machines can see."""
@@ -52,7 +51,7 @@ def find_weights(model: str | None, name: str | None, progress: Progress | None 
             return Weights(_from_hub(name.removeprefix(_HUB), "", progress), model)
         if entry := find_entry(model, name):
             default = next(iter(manifest()[entry.model].values()))
-            return Weights(fetch(entry, progress), entry.model, entry.options)
+            return Weights(fetch(entry, progress), entry.model)
     except UsageError:
         raise
     except VdenoiseError as error:
