@@ -23,7 +23,6 @@ class Entry:
     location: str
     """A bundled file's name, an address, or `owner/repo/file`."""
     sha256: str = ""
-    """Changes to the checkpoint's configuration that need no other weights."""
     data: str = ""
     command: str = ""
     measured: str = ""

@@ -25,7 +25,7 @@ class SwiftConfig:
     most_change: float | None = None
     """A limit on the local size of the change, in deviations of the noise."""
     both_ways: bool = False
-    """First run backwards in time, correct the flow on that result, and average the two. It needs no other weights."""
+    """First run backwards in time, and correct the flow on that result. Without a drafter the two are averaged."""
     draft_widths: tuple[int, ...] = ()
     """With `both_ways`: the widths of a second network that runs backwards. This one then refines its draft."""
     integer: bool = False
