@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import Clips, centre, command, engine, main, report
-from tests.support import mean_psnr, pictures, write_lossless
-from vdenoise.noise.synth import camera, gaussian
+from benchmarks.files import mean_psnr, pictures, write_lossless
+from vdenoise.data.synthetic_noise import camera, gaussian
 from vdenoise.weights import checkpoint
 
 

@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.common import Clips, centre, engine, main, report
-from tests.support import mean_psnr
+from benchmarks.common import Clips, engine, main, report
+from benchmarks.files import mean_psnr
 from vdenoise.bench.cost import macs_per_pixel
-from vdenoise.media.spaces import pack
+from vdenoise.data.degradations import degradation
+from vdenoise.data.pairs import as_video
+from vdenoise.data.synthetic_noise import gaussian
+from vdenoise.media.spaces import pack, resample
 from vdenoise.models.table import MODELS, build
-from vdenoise.models.whitening import noise_scale
+from vdenoise.nn.whitening import noise_scale
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
-from vdenoise.noise.kinds import as_video, degradation
-from vdenoise.noise.synth import gaussian
 
 
 def cascade(clips: Clips, folder: Path) -> None:
@@ -36,8 +37,8 @@ def cascade(clips: Clips, folder: Path) -> None:
                     middle = results[4]
                     error = np.square(pack(middle.picture, "yuv420") - pack(pair.clean[4], "yuv420")).mean(axis=0)
                     # The map is relative to the variance of the noise.
-                    scale = noise_scale(torch.from_numpy(middle.profile.bands)[None, :, None, None], "yuv420")
-                    variance = middle.maps["uncertainty"] * float(scale[0, 0]) ** 2
+                    scale = noise_scale(torch.from_numpy(middle.noise)[None], "yuv420")[0, 0].numpy()
+                    variance = middle.maps["uncertainty"] * resample(scale, error.shape) ** 2
                     both = np.stack([variance, error])[:, : len(error) // side * side, : error.shape[1] // side * side]
                     patches.append(both.reshape(2, len(error) // side, side, -1, side).mean(axis=(2, 4)).reshape(2, -1))
     for way, rows in figures.items():
@@ -65,20 +66,6 @@ def ivdnet(clips: Clips, folder: Path) -> None:
     report("ivdnet, estimated over true sigma, 10 to 50", f"{min(ratios):.3f} to {max(ratios):.3f}")
 
 
-def ncfl(clips: Clips, folder: Path) -> None:
-    """How far apart the features of two noisy copies are, relative to their spread, so that scale is no help."""
-    runner, seen = engine(model="ncfl", precision="float32"), []
-    runner.model.onward.compression.register_forward_hook(lambda _, given, made: seen.append((given[0], made[0])))
-    for name, clip in clips.items():
-        seen.clear()
-        for seed in (0, 1):
-            noisy = degradation("gaussian:30")(centre(clip[:6], 256, 384), np.random.default_rng(seed)).noisy
-            list(runner.denoise_pictures(noisy, sigma=30 / 255))
-        pairs = zip(seen[len(seen) // 2 - 1], seen[-1], strict=True)
-        before, after = ((a - b).norm() / (a - a.mean(dim=(2, 3), keepdim=True)).norm() for a, b in pairs)
-        report(f"ncfl, distance of features, {name}", f"{before:.3f} before compression, {after:.3f} after")
-
-
 def sizes(clips: Clips, folder: Path) -> None:
     for name, kind in MODELS.items():
         for config in kind.configs:
@@ -88,4 +75,4 @@ def sizes(clips: Clips, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(cascade, ivdnet, ncfl, sizes)
+    main(cascade, ivdnet, sizes)

@@ -5,19 +5,20 @@ from __future__ import annotations
 import argparse
 import json
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from tests.support import COMMAND
+from vdenoise.data.collection import find_clip_pairs
 from vdenoise.engine.stream import Engine
 from vdenoise.jobs.loading import make_engine
 from vdenoise.jobs.options import Options
-from vdenoise.media.collection import find_shots
 from vdenoise.media.picture import Array
 from vdenoise.process import tune_memory
 
+COMMAND = [sys.executable, "-m", "vdenoise"]
 Clips = dict[str, Array]
 """Clean RGB clips by name, each (T, H, W, 3) in 0..1."""
 Measurement = Callable[[Clips, Path], None]
@@ -33,7 +34,7 @@ def main(*measurements: Measurement) -> None:
     if unknown := set(arguments.only) - set(named):
         parser.error(f"unknown measurement {min(unknown)}")
     tune_memory()
-    clips = {shot.clean.name: shot.clean.read(0, 16) for shot in find_shots(arguments.clips)}
+    clips = {shot.clean.name: shot.clean.read(0, 16) for shot in find_clip_pairs(arguments.clips)}
     for name in arguments.only or named:
         with tempfile.TemporaryDirectory() as folder:
             named[name](clips, Path(folder))

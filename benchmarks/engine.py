@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Clips, centre, engine, main, report
-from tests.support import COMMAND, ffmpeg, mean_psnr, write_lossless
+from benchmarks.common import COMMAND, Clips, centre, engine, main, report
+from benchmarks.files import ffmpeg, mean_psnr, write_lossless
 from vdenoise.bench.metrics import psnr
-from vdenoise.noise.kinds import degradation
+from vdenoise.data.degradations import degradation
 
 CAMERA = degradation("camera")
 

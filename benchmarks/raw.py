@@ -8,10 +8,10 @@ import numpy as np
 import rawpy
 
 from benchmarks.common import Clips, command, main, report
-from vdenoise.media.dng import develop, encode_dng
-from vdenoise.media.raw import Sensor
-from vdenoise.noise import synth
-from vdenoise.noise.kinds import crvd_noise
+from vdenoise.data import synthetic_noise
+from vdenoise.data.degradations import crvd_noise
+from vdenoise.media.raw.dng import develop, encode_dng
+from vdenoise.media.raw.reader import Sensor
 
 BLACK, WHITE = 240, 4095
 SENSOR = Sensor("RGGB", (BLACK,) * 4, WHITE, (0.5, 1, 0.6))
@@ -20,10 +20,10 @@ SENSOR = Sensor("RGGB", (BLACK,) * 4, WHITE, (0.5, 1, 0.6))
 def bursts(clips: Clips, folder: Path) -> None:
     noise, rng = crvd_noise(12800), np.random.default_rng(0)
     for number, (name, clip) in enumerate(clips.items()):
-        linear = synth.mosaic(clip[:7] ** 2.2 * np.float32(SENSOR.neutral))
+        linear = synthetic_noise.mosaic(clip[:7] ** 2.2 * np.float32(SENSOR.neutral))
         clean, noisy = (
             (x * (WHITE - BLACK) + BLACK).round().clip(0, WHITE).astype(np.uint16)
-            for x in (linear, synth.sensor(linear, noise.shot, noise.read, rng))
+            for x in (linear, synthetic_noise.sensor(linear, noise.shot, noise.read, rng))
         )
         (source := folder / f"in{number}").mkdir()
         for index, samples in enumerate(noisy):

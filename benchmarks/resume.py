@@ -11,24 +11,36 @@ from pathlib import Path
 import numpy as np
 
 import vdenoise
-from benchmarks.common import Clips, centre, command, engine, main, report, there_and_back
-from tests.support import COMMAND, audio_tracks, ffmpeg, frame_times, pictures, tone, write_lossless
+from benchmarks.common import COMMAND, Clips, centre, command, engine, main, report, there_and_back
+from benchmarks.files import audio_hash, ffmpeg, frame_times, pictures, write_lossless
 from vdenoise.bench.metrics import psnr
+from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.jobs.store import Store
-from vdenoise.media.encoders import EncoderChoice
 from vdenoise.media.picture import Picture
-from vdenoise.media.reader import VideoReader
-from vdenoise.media.writer import VideoWriter
-from vdenoise.noise.synth import gaussian
+from vdenoise.media.video.encoders import EncoderChoice
+from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.writer import VideoWriter
 
 LOSSLESS = ("--codec", "ffv1")
 
 
 def _film(clips: Clips, folder: Path, frames: int, size: tuple[int, int]) -> tuple[Path, list[Picture]]:
-    """A noisy H.264 file with sound, and its clean pictures."""
+    """A noisy H.264 file with audio, and its clean pictures."""
     clean = np.stack(there_and_back(centre(next(iter(clips.values())), *size), frames))
     noisy = write_lossless(folder / "noisy.mkv", gaussian(clean, 12 / 255, np.random.default_rng(0)))
-    ffmpeg("-i", noisy, *tone(frames / 25), "-crf", 14, "-preset", "veryfast", folder / "film.mp4")
+    ffmpeg(
+        "-i",
+        noisy,
+        "-f",
+        "lavfi",
+        "-i",
+        f"sine=r=48000:d={frames / 25}",
+        "-crf",
+        14,
+        "-preset",
+        "veryfast",
+        folder / "film.mp4",
+    )
     return folder / "film.mp4", pictures(write_lossless(folder / "clean.mkv", clean))
 
 
@@ -58,8 +70,8 @@ def kills(clips: Clips, folder: Path) -> None:
         # Whatever is under the output's name, even straight after a kill, must be the whole film.
         if output.exists():
             is_in_time = np.allclose(frame_times(output), frame_times(source), rtol=0, atol=0.002)
-            if not (is_in_time and audio_tracks(output) == audio_tracks(source)):
-                raise SystemExit("a resumed run lost timestamps or sound.")
+            if not (is_in_time and audio_hash(output) == audio_hash(source)):
+                raise SystemExit("a resumed run lost timestamps or audio.")
             agreements += [min(psnr(a, b) for a, b in zip(pictures(output), whole, strict=True))]
             output.unlink()
     report(f"{killed} kills over {len(agreements)} jobs, worst frame against one run", f"{min(agreements):.1f} dB")

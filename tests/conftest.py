@@ -5,7 +5,7 @@ import threading
 import pytest
 from hypothesis import Phase, settings
 
-from tests.support import Done
+from tests.support.commands import Done
 from vdenoise.cli.app import invoke
 
 os.environ["OMP_NUM_THREADS"] = "1"

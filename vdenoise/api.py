@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -69,5 +70,12 @@ def denoise_frames(
         return np.asarray(values if peak(like) == 1 else np.rint(values.clip(0, 1) * peak(like)), like.dtype)
 
     options = options or Options()
-    results = make_engine(options, notify=on_notice).denoise(map(checked, frames), read, sigma=options.unit_sigma)
-    return (written(result.picture, result.item) for result in results)
+    engine, arrays = make_engine(options, notify=on_notice), map(checked, frames)
+
+    def denoised() -> Iterator[Array]:
+        if (first := next(arrays, None)) is None:
+            return
+        results = engine.denoise(chain([first], arrays), read, sigma=options.unit_sigma, deep=first.itemsize > 1)
+        yield from (written(result.picture, result.item) for result in results)
+
+    return denoised()

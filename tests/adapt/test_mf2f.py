@@ -7,28 +7,30 @@ import pytest
 import torch
 
 import vdenoise
-from tests.support import ffmpeg, mean_psnr, noisy_video, pictures, rgb_pictures, scene, write_lossless
-from vdenoise.adapt import masks
-from vdenoise.adapt.examples import mf2f_examples, mirrored
+from tests.support.clips import ffmpeg, noisy_video, rgb_pictures, scene, write_lossless
+from tests.support.commands import interrupt
+from tests.support.models import CPU
+from tests.support.reading import mean_psnr, pictures
+from vdenoise.adapt import masks, online
+from vdenoise.adapt.examples import flipped, mf2f_examples
 from vdenoise.adapt.mf2f import Mf2f, catmull_rom
 from vdenoise.adapt.offline import Plan, adapt
-from vdenoise.engine.device import Device
+from vdenoise.data import synthetic_noise
 from vdenoise.engine.stream import Engine
 from vdenoise.jobs.store import Store
 from vdenoise.models.table import MODELS
 from vdenoise.motion.warp import warp_frame
-from vdenoise.noise import synth
+from vdenoise.nn.flips import Flip
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
 
-CPU = Device.choose("cpu", "float32")
 SMALL = {"frames": 14, "size": (64, 96)}
 
 
 def streaked(folder, **how):
     """Noise that no bundled weights have met."""
     clean = scene(**SMALL | how)
-    noisy = synth.streaks(clean, 20 / 255, np.random.default_rng(0))
+    noisy = synthetic_noise.streaks(clean, 20 / 255, np.random.default_rng(0))
     return write_lossless(folder / "my noisy.mkv", noisy), pictures(write_lossless(folder / "clean.mkv", clean))
 
 
@@ -61,14 +63,17 @@ def test_a_mirrored_example_still_lines_up(axis):
         to_target = (warp_frame(frames[2], example.flow, "yuv420") - example.target) * example.trusted
         return torch.cat([to_target, warp_frame(frames[0], back[0], "yuv420") - frames[1]])
 
-    before, after = (torch.pixel_shuffle(gaps(e)[:, :4], 2) for e in (example, mirrored(example, "yuv420", axis)))
+    flip = Flip(horizontal=axis == 0, vertical=axis == 1)
+    before, after = (torch.pixel_shuffle(gaps(e)[:, :4], 2) for e in (example, flipped(example, "yuv420", flip)))
     assert torch.allclose(before.flip(-1 - axis), after, atol=2e-3) and not torch.allclose(before, after, atol=2e-2)
 
 
 def test_a_long_run_goes_on_learning_from_mirrored_crops(tmp_path, monkeypatch):
     monkeypatch.setattr("vdenoise.adapt.offline._MIRROR_EVERY", 4)
     engine, noisy = Engine(find_weights(None, "fast").load(), CPU), pictures(streaked(tmp_path, frames=10)[0])
-    outcome = adapt(engine.model, CPU, Plan(steps=20), len(noisy), lambda run: engine.analyse(noisy, lambda p: p))
+    outcome = adapt(
+        engine.model, CPU, Plan(steps=20), frames=len(noisy), read=lambda run: engine.analyse(noisy, lambda p: p)
+    )
     assert outcome.loss_after < 0.9 * outcome.loss_before
 
 
@@ -126,7 +131,9 @@ def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_pat
 def test_online_adapts_to_noise_that_begins_part_way(tmp_path):
     # Frames are wide so that crops differ; one small picture would be learned by heart.
     clean, rng = scene(frames=40, size=(48, 384)), np.random.default_rng(0)
-    noisy = np.concatenate([synth.gaussian(clean[:16], 0.04, rng), synth.streaks(clean[16:], 0.08, rng)])
+    noisy = np.concatenate(
+        [synthetic_noise.gaussian(clean[:16], 0.04, rng), synthetic_noise.streaks(clean[16:], 0.08, rng)]
+    )
     plain, adapted = (
         list(vdenoise.denoise_frames(noisy, vdenoise.Options(preset="fast", mf2f=on))) for on in (False, True)
     )
@@ -139,9 +146,6 @@ def test_online_adapts_to_noise_that_begins_part_way(tmp_path):
 
 
 def test_online_resumes_with_what_it_had_learned(tmp_path, monkeypatch):
-    from tests.jobs.test_resume import interrupt
-    from vdenoise.adapt import online
-
     monkeypatch.setattr(online, "_FIRST_STEPS", 1)
     monkeypatch.setattr(online, "_STEPS", 0)
     source, output = streaked(tmp_path, frames=60, size=(32, 32))[0], tmp_path / "out.mkv"
@@ -182,7 +186,12 @@ def test_ctrl_c_keeps_the_best_so_far(tmp_path):
             raise KeyboardInterrupt
 
     outcome = adapt(
-        engine.model, CPU, Plan(steps=999), 14, lambda run: engine.analyse(noisy, lambda p: p), on_progress=stop
+        engine.model,
+        CPU,
+        Plan(steps=999),
+        frames=14,
+        read=lambda run: engine.analyse(noisy, lambda p: p),
+        on_progress=stop,
     )
     assert (outcome.interrupted, outcome.improved, outcome.steps) == (True, True, 21)
 
@@ -190,7 +199,7 @@ def test_ctrl_c_keeps_the_best_so_far(tmp_path):
 @pytest.mark.parametrize("tune", ["sigma", "levels"])
 def test_a_tuned_sigma_moves_to_the_truth_and_is_used(cli, run, tmp_path, tune):
     source = write_lossless(
-        tmp_path / "in.mkv", synth.gaussian(scene(**SMALL) * 0.5 + 0.25, 24 / 255, np.random.default_rng(0))
+        tmp_path / "in.mkv", synthetic_noise.gaussian(scene(**SMALL) * 0.5 + 0.25, 24 / 255, np.random.default_rng(0))
     )
     tuned = cli(
         "finetune", "--mf2f", source, "--tune", tune, "--sigma", 9, "--steps", 50, "--preset", "fast", "--json"
@@ -222,9 +231,9 @@ def test_a_map_follows_noise_that_rises_across_the_frame(cli, tmp_path):
 
 
 def test_frozen_noise_is_warned_of(cli, tmp_path):
-    still = synth.gaussian(scene(frames=1), 0.05, np.random.default_rng(0))
+    still = synthetic_noise.gaussian(scene(frames=1), 0.05, np.random.default_rng(0))
     source = write_lossless(
-        tmp_path / "in.mkv", synth.gaussian(np.repeat(still, 10, axis=0), 0.01, np.random.default_rng(1))
+        tmp_path / "in.mkv", synthetic_noise.gaussian(np.repeat(still, 10, axis=0), 0.01, np.random.default_rng(1))
     )
     assert "frozen" in cli("finetune", "--mf2f", source, "--steps", 1, "--preset", "fast").err
 

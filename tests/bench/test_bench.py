@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from tests.support import make_video, rgb_pictures, scene
-from tests.training.test_train import save_frames, write_crvd
+from tests.support.clips import make_video, rgb_pictures, save_frames, scene, write_crvd
 from vdenoise.bench import metrics
-from vdenoise.bench.archives import unpack
 from vdenoise.bench.cases import cases
 from vdenoise.bench.cost import macs_per_pixel
-from vdenoise.bench.datasets import KNOWN, open_dataset
+from vdenoise.data.archives import unpack
+from vdenoise.data.datasets import KNOWN, open_dataset
 from vdenoise.errors import VdenoiseError
 from vdenoise.models.table import build
 
@@ -99,7 +98,7 @@ def test_a_data_set_is_downloaded_once(cli, server, tmp_path, monkeypatch):
 
 def test_derf_is_made_by_its_recipe(server, tmp_path, monkeypatch):
     monkeypatch.setitem(KNOWN, "derf", replace(KNOWN["derf"], link=f"{server.url}/"))
-    monkeypatch.setattr("vdenoise.bench.datasets._DERF", {"tractor": ("tractor_1080p25", 2)})
+    monkeypatch.setattr("vdenoise.data.datasets._DERF", {"tractor": ("tractor_1080p25", 2)})
     server.files["/tractor_1080p25.y4m"] = make_video(tmp_path / "a.y4m", "-pix_fmt", "yuv420p", frames=5).read_bytes()
     (sequence,) = open_dataset("derf").sequences
     assert (sequence.name, sequence.clean(85).shape) == ("tractor", (3, 24, 32, 3))

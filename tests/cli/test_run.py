@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import vdenoise
-from tests.support import audio_tracks, ffmpeg, make_video, mean_psnr, pictures, scene, tone, write_lossless
-from vdenoise.noise.synth import camera, gaussian
+from tests.support.clips import ffmpeg, make_video, scene, tone, write_lossless
+from tests.support.reading import audio_tracks, mean_psnr, pictures
+from vdenoise.data.synthetic_noise import camera, gaussian
 
 
-def test_a_noisy_video_comes_back_clean_with_its_sound(cli, tmp_path):
+def test_a_noisy_video_comes_back_clean_with_its_audio(cli, tmp_path):
     clean = write_lossless(tmp_path / "clean.mkv", scene())
     noisy = write_lossless(tmp_path / "noisy.mkv", camera(scene(), 0.01, 0.01, np.random.default_rng(0)))
     ffmpeg("-i", noisy, *tone(), "-crf", 10, source := tmp_path / "in.mp4")
@@ -49,7 +50,7 @@ BAD_INPUTS = {
     "empty.mp4": (lambda path: path.touch(), "is empty"),
     "text.mp4": (lambda path: path.write_text("hello"), "not a video"),
     "notes.txt": (lambda path: path.write_text("hello\n" * 500), "no video"),
-    "sound.m4a": (lambda path: ffmpeg(*tone(), path), "only sound"),
+    "sound.m4a": (lambda path: ffmpeg(*tone(), path), "only audio"),
     "cut.mp4": (truncated, "truncated"),
     "cut-faststart.mp4": (lambda path: truncated(path, "-movflags", "faststart"), "truncated"),
     "cut.mkv": (truncated, "truncated"),
@@ -57,7 +58,7 @@ BAD_INPUTS = {
     "wide.y4m": (lambda path: path.write_bytes(b"YUV4MPEG2 W16400 H16 F25:1 C420\nFRAME\n"), "16384"),
     "vast.y4m": (lambda path: path.write_bytes(b"YUV4MPEG2 W60000 H60000 F25:1 C420\nFRAME\n"), "150 megapixels"),
     "broken.dng": (lambda path: path.write_bytes(b"II*\x00" * 99), "raw file"),
-    "broken.png": (lambda path: path.write_bytes(b"\x89PNG" * 99), "cannot read the picture"),
+    "broken.png": (lambda path: path.write_bytes(b"\x89PNG" * 99), "cannot read the image"),
 }
 
 

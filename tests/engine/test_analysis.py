@@ -1,6 +1,6 @@
 import numpy as np
 
-from tests.support import noisy_video
+from tests.support.clips import noisy_video
 from vdenoise.engine.analysis import follow_motion
 
 

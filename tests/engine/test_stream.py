@@ -7,10 +7,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.models.test_contract import engine
-from tests.support import mean_psnr, noisy_video, rgb_pictures, scene
+from tests.support.clips import noisy_video, rgb_pictures, scene
+from tests.support.models import engine
+from tests.support.reading import mean_psnr
 from vdenoise.engine.device import Device
-from vdenoise.engine.finishing import Look
+from vdenoise.engine.strength import Strength
 from vdenoise.engine.threads import in_background
 from vdenoise.engine.tiling import split_axis
 from vdenoise.errors import VdenoiseError
@@ -63,15 +64,15 @@ def test_a_failure_in_a_background_stage_surfaces():
 def test_strength_chroma_strength_and_grain_scale_what_is_removed():
     noisy = noisy_video(frames=2).noisy
 
-    def removed(look):
-        result = next(iter(swift(look=look).denoise_pictures(noisy)))
+    def removed(strength):
+        result = next(iter(swift(strength=strength).denoise_pictures(noisy)))
         return np.array([np.std(a - b) for a, b in zip(result.planes, noisy[0].planes, strict=True)])
 
-    full = removed(Look())
-    assert removed(Look(0.5)) == pytest.approx(full / 2, rel=1e-3)
-    assert removed(Look(chroma_strength=0)) == pytest.approx(full * [1, 0, 0], rel=1e-3)
-    assert removed(Look(keep_grain=0.25)) == pytest.approx(full * [0.75, 1, 1], rel=1e-3)
-    assert removed(Look(2))[0] > full[0]
+    full = removed(Strength())
+    assert removed(Strength(0.5, 0.5)) == pytest.approx(full / 2, rel=1e-3)
+    assert removed(Strength(chroma=0)) == pytest.approx(full * [1, 0, 0], rel=1e-3)
+    assert removed(Strength(keep_grain=0.25)) == pytest.approx(full * [0.75, 1, 1], rel=1e-3)
+    assert removed(Strength(2))[0] > full[0]
 
 
 def test_full_resolution_chroma_keeps_its_detail():
@@ -82,7 +83,7 @@ def test_full_resolution_chroma_keeps_its_detail():
     assert np.abs(result - clean[1])[24:56, 24:56].mean() < 0.03
 
 
-@given(st.integers(1, 60), st.integers(1, 300), st.integers(0, 70), st.sampled_from([1, 4, 8, 48]))
+@given(st.int8(1, 60), st.int8(1, 300), st.int8(0, 70), st.sampled_from([1, 4, 8, 48]))
 def test_tiles_cover_an_axis_once_and_stay_aligned(cells, tile, margin, multiple):
     length = cells * 8
     spans = split_axis(length, tile, margin, multiple)

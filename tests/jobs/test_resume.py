@@ -9,45 +9,17 @@ import weakref
 import pytest
 
 import vdenoise
-from tests.support import COMMAND, audio_tracks, ffmpeg, frame_times, looks, make_video, mean_psnr, pictures, tone
+from tests.support.clips import ffmpeg, long_video, make_video
+from tests.support.commands import COMMAND, assert_same_film, interrupt, wait_for
+from tests.support.reading import frame_times, looks, mean_psnr, pictures
 from vdenoise.jobs.store import SegmentWriter, Store
-from vdenoise.media.writer import VideoWriter
+from vdenoise.media.video.writer import VideoWriter
 
 SOURCES = {
     "variable.mkv": ("-fps_mode passthrough -enc_time_base 1/1000", "settb=1/1000,setpts='N*40+mod(N,3)*11'"),
     "open-gop.mp4": ("-x264-params open-gop=1:keyint=12:bframes=3:b-adapt=0:scenecut=0", ""),
     "interlaced.ts": ("-c:v mpeg2video -q:v 2 -bf 2 -flags +ildct+ilme", "setfield=tff"),
 }
-
-
-def long_video(path, options="", filters="", frames=110):
-    return make_video(
-        path,
-        "-pix_fmt",
-        "yuv420p",
-        *options.split(),
-        inputs=tone(frames / 25),
-        size="48x32",
-        frames=frames,
-        filters=filters,
-    )
-
-
-def interrupt(source, output, at, **options):
-    def stop(done, total):
-        if done == at:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        vdenoise.denoise_file(source, output, vdenoise.Options(**options), on_progress=stop, on_notice=print)
-    assert not output.exists()
-
-
-def assert_same_film(output, reference, source):
-    assert frame_times(output) == pytest.approx(frame_times(source), abs=0.002)
-    assert audio_tracks(output) == audio_tracks(source)
-    assert min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True)) > 50
-    assert not Store.beside(output).folder.exists()
 
 
 @pytest.mark.parametrize("name", SOURCES)
@@ -118,13 +90,6 @@ def test_a_full_disk_is_explained_and_the_job_resumes(cli, tmp_path, monkeypatch
         full = cli(*command)
     assert (full.status, "no space left" in full.err) == (1, True)
     assert cli(*command).json["resumed_frames"] == 48
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.jobs.test_resume import assert_same_film, long_video, wait_for
-from tests.support import COMMAND, make_video
+from tests.support.clips import long_video, make_video
+from tests.support.commands import COMMAND, assert_same_film, wait_for
 from vdenoise.jobs.store import Store
 
 OPTIONS = ("--codec", "ffv1", "--preset", "fast")

@@ -4,10 +4,11 @@ import pytest
 import rawpy
 import tifffile
 
-from tests.support import pictures, scene
-from vdenoise.media.dng import develop, encode_dng
-from vdenoise.media.raw import PATTERNS, Sensor, applied_matrix
-from vdenoise.noise import synth
+from tests.support.clips import scene
+from tests.support.reading import pictures
+from vdenoise.data import synthetic_noise
+from vdenoise.media.raw.dng import develop, encode_dng
+from vdenoise.media.raw.reader import PATTERNS, Sensor, applied_matrix
 
 BLACK, WHITE = (240, 250, 260, 270), 4095
 SHOT, READ = 26.6 / 3855, 22 / 3855
@@ -26,7 +27,8 @@ def burst(folder, pattern="GBRG", frames=5, camera="Test camera"):
         clean[:, place // 2 :: 2, place % 2 :: 2] = linear[:, place // 2 :: 2, place % 2 :: 2, "RGB".index(colour)]
     black = np.tile(np.reshape(BLACK, (2, 2)), (96, 128))
     clean, noisy = (
-        x * (WHITE - black) + black for x in (clean, synth.sensor(clean, SHOT, READ, np.random.default_rng(0)))
+        x * (WHITE - black) + black
+        for x in (clean, synthetic_noise.sensor(clean, SHOT, READ, np.random.default_rng(0)))
     )
     noisy = noisy.round().clip(0, WHITE).astype("u2")
     for number, samples in enumerate(noisy):
@@ -89,7 +91,9 @@ def test_bare_mosaics_take_their_pattern_and_levels_as_options(run, tmp_path):
 def test_a_linear_dng_goes_through_the_rgb_path_with_a_notice(run, tmp_path):
     clean = scene()[0] ** 2.2 * 60000
     noisy = (
-        (synth.gaussian(scene()[0], 0.03, np.random.default_rng(0)).clip(0) ** 2.2 * 60000).clip(0, 65535).astype("u2")
+        (synthetic_noise.gaussian(scene()[0], 0.03, np.random.default_rng(0)).clip(0) ** 2.2 * 60000)
+        .clip(0, 65535)
+        .astype("u2")
     )
     (tmp_path / "in.dng").write_bytes(encode_dng(noisy, Sensor(None)))
     assert "denoised as RGB" in run(tmp_path / "in.dng", tmp_path / "out.dng").err
@@ -105,7 +109,7 @@ def test_a_frame_from_another_camera_is_named(cli, tmp_path):
 
 def test_the_colour_matrix_is_recovered_from_what_libraw_develops(tmp_path):
     camera = (0.7, -0.05, -0.1, -0.45, 1.2, 0.25, -0.1, 0.2, 0.65)
-    samples = (synth.mosaic(scene(1)[0] * 0.2 + 0.1) * 65535).astype("u2")
+    samples = (synthetic_noise.mosaic(scene(1)[0] * 0.2 + 0.1) * 65535).astype("u2")
     (path := tmp_path / "a.dng").write_bytes(encode_dng(samples, Sensor("RGGB", xyz_to_camera=camera)))
     with rawpy.imread(str(path)) as raw:
         told = raw.color_matrix[:, :3]

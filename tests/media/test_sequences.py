@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 import tifffile
 
-from tests.support import ffmpeg, frame_times, in_subprocess, looks, make_video, raw_samples, scene
-from vdenoise.media import images
+from tests.support.clips import ffmpeg, make_video, scene
+from tests.support.commands import in_subprocess
+from tests.support.reading import frame_times, looks, raw_samples
+from vdenoise.media.images import files as images
 
 UNTOUCHED = ("--strength", 0)
 

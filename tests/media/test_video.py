@@ -6,8 +6,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.support import ffmpeg, frame_times, looks, make_video, mean_psnr, pictures, raw_samples, streams
-from vdenoise.media.reader import VideoReader
+from tests.support.clips import ffmpeg, make_video
+from tests.support.reading import frame_times, looks, mean_psnr, pictures, raw_samples, streams
+from vdenoise.media.video.reader import VideoReader
 
 UNTOUCHED = ("--strength", 0)
 LOSSLESS = (*UNTOUCHED, "--codec", "ffv1")
@@ -19,7 +20,7 @@ FORMATS = (
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
-@given(st.sampled_from(FORMATS.split()), st.integers(1, 70), st.integers(1, 70))
+@given(st.sampled_from(FORMATS.split()), st.int8(1, 70), st.int8(1, 70))
 def test_strength_zero_is_bit_exact_in_any_format_and_size(run, tmp_path, pixel_format, width, height):
     source = make_video(
         tmp_path / "in.mkv", "-pix_fmt", pixel_format, "-c:v", "ffv1", "-level", 1, size=f"{width}x{height}", frames=2

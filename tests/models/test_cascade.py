@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from tests.models.test_contract import engine, random_clip
-from tests.support import frame_times, make_video, mean_psnr, noisy_video
+from tests.support.clips import make_video, noisy_video
+from tests.support.models import engine, random_clip
+from tests.support.reading import frame_times, mean_psnr
 from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.flow.raft import Raft
 from vdenoise.models.flow.spynet import SpyNet
@@ -40,11 +41,11 @@ def test_finished_patches_leave_the_batch_and_the_others_are_unaffected():
     clip, sizes = random_clip(model, 3, 96), []
     for frame in clip.frames:
         frame[..., :56] = 0.5 + 0.05 * torch.randn(1, 6, 96, 56)
-    whole, model.strictness = model(clip, range(1, 2), {}), [1] * model.config.iterations
+    whole, model.strictness = model(clip, range(1, 2)), [1] * model.config.iterations
     grid, _, variances = next(model.refinements(clip, 1))
     model.exit_threshold = float(grid.cores(variances).mean(dim=(1, 2, 3))[[0, 2]].max()) * 1.001
     model.block.register_forward_hook(lambda _, inputs, __: sizes.append(len(inputs[0])))
-    early = model(clip, range(1, 2), {})
+    early = model(clip, range(1, 2))
     assert sizes == [4] + [2] * (model.config.iterations - 1)
     assert early.maps["iterations"][0][0, 0, 0, [0, 95]].tolist() == [1, model.config.iterations]
     assert torch.allclose(early.frames[0][..., 48:], whole.frames[0][..., 48:], atol=1e-4)
@@ -56,7 +57,7 @@ def test_a_compact_patch_must_be_more_certain_to_stop_after_the_first_iteration(
     clip = random_clip(model, 3, 48)
     first, second, *_ = (float(grid.cores(variance).mean()) for grid, _, variance in model.refinements(clip, 1))
     for model.exit_threshold, iterations in ((max(first, second) * 1.01, 2), (first * 10.1, 1)):
-        assert model(clip, range(1, 2), {}).maps["iterations"][0].mean() == iterations
+        assert model(clip, range(1, 2)).maps["iterations"][0].mean() == iterations
 
 
 def test_the_command_reports_iterations_and_writes_the_map(cli, tmp_path):

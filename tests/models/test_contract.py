@@ -6,38 +6,26 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import mean_psnr, noisy_video, rgb_pictures, scene
+from tests.support.clips import noisy_video, rgb_pictures, scene
+from tests.support.models import engine, random_clip
+from tests.support.reading import mean_psnr
+from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.engine.device import Device
-from vdenoise.engine.stream import Engine, pad_to
+from vdenoise.engine.stream import Engine
 from vdenoise.media.picture import Picture
-from vdenoise.media.spaces import CHANNELS, pack
-from vdenoise.models.base import Clip, Lesson
+from vdenoise.media.spaces import pack, pad_to
+from vdenoise.models.base import Clip, TrainBatch
 from vdenoise.models.table import MODELS, build
 from vdenoise.noise.profile import NoiseProfile
-from vdenoise.noise.synth import gaussian
-from vdenoise.weights.store import find_weights
 
-CPU = Device.choose("cpu", "float32")
 BUNDLED = [(name, None) for name in MODELS] + [("swift", "fast"), ("swift", "best")]
 CONFIGS = [(name, config) for name, model in MODELS.items() for config in model.configs]
 every_model = pytest.mark.parametrize(("name", "weights"), BUNDLED)
 
 
-def engine(name, weights, **settings):
-    model = find_weights(name, weights).load()
-    model.fold()
-    return Engine(model, settings.pop("device", CPU), **settings)
-
-
 @cache
 def denoised(name, weights):
     return list(engine(name, weights).denoise_pictures(noisy_video().noisy))
-
-
-def random_clip(model, frames, side, device="cpu"):
-    pictures = list(torch.rand(frames, 1, CHANNELS[model.spec.space], side, side, device=device))
-    flows = [torch.zeros(1, 2, side, side, device=device)] * (frames - 1)
-    return Clip(pictures, torch.full((1, 7, 1, 1), 0.05, device=device), flows, flows)
 
 
 @every_model
@@ -95,7 +83,7 @@ def test_streaming_agrees_with_one_call_on_the_whole_clip(name, weights):
     )
     bands = torch.from_numpy(NoiseProfile.white(sigma).bands)[None, :, None, None]
     with torch.no_grad():
-        whole = runner.model(Clip([tensor(f.packed) for f in analysed], bands, *flows), range(14), {}).frames
+        whole = runner.model(Clip([tensor(f.packed) for f in analysed], [bands] * 14, *flows), range(14)).frames
     for streamed, frame in zip(runner.denoise_pictures(noisy, sigma=sigma), whole, strict=True):
         # A pass backwards in time starts a few frames on, not at the end, so those models are near and not equal.
         floor = 46 if runner.model.spec.chunk > 1 else 80
@@ -118,17 +106,17 @@ def test_bfloat16_agrees_with_float32(name):
 def test_every_configuration_takes_a_training_step_and_then_infers(name, config):
     model = build(name, config)
     clip = random_clip(model, 2, 32)
-    lesson = Lesson(
+    batch = TrainBatch(
         clip, clip.map(lambda x: x * 0.9), range(2), 0.1, "paper" if "paper" in config else "balanced", teach_flow=True
     )
-    model.loss(lesson).backward()
+    model.loss(batch).backward()
     gradients = [p.grad for p in model.parameters() if p.grad is not None]
     assert all(gradient.isfinite().all() for gradient in gradients)
     assert sum(bool(gradient.any()) for gradient in gradients) > 0.8 * len(list(model.parameters()))
     torch.optim.SGD(model.parameters(), 1e-9).step()
-    model.after_step(0, lesson)
+    model.after_step(0, batch)
     with torch.no_grad():
-        (frame,) = model.eval()(clip, range(1), {}).frames
+        (frame,) = model.eval()(clip, range(1)).frames
     assert frame.shape == clip.frames[0].shape and frame.isfinite().all()
 
 

@@ -1,6 +1,6 @@
 import torch
 
-from tests.models.test_contract import random_clip
+from tests.support.models import random_clip
 from vdenoise.models.table import build
 
 
@@ -8,20 +8,20 @@ def test_the_first_stage_runs_once_for_each_new_frame():
     model = build("fastdvdnet").eval()
     clip, calls = random_clip(model, 6, 16), []
     model.temp1.register_forward_hook(lambda *_: calls.append(1))
-    state = model(clip, range(2, 3), {}).state
+    state = model(clip, range(2, 3)).state
     cached = model(clip, range(3, 4), state).frames[0]
     assert len(calls) == 3 + 1
-    assert torch.equal(cached, model(clip, range(3, 4), {}).frames[0])
+    assert torch.equal(cached, model(clip, range(3, 4)).frames[0])
 
 
 def test_folding_batch_norm_changes_no_result():
     model = build("fastdvdnet", "paper")
     clip = random_clip(model, 3, 16)
-    model(clip, range(3), {})  # Gives batch norm statistics of its own.
-    before = model.eval()(clip, range(1), {}).frames[0]
+    model(clip, range(3))  # Gives batch norm statistics of its own.
+    before = model.eval()(clip, range(1)).frames[0]
     model.fold()
     assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in model.modules())
-    assert torch.allclose(model(clip, range(1), {}).frames[0], before, atol=1e-3)
+    assert torch.allclose(model(clip, range(1)).frames[0], before, atol=1e-3)
 
 
 def test_the_ends_of_a_clip_are_mirrored_without_repeating():

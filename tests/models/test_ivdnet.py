@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from tests.models.test_contract import random_clip
+from tests.support.models import random_clip
 from vdenoise.errors import VdenoiseError
-from vdenoise.models.base import Lesson
+from vdenoise.models.base import TrainBatch
 from vdenoise.models.table import build
 from vdenoise.training.perceptual import Perceptual
 from vdenoise.weights.store import find_weights
@@ -13,8 +13,8 @@ from vdenoise.weights.store import find_weights
 @torch.no_grad()
 def test_the_coupling_stack_inverts(trained):
     stack = (find_weights("ivdnet", None).load() if trained else build("ivdnet", "paper")).couplings
-    channels, told = (6, 2) if trained else (12, 1)
-    common, noise, condition = (torch.randn(1, count, 16, 16) for count in (channels, 4 * channels, told))
+    channels, conditioning = (6, 2) if trained else (12, 1)
+    common, noise, condition = (torch.randn(1, count, 16, 16) for count in (channels, 4 * channels, conditioning))
     latent = stack(common, noise, condition)
     assert (latent[0] - common).abs().max() > 0.01
     for restored, original in zip(stack(*latent, condition, inverse=True), (common, noise), strict=True):
@@ -25,7 +25,7 @@ def test_the_noise_latent_is_sampled_in_training_and_zero_otherwise():
     model = build("ivdnet")
     clip = random_clip(model, 3, 16)
     for training in (True, False):
-        first, second = (model.train(training)(clip, range(1), {}).frames[0] for _ in range(2))
+        first, second = (model.train(training)(clip, range(1)).frames[0] for _ in range(2))
         assert torch.equal(first, second) != training
 
 
@@ -41,7 +41,7 @@ def test_the_perceptual_term_comes_from_a_vgg_file(tmp_path):
     model = build("ivdnet", "paper", {"couplings": 1}).eval()
     clip = random_clip(model, 1, 16)
     plain, full = (
-        model.loss(Lesson(clip, clip.map(torch.zeros_like), range(1), 1, "paper", p))
+        model.loss(TrainBatch(clip, clip.map(torch.zeros_like), range(1), 1, "paper", p))
         for p in (None, Perceptual(tmp_path / "vgg.pth"))
     )
     assert full > plain + 0.01

@@ -2,26 +2,27 @@ import numpy as np
 import pytest
 import torch
 
-from tests.models.test_contract import engine, random_clip
-from tests.support import mean_psnr, scene
-from vdenoise.models.base import Lesson
+from tests.support.clips import scene
+from tests.support.models import engine, random_clip
+from tests.support.reading import mean_psnr
+from vdenoise.data.degradations import degradation
+from vdenoise.models.base import TrainBatch
 from vdenoise.models.table import build
-from vdenoise.noise.kinds import degradation
 
 
 def test_the_rate_term_is_on_in_the_first_stage_only():
     model = build("ncfl").eval()
     clip = random_clip(model, 2, 16)
-    first, second = (model.loss(Lesson(clip, clip, range(2), progress, "paper")) for progress in (0.1, 0.9))
+    first, second = (model.loss(TrainBatch(clip, clip, range(2), progress, "paper")) for progress in (0.1, 0.9))
     assert first > second
-    assert second == (torch.cat(model(clip, range(2), {}).frames) - torch.cat(clip.frames)).square().mean()
+    assert second == (torch.cat(model(clip, range(2)).frames) - torch.cat(clip.frames)).square().mean()
 
 
 @pytest.mark.parametrize("bidirectional", [False, True])
 def test_only_the_two_directional_form_sees_the_future(bidirectional):
     model = build("ncfl", options={"bidirectional": bidirectional})
     clip = random_clip(model, 3, 16).map(lambda x: x.clone().requires_grad_())
-    (gradient,) = torch.autograd.grad(model(clip, range(3), {}).frames[1].sum(), clip.frames[2], allow_unused=True)
+    (gradient,) = torch.autograd.grad(model(clip, range(3)).frames[1].sum(), clip.frames[2], allow_unused=True)
     assert (gradient is not None) == bidirectional
 
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.models.test_contract import random_clip
-from vdenoise.models.base import Lesson
-from vdenoise.models.stbn.beliefs import FullGaussian
+from tests.support.models import random_clip
+from vdenoise.models.base import TrainBatch
 from vdenoise.models.stbn.blocks import patch_shuffle, patch_unshuffle
+from vdenoise.models.stbn.priors import FullGaussian
 from vdenoise.models.table import build
 
 NARROW = {"width": 8, "srfe_width": 32}
@@ -18,10 +18,10 @@ def test_a_pixel_has_no_path_to_its_own_prediction(config, options, place):
     model = build("stbn", config, options)
     clip = random_clip(model, 3, 16).map(lambda x: x.clone().requires_grad_())
     flows = {pair: torch.randn(1, 2, 16, 16) * 0.7 for pair in ((1, 0), (2, 1), (0, 1), (1, 2))}
-    belief = model.believe(clip, range(3), {}, flows)[0][1]
-    spread = belief.log_ratio if config == "compact" else belief.factors
+    prior = model.predict_priors(clip, range(3), None, flows)[0][1]
+    spread = prior.log_ratio if config == "compact" else prior.factors
     (y, x) = place
-    before, own, after = torch.autograd.grad(belief.mean[..., y, x].sum() + spread[..., y, x].sum(), clip.frames)
+    before, own, after = torch.autograd.grad(prior.mean[..., y, x].sum() + spread[..., y, x].sum(), clip.frames)
     assert not own[..., y % 2 :: 2, x % 2 :: 2].any()
     assert own.any() and before.any() and after.any()
 
@@ -38,19 +38,19 @@ def test_the_likelihood_and_posterior_match_plain_linear_algebra():
     mean, noisy, v, sigma = torch.rand(3), torch.rand(3), torch.randn(6) * 0.2, 0.1
     a = torch.tensor([[v[0], v[1], v[2]], [v[3], v[4], 0], [v[5], 0, 0]])
     prior, noise = a.T @ a + 1e-5 * torch.eye(3), (sigma**2 + 1e-5) * torch.eye(3)
-    belief = FullGaussian(mean.view(1, 3, 1, 1), v.view(1, 6, 1, 1), torch.full((1, 1, 1, 1), sigma))
+    prior = FullGaussian(mean.view(1, 3, 1, 1), v.view(1, 6, 1, 1), torch.full((1, 1, 1, 1), sigma))
     expected = mean + prior @ torch.linalg.solve(prior + noise, noisy - mean)
-    assert torch.allclose(belief.posterior(noisy.view(1, 3, 1, 1)).flatten(), expected, atol=1e-5)
+    assert torch.allclose(prior.posterior(noisy.view(1, 3, 1, 1)).flatten(), expected, atol=1e-5)
     total = a.T @ a + noise
     loss = 0.5 * (noisy - mean) @ torch.linalg.solve(total, noisy - mean) + 0.5 * total.logdet()
-    assert torch.isclose(belief.loss(noisy.view(1, 3, 1, 1)), loss, atol=1e-4)
+    assert torch.isclose(prior.loss(noisy.view(1, 3, 1, 1)), loss, atol=1e-4)
 
 
 @pytest.mark.parametrize(("config", "moves_flow"), [("paper", False), ("paper-distilled", True), ("paper-raw", False)])
 def test_the_papers_losses_need_no_clean_frame_and_only_distillation_trains_the_flow(config, moves_flow):
     model = build("stbn", config, NARROW)
     clip = random_clip(model, 2, 16)
-    loss = model.loss(Lesson(clip, replace(clip, frames=[]), range(2), objective="paper"))
+    loss = model.loss(TrainBatch(clip, replace(clip, frames=[]), range(2), objective="paper"))
     loss.backward()
     assert loss.isfinite()
     assert any(p.grad is not None for p in model.pwcnet.parameters()) == moves_flow

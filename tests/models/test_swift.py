@@ -5,37 +5,36 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import mean_psnr, noisy_video, pictures, scene, write_lossless
-from vdenoise.engine.device import Device
+from tests.support.clips import noisy_video, scene, write_lossless
+from tests.support.models import CPU, still_clip
+from tests.support.reading import mean_psnr, pictures
 from vdenoise.engine.stream import Engine
 from vdenoise.errors import UsageError
-from vdenoise.jobs.train import starting_model
-from vdenoise.models.base import Clip, Lesson
-from vdenoise.models.dormancy import dormancy
-from vdenoise.models.integer import cpu_has_integer_kernels
-from vdenoise.models.layers import Residual
+from vdenoise.models.base import TrainBatch
 from vdenoise.models.swift.guidance import corrected
 from vdenoise.models.table import build
-from vdenoise.models.whitening import blur
+from vdenoise.nn.dead_relu import dead_relu_penalty
+from vdenoise.nn.filters import blur
+from vdenoise.nn.int8 import cpu_has_int8_kernels
+from vdenoise.nn.layers import Residual
 from vdenoise.training.recipe import Recipe
+from vdenoise.training.setup import starting_model
 from vdenoise.weights.store import find_weights
 
-CPU = Device.choose("cpu", "float32")
-needs_vnni = pytest.mark.skipif(not cpu_has_integer_kernels(), reason="this CPU has no 8-bit kernels")
+needs_vnni = pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has no 8-bit kernels")
 
 
 def random_clip(batch=1):
-    flows = [torch.zeros(batch, 2, 16, 16)] * 2
-    return Clip(list(0.5 + 0.05 * torch.randn(3, batch, 6, 16, 16)), torch.full((batch, 7, 1, 1), 0.05), flows, flows)
+    return still_clip(0.5 + 0.05 * torch.randn(3, batch, 6, 16, 16))
 
 
 @needs_vnni
 @pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
 def test_integers_denoise_as_well_as_floats(preset):
     video, results = noisy_video(), []
-    for integers in (False, True):
+    for int8 in (False, True):
         model = find_weights(None, preset).load()
-        model.integers = integers
+        model.int8 = int8
         results.append(list(Engine(model, CPU).denoise_pictures(video.noisy)))
     assert 50 < mean_psnr(*results) < 90
     assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.1
@@ -55,7 +54,7 @@ def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
 
 
 def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("vdenoise.engine.device.cpu_has_integer_kernels", lambda: False)
+    monkeypatch.setattr("vdenoise.engine.device.cpu_has_int8_kernels", lambda: False)
     source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
     assert "VNNI" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
     assert cli("run", source, tmp_path / "out.mkv", "--json").json["precision"] != "int8"
@@ -65,25 +64,25 @@ def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path,
 @needs_vnni
 def test_a_model_that_has_run_in_integers_can_be_copied():
     model, clip = find_weights(None, "fast").load(), random_clip()
-    model.integers = True
+    model.int8 = True
     with torch.no_grad():
-        result = model(clip, range(1), {}).frames[0]
-        assert torch.equal(copy.deepcopy(model)(clip, range(1), {}).frames[0], result)
+        result = model(clip, range(1)).frames[0]
+        assert torch.equal(copy.deepcopy(model)(clip, range(1)).frames[0], result)
 
 
 def test_only_calibrated_weights_have_an_integer_form():
     model, clip = build("swift", "fast"), random_clip()
-    assert not model.has_integer_form
-    model.calibrate([Lesson(clip, clip, range(3))])
-    assert model.has_integer_form
+    assert not model.has_int8_form
+    model.calibrate([TrainBatch(clip, clip, range(3))])
+    assert model.has_int8_form
 
 
 @torch.no_grad()
 def test_a_grown_network_starts_with_the_results_of_the_smaller():
     small, clip = find_weights(None, "fast").load(), random_clip()
     large = build("swift", options=asdict(small.config) | {"widths": [24, 48, 64, 80], "encoder": [1, 1, 2, 1]})
-    large.load_state_dict(large.inherited(small) | {"body.reach": large.body.reach})
-    assert torch.allclose(*(model(clip, range(3), {}).frames[-1] for model in (small, large)), atol=1e-5)
+    large.load_state_dict(large.inherited(small) | {"body.reach": large.body.activation_range})
+    assert torch.allclose(*(model(clip, range(3)).frames[-1] for model in (small, large)), atol=1e-5)
 
 
 @torch.no_grad()
@@ -91,13 +90,13 @@ def test_best_starts_as_the_mean_of_both_directions_with_a_fixed_drafter():
     plain, clip = build("swift", options={"both_ways": True}), random_clip()
     plain.load_state_dict(find_weights(None, "balanced").load().state_dict())
     best = starting_model(Recipe(config="best", init="balanced"))
-    assert torch.allclose(*(model(clip, range(1), {}).frames[0] for model in (plain, best)), atol=1e-3)
+    assert torch.allclose(*(model(clip, range(1)).frames[0] for model in (plain, best)), atol=1e-3)
     assert {name.split(".")[0] for name, p in best.named_parameters() if p.requires_grad} == {"merge", "body"}
 
 
 def test_without_starting_weights_the_drafter_learns_too():
     model, clip = build("swift", "best"), random_clip()
-    model.loss(Lesson(clip, random_clip(), range(2))).backward()
+    model.loss(TrainBatch(clip, random_clip(), range(2))).backward()
     assert model.drafter.body.head.weight.grad.any()
 
 
@@ -126,8 +125,8 @@ def test_work_done_early_in_another_thread_changes_nothing(preset):
 
 def test_a_dead_unit_is_pushed_back_to_life_and_live_ones_are_left_alone():
     block, x = Residual(8), torch.randn(4, 8, 12, 12)
-    assert dormancy(block, x) == 0
+    assert dead_relu_penalty(block, x) == 0
     block.first.bias.data[3] = -5
-    dormancy(block, x).backward()
+    dead_relu_penalty(block, x).backward()
     assert (block.first.bias.grad < 0).tolist() == [unit == 3 for unit in range(8)]
     assert block.first.bias.grad.count_nonzero() == 1

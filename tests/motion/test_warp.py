@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import scene
+from tests.support.clips import scene
 from vdenoise.adapt.tvl1 import tvl1_flow
-from vdenoise.models.whitening import blur, double, halve
+from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.motion.flow import dis_flow, guide, reverse_flow
 from vdenoise.motion.warp import warp, warp_frame
-from vdenoise.noise.synth import gaussian
+from vdenoise.nn.filters import blur, downsample, upsample
 
 
 @pytest.mark.parametrize("estimate", [lambda a, b: dis_flow(guide(a), guide(b), "fine"), tvl1_flow])
@@ -47,7 +47,7 @@ def test_packed_luma_is_warped_as_one_image():
     )
 
 
-@pytest.mark.parametrize("operation", [halve, double, blur, lambda x: warp(x, x[:, :2].detach() * 8 - 4)])
+@pytest.mark.parametrize("operation", [downsample, upsample, blur, lambda x: warp(x, x[:, :2].detach() * 8 - 4)])
 def test_opencv_and_torch_filter_alike(operation):
     planes = torch.randint(0, 256, (1, 3, 12, 16)) / 256
     assert torch.allclose(operation(planes), operation(planes.clone().requires_grad_()), atol=1e-5)

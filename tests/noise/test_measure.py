@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
-from tests.support import scene, write_lossless
-from vdenoise.noise import synth
+from tests.support.clips import scene, write_lossless
+from vdenoise.data import synthetic_noise
+from vdenoise.data.degradations import NAMES, degradation
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
-from vdenoise.noise.kinds import NAMES, degradation
 from vdenoise.noise.stabilise import SensorNoise
 
 SIZE = (144, 192)
 
 
 def noisy(sigma, **how):
-    return synth.gaussian(scene(size=SIZE, **how) * 0.6 + 0.2, sigma / 255, np.random.default_rng(0))
+    return synthetic_noise.gaussian(scene(size=SIZE, **how) * 0.6 + 0.2, sigma / 255, np.random.default_rng(0))
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_black_bars_and_repeated_frames_do_not_fool_it(scenes):
 
 def test_noise_is_resolved_by_brightness(scenes):
     ramp = np.broadcast_to(np.linspace(0.1, 0.8, 192, dtype="f4")[:, None], (4, *SIZE, 3))
-    levels = scenes(synth.poisson(ramp, 2 / 255, np.random.default_rng(0)))[0]["by_brightness"]
+    levels = scenes(synthetic_noise.poisson(ramp, 2 / 255, np.random.default_rng(0)))[0]["by_brightness"]
     assert levels[-1]["luma"] / levels[0]["luma"] == pytest.approx(
         (levels[-1]["brightness"] / levels[0]["brightness"]) ** 0.5, rel=0.2
     )
@@ -55,7 +55,7 @@ def test_noise_is_resolved_by_brightness(scenes):
 
 def test_coarse_grain_shows_as_correlation(scenes):
     assert scenes(noisy(15))[0]["correlation"] < 1.15
-    assert scenes(synth.box(scene(size=SIZE), 3, 0.15, np.random.default_rng(0)))[0]["correlation"] > 1.6
+    assert scenes(synthetic_noise.box(scene(size=SIZE), 3, 0.15, np.random.default_rng(0)))[0]["correlation"] > 1.6
 
 
 @pytest.mark.parametrize("sigma", [10, 30, 50])
@@ -66,7 +66,7 @@ def test_the_eigenvalue_estimator_is_within_a_tenth(sigma):
 def test_stabilising_evens_out_the_noise_and_inverts():
     noise, rng = SensorNoise(0.005, 0.008), np.random.default_rng(0)
     for level in (0.02, 0.2, 0.9):
-        signal = synth.sensor(np.full(20000, level, "f4"), noise.shot, noise.read, rng)
+        signal = synthetic_noise.sensor(np.full(20000, level, "f4"), noise.shot, noise.read, rng)
         assert noise.stabilise(signal).std() == pytest.approx(noise.sigma, rel=0.1)
         assert noise.restore(noise.stabilise(signal)) == pytest.approx(signal, abs=1e-5)
 

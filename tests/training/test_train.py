@@ -4,23 +4,22 @@ import subprocess
 import sys
 from dataclasses import replace
 
-import cv2
 import numpy as np
 import pytest
-import tifffile
 import torch
 
-from tests.support import scene, write_lossless
+from tests.support.clips import save_frames, scene, write_crvd, write_lossless
+from vdenoise.data.footage import Footage
+from vdenoise.data.generated_images import dead_leaves
+from vdenoise.data.pairs import as_rgb
 from vdenoise.engine.device import Device
-from vdenoise.jobs.train import starting_model, train
-from vdenoise.media.scenery import dead_leaves
+from vdenoise.models.swift.config import CONFIGS
 from vdenoise.models.swift.network import Swift
 from vdenoise.motion.warp import warp_frame
-from vdenoise.noise.kinds import as_rgb
-from vdenoise.training.footage import Footage
 from vdenoise.training.ranks import Ranks
 from vdenoise.training.recipe import read_recipe, shipped_recipes
 from vdenoise.training.samples import Sample, collate
+from vdenoise.training.setup import starting_model, train
 from vdenoise.training.trainer import Paths
 from vdenoise.weights import checkpoint
 
@@ -39,23 +38,6 @@ validation_clips = 2
 validate_every = 4
 phases = [{ batch = 2, frames = 2, crop = 32 }]
 """
-
-
-def save_frames(folder, frames):
-    folder.mkdir(parents=True)
-    for number, frame in enumerate(frames):
-        cv2.imwrite(
-            str(folder / f"{number}.png"), frame if frame.dtype == np.uint8 else (frame.clip(0, 1) * 255).astype("u1")
-        )
-    return folder
-
-
-def write_crvd(folder, number):
-    (leaf := folder / f"scene{number}" / "ISO12800").mkdir(parents=True)
-    for index, frame in enumerate(scene(frames=3)[..., 1] * 1500 + 240, start=1):
-        noisy = frame + np.random.default_rng(index).normal(0, np.sqrt(26.6 * (frame - 240) + 484))
-        tifffile.imwrite(leaf / f"frame{index}_clean_and_slightly_denoised.tiff", frame.astype("u2"))
-        tifffile.imwrite(leaf / f"frame{index}_noisy0.tiff", noisy.clip(0, 4095).astype("u2"))
 
 
 @pytest.fixture
@@ -87,7 +69,7 @@ def test_training_improves_logs_and_names_an_unreadable_picture(train_command, p
     assert (done.json["step"], "broken.jpg" in done.err) == (12, True)
     scores = [float(row["validation_psnr"]) for row in log(tmp_path)]
     assert len(scores) == 3 and scores[-1] > scores[0] + 0.1
-    assert checkpoint.load(tmp_path / "w.safetensors").config == Swift.configs["fast"]
+    assert checkpoint.load(tmp_path / "w.safetensors").config == CONFIGS["fast"]
 
 
 def test_a_resumed_run_ends_exactly_as_an_uninterrupted_one(photos, recipe, tmp_path):
@@ -111,9 +93,7 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_weights(
     train_command, photos, tmp_path, monkeypatch
 ):
     loss = Swift.loss
-    monkeypatch.setattr(
-        Swift, "loss", lambda self, lesson: loss(self, lesson) * (np.nan if lesson.progress > 0.45 else 1)
-    )
+    monkeypatch.setattr(Swift, "loss", lambda self, batch: loss(self, batch) * (np.nan if batch.progress > 0.45 else 1))
     done = train_command(photos)
     assert (done.status, "NaN at step 7" in done.err) == (1, True)
     assert checkpoint.read_tensors(tmp_path / "w.safetensors")[1]["notes"]["step"] == 4
@@ -132,13 +112,13 @@ def test_every_kind_of_footage_trains(train_command, tmp_path, kind):
     else:
         write_crvd(data, 1)
     footage = Footage(data, "mix")
-    assert (len(footage.shots), footage.photos) == (1, [])
+    assert (len(footage.pairs), footage.photos) == (1, [])
     assert train_command(data, "--steps", 2, *["--config", "raw"] * (kind == "crvd")).json["step"] == 2
 
 
 def test_mismatched_pairs_and_empty_folders_are_named(train_command, tmp_path):
     (data := tmp_path / "data").mkdir()
-    assert "data holds no pictures" in train_command(data).err
+    assert "data holds no images" in train_command(data).err
     save_frames(data / "clean" / "a", scene())
     save_frames(data / "degraded" / "a", scene()[:4])
     assert "a has 6 frames" in train_command(data).err
@@ -180,7 +160,8 @@ def test_every_shipped_recipe_fits_its_model(name):
 @pytest.mark.parametrize("seed", range(6))
 def test_flows_still_align_frames_after_cropping_and_turning(seed):
     clip, rng = scene(frames=3, pan=6), np.random.default_rng(seed)
-    batch, _ = collate([Sample.prepare(as_rgb(clip, clip), "yuv420", "fine").crop(rng, 3, 32).turned(rng, "yuv420")])
+    sample = Sample.prepare(as_rgb(clip, clip, sigma=0.1), "yuv420", "fine")
+    batch, _ = collate([sample.crop(rng, "yuv420", 3, 32).augmented(rng, "yuv420")])
     for other in (0, 2):
         error = (warp_frame(batch.frames[other], batch.flow(1, other), "yuv420") - batch.frames[1]).abs()
         assert error.median() < 0.005
@@ -189,8 +170,8 @@ def test_flows_still_align_frames_after_cropping_and_turning(seed):
 def test_a_crop_stays_within_one_of_several_scenes():
     frames = np.broadcast_to(np.repeat([0, 1, 2], 16), (4, 6, 16, 48))
     flow = np.full((3, 4, 16, 48), 5.0)
-    sample, rng = Sample(frames, frames, flow, flow, np.zeros(7)), np.random.default_rng(0)
-    assert {tuple(np.unique(sample.crop(rng, 4, 8).noisy)) for _ in range(30)} == {(0,), (1,), (2,)}
+    sample, rng = Sample(frames, frames, flow, flow, np.zeros((4, 7, 1, 1))), np.random.default_rng(0)
+    assert {tuple(np.unique(sample.crop(rng, "yuv420", 4, 8).noisy)) for _ in range(30)} == {(0,), (1,), (2,)}
 
 
 WORKER = """

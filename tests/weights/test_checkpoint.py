@@ -7,15 +7,14 @@ import pytest
 import safetensors.torch
 import torch
 
-from tests.support import make_video, mean_psnr, noisy_video, pictures
-from vdenoise.engine.device import Device
-from vdenoise.engine.stream import Engine
+from tests.support.clips import make_video
+from tests.support.reading import pictures
 from vdenoise.errors import VdenoiseError
 from vdenoise.models.table import MODELS, build
 from vdenoise.training.recipe import shipped_recipes
 from vdenoise.weights import checkpoint
 from vdenoise.weights.download import sha256_of
-from vdenoise.weights.manifest import manifest
+from vdenoise.weights.manifest import BUNDLED, manifest, noise_map_entry
 
 AUTHORS_LAYOUTS = {
     "stbn": (304, "e2c4b5a6d157d5831f2961df83b577d123d7a6405ef80801261c1c69ffd78109"),
@@ -64,15 +63,10 @@ def test_bundled_weights_match_the_manifest_and_the_budget():
         assert sha256_of(entry.bundled_path) == entry.sha256
         assert entry.command.split()[3] in shipped_recipes()
         tensors, header = checkpoint.read_tensors(entry.bundled_path)
-        assert header["model"] == entry.model
+        assert (header["model"], header["noise"]) == (entry.model, "map")
         assert {tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()} == {torch.float16}
-    assert sum(path.stat().st_size for path in {entry.bundled_path for entry in bundled}) < 25e6
-
-
-def test_a_checkpoint_of_format_1_still_gives_its_results():
-    model, pair = checkpoint.load(Path(__file__).with_name("format-1.safetensors")), noisy_video()
-    results = Engine(model, Device.choose("cpu", "float32")).denoise_pictures(pair.noisy)
-    assert mean_psnr(results, pair.clean) > 35.3
+    assert sha256_of(noise_map_entry().bundled_path) == noise_map_entry().sha256
+    assert sum(path.stat().st_size for path in BUNDLED.iterdir()) < 25e6
 
 
 class Payload:

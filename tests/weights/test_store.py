@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.support import make_video
+from tests.support.clips import make_video
 from vdenoise.files import cache_folder
 from vdenoise.weights.manifest import manifest
 

@@ -11,15 +11,15 @@ from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import Learner
 from vdenoise.engine.device import Device
 from vdenoise.errors import UsageError, VdenoiseError
-from vdenoise.models.base import Denoiser, Lesson
+from vdenoise.models.base import Denoiser, TrainBatch
 from vdenoise.noise.profile import NoiseProfile
 
 CLIP = 3
-_MOST_CORRELATION = 1.25
+_MAX_CORRELATION = 1.25
 
 
 def check_independent(profile: NoiseProfile) -> None:
-    if profile.correlation > _MOST_CORRELATION:
+    if profile.correlation > _MAX_CORRELATION:
         raise VdenoiseError(
             f"this video's noise is spatially correlated ({profile.correlation:.1f}, where white noise has 1), "
             "as after demosaicking or compression. Neighbours predict such noise, so blind-spot training cannot help.\n"
@@ -37,7 +37,7 @@ class BlindSpot(Learner):
 
     def _loss(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         clip = batch_of(examples, self.device.where)
-        return model.loss(Lesson(clip, clip, range(len(clip)), objective="paper"))
+        return model.loss(TrainBatch(clip, clip, range(len(clip)), objective="paper"))
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
         return self._loss(self.model, examples)

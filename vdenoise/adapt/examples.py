@@ -14,17 +14,18 @@ from torch import Tensor
 
 from vdenoise.adapt.masks import calm, in_frame, unoccluded, well_aligned
 from vdenoise.adapt.tvl1 import tvl1_flow
-from vdenoise.engine.analysis import Analysed
+from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.media.picture import RGB_TO_YUV, Array
 from vdenoise.media.spaces import CELL, Space, half_luma
 from vdenoise.models.base import Clip, Spec
 from vdenoise.motion.flow import dis_flow, flow_pair, resize_flow
+from vdenoise.nn.flips import Flip
+from vdenoise.noise.maps import crop_map
 
 STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
 _TARGET, _CENTRE = 3, 4
 _CROP_PIXELS = 96
-_MIRRORED_CELL = ([1, 0, 3, 2, 4, 5], [2, 3, 0, 1, 4, 5])
 
 
 @dataclass
@@ -46,29 +47,27 @@ class Example:
     """The starting model's result, once it is known."""
 
 
-def mirrored(example: Example, space: Space, axis: int) -> Example:
-    """`example` flipped along x (axis 0) or y (axis 1). A mosaic cannot be, as its pattern would change."""
-
-    def plane(tensor: Tensor) -> Tensor:
-        return tensor.flip(-1 - axis)
-
-    def frame(tensor: Tensor) -> Tensor:
-        return plane(tensor[:, _MIRRORED_CELL[axis]] if space == "yuv420" else tensor)
-
-    def flow(tensor: Tensor) -> Tensor:
-        return plane(tensor) * torch.tensor([2.0 * axis - 1, 1 - 2.0 * axis])[:, None, None]
-
+def flipped(example: Example, space: Space, flip: Flip) -> Example:
+    """A mosaic must not be flipped, as its pattern would change."""
     clip = example.clip
-    back, ahead = (list(map(flow, flows)) for flows in (clip.to_previous, clip.to_next))
-    turned = Example(Clip(list(map(frame, clip.frames)), clip.noise, back, ahead), example.middle, example.place)
-    for name, flip in (("target", frame), ("flow", flow), ("trusted", plane)):
-        if (tensor := getattr(example, name)) is not None:
-            setattr(turned, name, flip(tensor))
-    turned.twin = example.twin and mirrored(example.twin, space, axis)
-    return turned
+    turned = Clip(
+        frames=[flip.frames(frame, space) for frame in clip.frames],
+        noise=[flip.planes(levels) for levels in clip.noise],
+        to_previous=[flip.flows(flow) for flow in clip.to_previous],
+        to_next=[flip.flows(flow) for flow in clip.to_next],
+    )
+    return Example(
+        turned,
+        example.middle,
+        example.place,
+        target=None if example.target is None else flip.frames(example.target, space),
+        flow=None if example.flow is None else flip.flows(example.flow),
+        trusted=None if example.trusted is None else flip.planes(example.trusted),
+        twin=None if example.twin is None else flipped(example.twin, space, flip),
+    )
 
 
-def is_usable(frames: Sequence[Analysed[Any]]) -> bool:
+def is_usable(frames: Sequence[AnalysedFrame[Any]]) -> bool:
     """Whether frames lie in one scene. Repeats are already merged, so no frame here is another's copy."""
     return frames[0].scene == frames[-1].scene
 
@@ -96,9 +95,9 @@ def _follow(corner: Array, flow: Array, side: int) -> Array:
 class Cropper:
     """Cuts clips out of `frames`, each following the motion. Flow is estimated between these frames and no others."""
 
-    def __init__(self, frames: Sequence[Analysed[Any]], spec: Spec) -> None:
+    def __init__(self, frames: Sequence[AnalysedFrame[Any]], spec: Spec) -> None:
         self.frames, self.middle = frames, (len(frames) - 1) // 2
-        self.shape = frames[0].packed.shape[1:]
+        self.space, self.shape = spec.space, frames[0].packed.shape[1:]
         self.side = crop_side(spec, self.shape)
         pairs = [flow_pair(a.guide, b.guide, spec.flow or "quick") for a, b in pairwise(frames)]
         self.back, self.ahead = ([resize_flow(pair[side], self.shape) for pair in pairs] for side in (0, 1))
@@ -113,11 +112,10 @@ class Cropper:
             corners.append(_follow(corners[-1], flow, side))
         for flow in self.back[: self.middle][::-1]:
             corners.insert(0, _follow(corners[0], flow, side))
-        profile = self.frames[self.middle].profile
-        assert profile is not None
+        maps = [crop_map(f.noise, self.space, at, side) for f, at in zip(self.frames, corners, strict=True)]
         clip = Clip(
             [_tensor(frame.packed, corner, side) for frame, corner in zip(self.frames, corners, strict=True)],
-            torch.from_numpy(profile.bands)[None, :, None, None],
+            [torch.from_numpy(levels)[None] for levels in maps],
             [_flow_tensor(flow, corners[t + 1], corners[t], side) for t, flow in enumerate(self.back)],
             [_flow_tensor(flow, corners[t], corners[t + 1], side) for t, flow in enumerate(self.ahead)],
         )
@@ -134,7 +132,7 @@ def _colours(packed: Array, space: Space) -> Array:
 
 
 def mf2f_examples(
-    stack: Sequence[Analysed[Any]], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
+    stack: Sequence[AnalysedFrame[Any]], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
 ) -> list[Example]:
     """`count` examples from nine consecutive frames."""
     cropper, target, centre = Cropper(stack[::2], spec), stack[_TARGET], stack[_CENTRE]
@@ -163,5 +161,4 @@ def batch_of(examples: Sequence[Example], device: torch.device) -> Clip:
     def joined(name: str) -> list[Tensor]:
         return [torch.cat(parts).to(device) for parts in zip(*(getattr(e.clip, name) for e in examples), strict=True)]
 
-    noise = torch.cat([example.clip.noise for example in examples]).to(device)
-    return Clip(joined("frames"), noise, joined("to_previous"), joined("to_next"))
+    return Clip(joined("frames"), joined("noise"), joined("to_previous"), joined("to_next"))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from vdenoise.engine.analysis import Analysed, as_yuv420
+from vdenoise.engine.analysis import AnalysedFrame
+from vdenoise.engine.measuring import as_yuv420
 from vdenoise.media.spaces import Space
 from vdenoise.noise.measure import fresh_share
 
@@ -15,10 +16,10 @@ WARNING = (
     "little of this video's grain changes from frame to frame, as when compression has frozen the noise. "
     "MF2F needs fresh noise in each frame, so it will help less, and must pass a stricter test."
 )
-_LEAST_FRESH = 0.6
+_MIN_FRESH = 0.6
 
 
-def freshness(stack: Sequence[Analysed[Any]], space: Space) -> float:
+def freshness(stack: Sequence[AnalysedFrame[Any]], space: Space) -> float:
     """About 1 where the noise of a stack's middle frame is all new, and near 0 where none of it is."""
     previous, frame = stack[len(stack) // 2 - 1 : len(stack) // 2 + 1]
     if space == "bayer" or frame.to_previous is None:
@@ -27,4 +28,4 @@ def freshness(stack: Sequence[Analysed[Any]], space: Space) -> float:
 
 
 def is_frozen(freshnesses: Sequence[float]) -> bool:
-    return bool(np.median(freshnesses) < _LEAST_FRESH)
+    return bool(np.median(freshnesses) < _MIN_FRESH)

@@ -34,7 +34,7 @@ class Learner:
 
     def __init__(self, model: Denoiser, device: Device) -> None:
         self.model, self.device = device.place(model).eval(), device
-        self.model.integers = False
+        self.model.int8 = False
         self.start = copy.deepcopy(self.model).requires_grad_(False)
         self.rng = np.random.default_rng(0)
 

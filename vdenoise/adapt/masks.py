@@ -11,7 +11,7 @@ from vdenoise.media.picture import Array
 from vdenoise.media.spaces import resample
 from vdenoise.motion.flow import remap
 
-_MOST_DENSITY, _MOST_SHEAR = 1.6, 0.75
+_MAX_DENSITY, _MAX_SHEAR = 1.6, 0.75
 _CALM_QUANTILE, _CALM_MARGIN = 0.15, 1.5
 """Pure noise, even in streaks or specks, mostly stays within this margin of that quantile."""
 
@@ -39,11 +39,11 @@ def unoccluded(flow: Array) -> Array:
     density = np.sum(
         [np.bincount((cell + k).ravel(), (w * lands).ravel(), (height + 1) * width + 1) for k, w in shares.items()], 0
     )
-    collides = np.max([density[cell + k] for k in shares], axis=0) > _MOST_DENSITY
+    collides = np.max([density[cell + k] for k in shares], axis=0) > _MAX_DENSITY
     shear = np.diff(flow[..., 0], axis=0, append=flow[-1:, :, 0]) + np.diff(
         flow[..., 1], axis=1, append=flow[:, -1:, 1]
     )
-    tears = cv2.dilate((np.abs(shear) > _MOST_SHEAR).astype(np.uint8), np.ones((4, 4), np.uint8))
+    tears = cv2.dilate((np.abs(shear) > _MAX_SHEAR).astype(np.uint8), np.ones((4, 4), np.uint8))
     return np.asarray(~collides & (tears == 0))
 
 

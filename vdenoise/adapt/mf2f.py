@@ -18,19 +18,20 @@ from torch.nn import functional
 
 from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import Learner, in_groups, really_fell
-from vdenoise.engine.analysis import Analysed
+from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.engine.device import Device
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
-from vdenoise.models.base import Denoiser, Result, State
+from vdenoise.models.base import Denoiser, Result
 from vdenoise.models.tuned_noise import Kind, TunedNoise
-from vdenoise.models.whitening import blur, local_mean
 from vdenoise.motion.warp import scale_flow
+from vdenoise.nn.filters import blur
+from vdenoise.nn.whitening import local_mean
 
 _LEARNING_PENALTY, _JUDGING_PENALTY = 3.0, 6.0
-"""Weights of the lasting change. Judging is stricter than the worst false gain seen, which was five times it."""
-_LEAST_FALL, _LEAST_FLAT_FALL, _CLEAR_FALL = 0.002, 0.035, 0.1
-"""Removing the picture's own flicker has lowered the loss by up to 6%, but in flat places by only 2%."""
+"""Weights of the lasting change. Blur can lower the loss by five times its lasting change, so judging charges more."""
+_MIN_FALL, _MIN_FLAT_FALL, _CLEAR_FALL = 0.002, 0.035, 0.1
+"""Removing the picture's own flicker can lower the loss by 6%, but by only 2% in flat places."""
 _FLAT_SHARE = 1 / 3
 _RATES = {"weights": 5e-4, "sigma": 0.05, "levels": 0.05, "map": 0.06}
 _PAPER_SIZE_RATE = 1e-5
@@ -69,13 +70,14 @@ def _warp_to_target(frame: Tensor, flow: Tensor, space: Space) -> Tensor:
     return torch.cat([luma, catmull_rom(frame[:, 4:], flow)], dim=1)
 
 
-def give_tuned_noise(model: Denoiser, kind: str, frame: Analysed[Any]) -> None:
+def give_tuned_noise(model: Denoiser, kind: str, frame: AnalysedFrame[Any]) -> None:
     """Make the model's noise level a thing to learn, starting from that of `frame`."""
-    assert frame.profile is not None
     if kind != "weights" and not (model.tuned_noise and model.tuned_noise.kind == kind):
         rows, columns = (max(2, side * CELL[model.spec.space] // _KNOT_PIXELS) for side in frame.packed.shape[1:])
         tuned = TunedNoise(cast(Kind, kind), model.spec.space, (rows, columns) if kind == "map" else (1, 1))
-        model.tuned_noise = tuned.start_from(frame.profile, quiet=frame.quiet).to(next(model.parameters()).device)
+        model.tuned_noise = tuned.start_from(frame.profile, mean_luma=frame.mean_luma).to(
+            next(model.parameters()).device
+        )
 
 
 class Mf2f(Learner):
@@ -98,10 +100,9 @@ class Mf2f(Learner):
         clip, middle = batch_of(examples, self.device.where), examples[0].middle
         if model.tuned_noise is not None:
             middles = clip.frames[middle].split(1)
-            clip = replace(
-                clip, noise=torch.cat([model.tuned_noise(f, e.place) for f, e in zip(middles, examples, strict=True)])
-            )
-        span, state = range(0 if model.spec.recurrent else middle, middle + 1), State()
+            levels = torch.cat([model.tuned_noise(f, e.place) for f, e in zip(middles, examples, strict=True)])
+            clip = replace(clip, noise=[levels] * len(clip))
+        span, state = range(0 if model.spec.recurrent else middle, middle + 1), None
         if model.spec.recurrent and model.spec.chunk == 1 and self.tunes_weights:
             # Learning from the last step alone takes half the time.
             with torch.no_grad(), self.device.unscaled_autocast():
@@ -144,10 +145,10 @@ class Mf2f(Learner):
     def is_better(self, before: Array, after: Array) -> bool:
         """Foliage and water flicker just as noise does, so new weights must also gain where the picture is flat."""
         (whole, flat), (new_whole, new_flat) = before.T, after.T
-        if not really_fell(whole, new_whole, _LEAST_FALL):
+        if not really_fell(whole, new_whole, _MIN_FALL):
             return False
         is_clear = not self.tunes_weights or really_fell(whole, new_whole, _CLEAR_FALL)
-        return is_clear or really_fell(flat, new_flat, _LEAST_FLAT_FALL)
+        return is_clear or really_fell(flat, new_flat, _MIN_FLAT_FALL)
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         """The squared error against the target, plus a charge for lasting blur; and the error in flat places."""

@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 
 from vdenoise.adapt import blindspot, frozen
-from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, is_usable, mf2f_examples, mirrored
+from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, flipped, is_usable, mf2f_examples
 from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysis import Analysed
+from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.engine.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.models.base import Denoiser
+from vdenoise.nn.flips import Flip
 
-Run = Iterable[Analysed[Any]]
+Run = Iterable[AnalysedFrame[Any]]
 _RUNS, _STACKS_IN_RUN = 10, 3
 _CROPS, _HELD_OUT_CROPS = 384, 64
+_STEPS, _MAP_STEPS = 200, 400
 _HOLD_OUT_EVERY = 4
 _CHECKS = 3
 _MIRROR_EVERY = 200
@@ -44,7 +46,8 @@ class Plan:
         return blindspot.CLIP if self.tune == "blind-spot" else STACK
 
     def progress(self, step: int, seconds: float) -> float:
-        steps = self.steps or (np.inf if self.minutes else 400 if self.tune == "map" else 200)
+        default_steps = _MAP_STEPS if self.tune == "map" else _STEPS
+        steps = self.steps or (np.inf if self.minutes else default_steps)
         return min(1, max(step / steps, seconds / 60 / (self.minutes or np.inf)))
 
     def runs(self, frames: int) -> list[range]:
@@ -70,9 +73,9 @@ class Outcome:
     interrupted: bool = False
 
 
-def _windows(runs: Iterable[Run], length: int) -> Iterator[list[Analysed[Any]]]:
+def _windows(runs: Iterable[Run], length: int) -> Iterator[list[AnalysedFrame[Any]]]:
     for run in runs:
-        window: list[Analysed[Any]] = []
+        window: list[AnalysedFrame[Any]] = []
         for frame in run:
             window = [*window[1 - length :], frame]
             if len(window) == length and is_usable(window):
@@ -83,6 +86,7 @@ def adapt(
     model: Denoiser,
     device: Device,
     plan: Plan,
+    *,
     frames: int,
     read: Callable[[range], Run],
     notify: Notify = ignore,
@@ -98,7 +102,6 @@ def adapt(
     evidence = []
     for window in _windows(map(read, runs), plan.window):
         middle = window[len(window) // 2]
-        assert middle.profile is not None
         if not crop_side(spec, middle.packed.shape[1:]):
             raise VdenoiseError("the frames are too small to adapt on.")
         if plan.tune == "blind-spot":
@@ -156,8 +159,8 @@ def _learn(
             if progress >= 1:
                 break
             if step % _MIRROR_EVERY == 0 and plan.tune == "weights" and space != "bayer":
-                for index, example in enumerate(examples):
-                    examples[index] = mirrored(example, space, step // _MIRROR_EVERY % 2)
+                flip = Flip(vertical=True) if step // _MIRROR_EVERY % 2 else Flip(horizontal=True)
+                examples = [flipped(example, space, flip) for example in examples]
     except KeyboardInterrupt:
         interrupted = True
         check()

@@ -1,6 +1,6 @@
 """MF2F while streaming.
 
-A student keeps learning from the latest stacks. Each new stack is a test before it is a lesson, and the model
+A student keeps learning from the latest stacks. Each new stack is a test before it is learned from, and the model
 in use takes the student's weights only while the student beats the starting weights on those tests.
 """
 
@@ -17,7 +17,7 @@ from torch import Tensor
 from vdenoise.adapt import frozen
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysis import Analysed, Item
+from vdenoise.engine.analysis import AnalysedFrame, Item
 from vdenoise.engine.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.picture import Array
@@ -27,6 +27,8 @@ from vdenoise.weights.checkpoint import read_tensors, write_tensors
 _LOOK_AHEAD = STACK + 2
 """So that the first frames already have a tested student."""
 _CROPS, _TEST_CROPS = 24, 16
+_RATE_SHARE = 0.6
+"""Of the offline learning rate."""
 _REMEMBERED, _TESTS = 6, 2
 _FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
 
@@ -38,15 +40,15 @@ class OnlineMf2f:
         self.model, self.device, self.tune, self.flow, self.notify = model, device, tune, flow, notify
         self.learner: Mf2f | None = None
         self.untuned = model.tuned_noise
-        self.lessons: deque[list[Example]] = deque(maxlen=_REMEMBERED)
+        self.recent_examples: deque[list[Example]] = deque(maxlen=_REMEMBERED)
         self.tests: deque[tuple[Array, Array]] = deque(maxlen=_TESTS)
         self.evidence: deque[float] = deque(maxlen=_REMEMBERED)
         self.learned: dict[str, Tensor] = {}
         self.is_adapted = self.has_warned = False
         self.frames = self.adapted_frames = 0
 
-    def follow(self, frames: Iterator[Analysed[Item]]) -> Iterator[Analysed[Item]]:
-        waiting: deque[Analysed[Item]] = deque()
+    def follow(self, frames: Iterator[AnalysedFrame[Item]]) -> Iterator[AnalysedFrame[Item]]:
+        waiting: deque[AnalysedFrame[Item]] = deque()
         for frame in frames:
             waiting.append(frame)
             if (
@@ -61,12 +63,13 @@ class OnlineMf2f:
             raise VdenoiseError(f"--mf2f needs at least {STACK + 1} frames, and this clip has {length}.")
         yield from map(self._released, waiting)
 
-    def _released(self, frame: Analysed[Item]) -> Analysed[Item]:
+    def _released(self, frame: AnalysedFrame[Item]) -> AnalysedFrame[Item]:
         self.frames += len(frame.items)
-        self.adapted_frames += len(frame.items) * self.is_adapted
+        if self.is_adapted:
+            self.adapted_frames += len(frame.items)
         return frame
 
-    def _student(self, frame: Analysed[Item]) -> Mf2f:
+    def _student(self, frame: AnalysedFrame[Item]) -> Mf2f:
         student = copy.deepcopy(self.model)
         give_tuned_noise(student, self.tune, frame)
         learner = Mf2f(student, self.device, self.tune)
@@ -76,7 +79,7 @@ class OnlineMf2f:
             student.load_state_dict(self.learned)
         return learner
 
-    def _learn(self, stack: list[Analysed[Item]]) -> None:
+    def _learn(self, stack: list[AnalysedFrame[Item]]) -> None:
         learner = self.learner = self.learner or self._student(stack[0])
         examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng, self.tune)
         self.evidence.append(frozen.freshness(stack, self.model.spec.space))
@@ -92,10 +95,10 @@ class OnlineMf2f:
             chosen = learner.model if self.is_adapted else learner.start
             self.model.tuned_noise = copy.deepcopy(chosen.tuned_noise)
             self.model.load_state_dict(chosen.state_dict())
-        self.lessons.append(examples)
-        remembered = [example for lesson in self.lessons for example in lesson]
-        for _ in range(_FIRST_STEPS if len(self.lessons) <= _FIRST_STACKS else _STEPS):
-            learner.step(remembered, 0.6)
+        self.recent_examples.append(examples)
+        remembered = [example for group in self.recent_examples for example in group]
+        for _ in range(_FIRST_STEPS if len(self.recent_examples) <= _FIRST_STACKS else _STEPS):
+            learner.step(remembered, _RATE_SHARE)
         self.learned = copy.deepcopy(learner.model.state_dict())
 
     def save(self, path: Path) -> None:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdenoise.bench.datasets import Dataset
+from vdenoise.data.collection import CRVD_SENSOR
+from vdenoise.data.datasets import Dataset
+from vdenoise.data.degradations import degradation
+from vdenoise.data.pairs import Degraded, as_raw, as_rgb
+from vdenoise.data.roundtrip import from_i420, stored_i420
 from vdenoise.errors import UsageError
-from vdenoise.media.collection import CRVD_SENSOR
 from vdenoise.media.picture import Picture
-from vdenoise.media.roundtrip import from_i420, stored_i420
-from vdenoise.noise.kinds import Degraded, as_raw, as_rgb, degradation
 from vdenoise.noise.sensor import estimate_sensor_noise
 from vdenoise.noise.stabilise import SensorNoise
 
@@ -44,7 +45,9 @@ class Case:
 
 def noise_names(noises: list[str], sigmas: list[float]) -> list[str]:
     """`gaussian` stands for one noise for each sigma, and is what is used if nothing else is asked for."""
-    wanted = noises + ["gaussian"] * (not noises or (bool(sigmas) and "gaussian" not in noises))
+    wanted = list(noises)
+    if "gaussian" not in noises and (sigmas or not noises):
+        wanted.append("gaussian")
     gaussians = [f"gaussian:{sigma:g}" for sigma in sigmas or PROTOCOL_SIGMAS]
     names = [name for noise in wanted for name in (gaussians if noise == "gaussian" else [noise])]
     if "raw" in names:

@@ -31,13 +31,13 @@ def macs_per_pixel(model: Denoiser) -> int:
     length = spec.past + 2 * spec.chunk + spec.future
     frames = list(torch.rand(length, 1, CHANNELS[spec.space], side, side, device=device))
     flows = [torch.zeros(1, 2, side, side, device=device)] * (length - 1)
-    clip = Clip(frames, torch.full((1, len(BANDS), 1, 1), 0.05, device=device), flows, flows)
+    clip = Clip(frames, [torch.full((1, len(BANDS), 1, 1), 0.05, device=device)] * length, flows, flows)
     middle = spec.past + spec.chunk
-    state = model(clip, range(spec.past, middle), {}).state
+    state = model(clip, range(spec.past, middle)).state
     hooks = [m.register_forward_hook(count) for m in model.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d)]
-    integers, model.integers = model.integers, False
+    int8, model.int8 = model.int8, False
     model(clip, range(middle, middle + spec.chunk), state)
-    model.integers = integers
+    model.int8 = int8
     for hook in hooks:
         hook.remove()
     return round(total / spec.chunk / (side * CELL[spec.space]) ** 2)

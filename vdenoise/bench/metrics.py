@@ -11,11 +11,11 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from vdenoise.data.roundtrip import i420_arguments, stored_i420
 from vdenoise.errors import VdenoiseError
-from vdenoise.media.ffmpeg import run_ffmpeg
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.roundtrip import i420_arguments, stored_i420
 from vdenoise.media.spaces import unshuffle
+from vdenoise.media.video.ffmpeg import run_ffmpeg
 
 
 def _errors(result: Picture, clean: Picture) -> Array:

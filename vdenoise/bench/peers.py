@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 
 from vdenoise.bench.metrics import psnr
+from vdenoise.data.roundtrip import from_i420, i420_arguments, stored_i420
 from vdenoise.errors import VdenoiseError
-from vdenoise.media.ffmpeg import run_ffmpeg
 from vdenoise.media.picture import Picture
-from vdenoise.media.roundtrip import from_i420, i420_arguments, stored_i420
+from vdenoise.media.video.ffmpeg import run_ffmpeg
 
 PEERS: dict[str, tuple[str, tuple[float, ...]]] = {
     "hqdn3d": ("hqdn3d={0}", (2, 4, 7, 10, 14, 20, 28, 40, 56)),

@@ -14,19 +14,20 @@ from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.bench import metrics
 from vdenoise.bench.cases import Case, cases
 from vdenoise.bench.cost import macs_per_pixel, peak_memory
-from vdenoise.bench.datasets import PROTOCOL_FRAMES, Dataset
 from vdenoise.bench.peers import PEERS, best_strength, run_peer
 from vdenoise.bench.published import published
+from vdenoise.data.datasets import PROTOCOL_FRAMES, Dataset
 from vdenoise.engine.stream import Engine
 from vdenoise.errors import UsageError
 from vdenoise.media.picture import Picture
 
 Row = dict[str, Any]
+_CRVD_FRAMES = 7
 _AVERAGED = ("psnr", "ssim", "flicker", "vmaf", "fps", "input_psnr", "mean_iterations", "macs_per_pixel")
 
 
 @dataclass(frozen=True)
-class Contender:
+class BenchEntry:
     """A model under a name. `engine` makes it anew, for a mosaic or not, so that no case learns from another."""
 
     name: str
@@ -38,7 +39,7 @@ class Contender:
 class Benchmark:
     dataset: Dataset
     noises: list[str]
-    contenders: list[Contender]
+    entries: list[BenchEntry]
     frames: int = PROTOCOL_FRAMES
     seed: int = 0
     peers: bool = False
@@ -48,7 +49,7 @@ class Benchmark:
     def rows(self) -> Iterator[Row]:
         """One for each model, sequence and noise."""
         if (self.peers or self.vmaf) and any(sequence.iso for sequence in self.dataset.sequences):
-            raise UsageError("--peers and --vmaf do not work on raw mosaics.")
+            raise UsageError("--peers and --vmaf do not work on raw Bayer frames.")
         for case in cases(self.dataset, self.noises, self.frames, self.seed, as_video=self.peers):
             clean = list(map(case.scored, case.pair.clean))
             common = {"sequence": case.sequence, "noise": case.noise, "frames": len(clean)}
@@ -60,33 +61,33 @@ class Benchmark:
                 yield {"model": name, **common, "input_psnr": round(noisy, 3), **scores, **costs}
 
     def row_count(self) -> int:
-        each = len(self.contenders) + len(PEERS) * self.peers
+        each = len(self.entries) + (len(PEERS) if self.peers else 0)
         return each * sum(1 if sequence.degraded else len(self.noises) for sequence in self.dataset.sequences)
 
     def _results(self, case: Case) -> Iterator[tuple[str, list[Picture], Row]]:
-        for contender in self.contenders:
-            yield contender.name, *self._denoise(contender, case)
+        for entry in self.entries:
+            yield entry.name, *self._denoise(entry, case)
         for name in PEERS if self.peers else ():
             strength, began = best_strength(name, case.pair.noisy, case.pair.clean), time.perf_counter()
             pictures = run_peer(name, strength, case.pair.noisy)
             yield name, pictures, {"fps": round(len(pictures) / (time.perf_counter() - began), 2), "strength": strength}
 
-    def _denoise(self, contender: Contender, case: Case) -> tuple[list[Picture], Row]:
-        engine, noisy, sigma = contender.engine(case.sensor_noise is not None), case.pair.noisy, case.pair.sigma
-        if contender.name not in self._macs:
+    def _denoise(self, entry: BenchEntry, case: Case) -> tuple[list[Picture], Row]:
+        engine, noisy, sigma = entry.engine(case.sensor_noise is not None), case.pair.noisy, case.pair.sigma
+        if entry.name not in self._macs:
             threshold, engine.model.exit_threshold = engine.model.exit_threshold, None
-            self._macs[contender.name], engine.model.exit_threshold = macs_per_pixel(engine.model), threshold
-        costs: Row = {"macs_per_pixel": self._macs[contender.name]}
+            self._macs[entry.name], engine.model.exit_threshold = macs_per_pixel(engine.model), threshold
+        costs: Row = {"macs_per_pixel": self._macs[entry.name]}
         with peak_memory(engine.device) as peak:
             began = time.perf_counter()
-            if contender.offline:
+            if entry.offline:
                 engine.adapter = None
                 outcome = adapt(
                     engine.model,
                     engine.device,
-                    contender.offline,
-                    len(noisy),
-                    lambda run: engine.analyse(noisy[run.start : run.stop], lambda picture: picture, sigma),
+                    entry.offline,
+                    frames=len(noisy),
+                    read=lambda run: engine.analyse(noisy[run.start : run.stop], lambda picture: picture, sigma),
                 )
                 costs["adapted"] = outcome.improved
             results = list(engine.denoise(noisy, lambda picture: picture, sigma=sigma))
@@ -124,8 +125,11 @@ class Benchmark:
 
     def shortfalls(self) -> list[str]:
         """Why these results cannot be set against the published mean."""
-        shortened = [f"only {self.frames} frames a sequence were scored"] * (
-            self.frames < (7 if self.dataset.name == "crvd" else PROTOCOL_FRAMES)
-        )
-        copy = [f"this copy has {' and '.join(self.dataset.shortfalls)}"] * bool(self.dataset.shortfalls)
-        return copy + shortened + ["the input was 8-bit 4:2:0, for the peers"] * self.peers
+        reasons = []
+        if self.dataset.shortfalls:
+            reasons.append(f"this copy has {' and '.join(self.dataset.shortfalls)}")
+        if self.frames < (_CRVD_FRAMES if self.dataset.name == "crvd" else PROTOCOL_FRAMES):
+            reasons.append(f"only {self.frames} frames a sequence were scored")
+        if self.peers:
+            reasons.append("the input was 8-bit 4:2:0, for the peers")
+        return reasons

@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 
 from vdenoise.bench.cost import macs_per_pixel
+from vdenoise.data.demo_scene import demo_scene
+from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.engine.device import Device
 from vdenoise.engine.stream import Engine
-from vdenoise.media.encoders import EncoderChoice
-from vdenoise.media.reader import VideoReader
-from vdenoise.media.showcase import showcase
-from vdenoise.media.writer import VideoWriter, write_rgb_video
-from vdenoise.models.integer import Coding, IntegerConv
-from vdenoise.models.layers import channels_last, conv
+from vdenoise.media.video.encoders import EncoderChoice
+from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.writer import VideoWriter, write_rgb_video
 from vdenoise.motion.warp import PROFILED_AS
-from vdenoise.noise.synth import gaussian
+from vdenoise.nn.int8 import Int8Conv, Quantisation
+from vdenoise.nn.layers import channels_last, conv
 
 _STAGE_FRAMES = 16
 
@@ -35,13 +35,13 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 @torch.no_grad()
-def convolution_rate(device: Device, *, integers: bool = False) -> float:
+def convolution_rate(device: Device, *, int8: bool = False) -> float:
     """Multiply-accumulates a second of a 3x3 convolution of 48 channels: the best of five tries."""
     layer, x = device.place(conv(48, 48)), channels_last(torch.rand(1, 48, 270, 480, device=device.where))
     convolve: Callable[[Tensor], Tensor] = layer
-    if integers:
-        coding = Coding.signed(torch.ones(48))
-        convolve, x = IntegerConv(layer, coding, coding), (x * 255).byte()
+    if int8:
+        coding = Quantisation.signed(torch.ones(48))
+        convolve, x = Int8Conv(layer, coding, coding), (x * 255).byte()
 
     def repeat() -> None:
         with device.autocast():
@@ -70,7 +70,7 @@ def measure_speed(
     engine: Engine, size: tuple[int, int], frames: int, run_job: Callable[[Path, Path], Any]
 ) -> dict[str, Any]:
     """Time each stage alone on a generated noisy clip of `size`, then the whole job, in which they overlap."""
-    scene, rng = showcase(8, (270, 480), 1), np.random.default_rng(0)
+    scene, rng = demo_scene(8, (270, 480), 1), np.random.default_rng(0)
     there_and_back = islice(cycle([*scene, *scene[-2:0:-1]]), frames)
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.mp4"), Path(folder, "out.mp4")
@@ -92,7 +92,7 @@ def measure_speed(
         seconds["encode"], _ = _timed(
             lambda: [*(item for frame in results for item in encoder.encode(frame)), *encoder.flush()]
         )
-    macs, rate = macs_per_pixel(engine.model), convolution_rate(engine.device, integers=engine.model.integers)
+    macs, rate = macs_per_pixel(engine.model), convolution_rate(engine.device, int8=engine.model.int8)
     return {
         "size": f"{size[1]}x{size[0]}",
         "fps": round(frames / whole, 2),

@@ -11,10 +11,15 @@ from vdenoise.cli import console, flags, plots
 from vdenoise.errors import UsageError
 from vdenoise.jobs.options import Options
 
+EXAMPLES = flags.examples("vdenoise analyze in.mp4 --plot noise.png")
+
 
 def analyze(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A video, pictures or raw frames.")],
-    plot: Annotated[Path | None, flags.option("Draw the noise against brightness.", metavar="FILE")] = None,
+    source: Annotated[Path, typer.Argument(metavar="IN", help="What to measure: a video, images or raw frames.")],
+    plot: Annotated[
+        Path | None,
+        flags.option("Draw the noise against brightness, and its map over a frame, into this image.", metavar="FILE"),
+    ] = None,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
     white_level: flags.WhiteLevel = None,
@@ -30,11 +35,12 @@ def analyze(
             raise UsageError(f"{plot} is the input itself. Choose another name for the plot.")
     options = Options(bayer=bayer, black_level=black_level, white_level=white_level)
     with console.progress_bar(source.name, "frames", quiet=quiet) as on_progress:
-        report = job.analyze(source, options, console.show_notice, on_progress)
-    if plot and not report["scenes"]:
-        console.show_notice("a mosaic's noise is two numbers, so there is nothing to plot.")
+        analysis = job.analyze(source, options, console.show_notice, on_progress)
+    report = analysis.report
+    if plot and analysis.noisiest:
+        plots.plot_noise(report["scenes"], analysis.noisiest, plot)
     elif plot:
-        plots.plot_noise(report["scenes"], plot)
+        console.show_notice("the noise of Bayer frames is two numbers, so there is nothing to plot.")
     if json:
         console.print_json(report)
     elif sensor := report.get("sensor"):
@@ -42,13 +48,13 @@ def analyze(
             ["shot", "read"], [[f"{sensor['shot']:.3g}", f"{sensor['read']:.3g}"]], "variance = shot * signal + read^2"
         )
     else:
-        keys = ("first_frame", "frames", "luma", "chroma", "correlation")
+        keys = ("first_frame", "frames", "luma", "chroma", "correlation", "frozen")
         rows = [
             [*(scene[key] for key in keys), "  ".join(map(_level, scene["by_brightness"]))]
             for scene in report["scenes"]
         ]
-        columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "brightness: luma/chroma"]
-        console.print_table(columns, rows, f"{source.name}: deviation of the noise, in 8-bit units")
+        columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "brightness: luma/chroma"]
+        console.print_table(columns, rows, f"{source.name}: sigma of the noise, in 8-bit units")
 
 
 def _level(point: dict[str, float]) -> str:

@@ -7,25 +7,47 @@ import os
 import signal
 import sys
 import threading
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from vdenoise import __version__
 from vdenoise.cli import analyze, bench, demo, finetune, models, run, train
 from vdenoise.cli.console import show_error
-from vdenoise.cli.flags import option
+from vdenoise.cli.flags import examples, option
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.process import tune_memory
 
+
+def _tidy(parameters: list[Any]) -> list[Any]:
+    """Typer's own switches, such as --help, would show the type of a value that they do not take."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _tidy(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _tidy(super().get_params(ctx))
+
+
 app = typer.Typer(
-    add_completion=False,
+    cls=_Group,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples("vdenoise run in.mp4 out.mp4", "vdenoise run --help"),
 )
-for command in (run.run, finetune.finetune, analyze.analyze, bench.bench, train.train, models.models, demo.demo):
-    app.command()(command)
+for module in (run, finetune, analyze, bench, train, models, demo):
+    # Each module holds the command of its own name.
+    app.command(cls=_Command, epilog=module.EXAMPLES)(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def _show_version(wanted: bool) -> None:

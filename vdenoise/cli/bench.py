@@ -16,8 +16,11 @@ from vdenoise.files import atomic, check_output
 from vdenoise.jobs.options import Options
 
 if TYPE_CHECKING:
-    from vdenoise.bench.runner import Contender
+    from vdenoise.bench.runner import BenchEntry
 
+EXAMPLES = flags.examples(
+    "vdenoise bench --dataset set8 --model all", "vdenoise bench --dataset clips/ --noise camera --peers"
+)
 _COLUMNS = {
     "noise": ("noise", "{}"),
     "model": ("model", "{}"),
@@ -36,23 +39,34 @@ _SIZES = {"540p": (540, 960), "720p": (720, 1280), "1080p": (1080, 1920), "4k": 
 
 def bench(
     dataset: Annotated[
-        str | None, option("set8, davis, derf, crvd, synthetic (the default), or a folder.", metavar="NAME")
+        str | None,
+        option("Score on this footage: set8, davis, derf, crvd, synthetic (the default), or a folder.", metavar="NAME"),
     ] = None,
-    data_dir: Annotated[Path | None, option("A copy of the data set, in place of a download.", metavar="DIR")] = None,
-    model: Annotated[list[str] | None, option(f"{flags.MODEL_NAMES}, or all; repeatable.", metavar="NAME")] = None,
+    data_dir: Annotated[
+        Path | None, option("Read the data set from this folder instead of downloading it.", metavar="DIR")
+    ] = None,
+    model: Annotated[
+        list[str] | None,
+        option(f"Score this network: {flags.MODEL_NAMES}, or all. It can be repeated.", metavar="NAME"),
+    ] = None,
     weights: flags.WeightsName = None,
     preset: Annotated[
-        list[str] | None, option("For swift: fast, balanced or best; repeatable.", metavar="NAME")
+        list[str] | None,
+        option("Score this preset of swift: fast, balanced or best. It can be repeated.", metavar="NAME"),
     ] = None,
     sigma: Annotated[
-        list[float] | None, option("Gaussian noise; repeatable. By default 10, 20, 30, 40 and 50.", metavar="X")
+        list[float] | None,
+        option("Add Gaussian noise of this sigma. It can be repeated; by default 10, 20, 30, 40 and 50.", metavar="X"),
     ] = None,
     noise: Annotated[
         list[str] | None,
-        option("poisson:8, box:3:40, demosaicked:4, camera, compressed, ...; repeatable.", metavar="KIND"),
+        option(
+            "Add this kind of noise, such as camera, compressed, mottled, uneven or poisson:8. It can be repeated.",
+            metavar="KIND",
+        ),
     ] = None,
-    frames: Annotated[int, option("Frames of each sequence (default 85).", min=1, metavar="N")] = 85,
-    seed: Annotated[int, option("For the noise (default 0).", min=0, metavar="N")] = 0,
+    frames: Annotated[int, option("Score this many frames of each sequence (default 85).", min=1, metavar="N")] = 85,
+    seed: Annotated[int, option("Seed the random noise with this number (default 0).", min=0, metavar="N")] = 0,
     peers: Annotated[bool, option("Also run ffmpeg's denoisers, with 8-bit input for all.", "--peers")] = False,
     vmaf: Annotated[bool, option("Also measure VMAF.", "--vmaf")] = False,
     mf2f: Annotated[bool, option("Also score each model with online MF2F.", "--mf2f", panel="Adapting")] = False,
@@ -62,10 +76,13 @@ def bench(
     tune: flags.Tune = "weights",
     early_exit: Annotated[bool, option("Also score cascade with its early exit.", "--early-exit")] = False,
     speed: Annotated[
-        list[str] | None, option("Instead, time each stage at 540p, 720p, 1080p or 4k; repeatable.", metavar="SIZE")
+        list[str] | None,
+        option("Score nothing, and time each stage at 540p, 720p, 1080p or 4k. It can be repeated.", metavar="SIZE"),
     ] = None,
-    csv: Annotated[Path | None, option("Write every row.", metavar="FILE")] = None,
-    plot: Annotated[Path | None, option("Draw quality against speed.", metavar="FILE")] = None,
+    csv: Annotated[
+        Path | None, option("Write the score of each model, sequence and noise to this CSV file.", metavar="FILE")
+    ] = None,
+    plot: Annotated[Path | None, option("Draw quality against speed into this image.", metavar="FILE")] = None,
     device: flags.DeviceName = "auto",
     precision: flags.Precision = "auto",
     threads: flags.Threads = None,
@@ -74,7 +91,7 @@ def bench(
 ) -> None:
     """Score models on clean footage under added noise, by the papers' protocol."""
     from vdenoise.bench.cases import noise_names
-    from vdenoise.bench.datasets import KNOWN, open_dataset
+    from vdenoise.data.datasets import KNOWN, open_dataset
 
     named = _models(
         model or [], preset or [], Options(weights=weights, device=device, precision=precision, threads=threads)
@@ -93,8 +110,8 @@ def bench(
     from vdenoise.bench.published import published
     from vdenoise.bench.runner import Benchmark
 
-    contenders = _contenders(named, tune, online=mf2f, offline=mf2f_offline, early_exit=early_exit)
-    benchmark, rows = Benchmark(data, noises, contenders, frames, seed, peers, vmaf), []
+    entries = _entries(named, tune, online=mf2f, offline=mf2f_offline, early_exit=early_exit)
+    benchmark, rows = Benchmark(data, noises, entries, frames=frames, seed=seed, peers=peers, vmaf=vmaf), []
     with console.progress_bar(data.name, "runs", quiet=quiet) as bar:
         for row in benchmark.rows():
             rows.append(row)
@@ -142,34 +159,34 @@ def _models(models: list[str], presets: list[str], options: Options) -> dict[str
     return named
 
 
-def _contenders(
+def _entries(
     named: dict[str, Options], tune: str, *, online: bool, offline: bool, early_exit: bool
-) -> list[Contender]:
+) -> list[BenchEntry]:
     from vdenoise.adapt.offline import Plan
-    from vdenoise.bench.runner import Contender
+    from vdenoise.bench.runner import BenchEntry
     from vdenoise.engine.stream import Engine
     from vdenoise.jobs.loading import choose_weights, make_engine
 
-    def engine(options: Options, mosaic: bool) -> Engine:
-        return make_engine(options, mosaic=mosaic)
+    def engine(options: Options, bayer: bool) -> Engine:
+        return make_engine(options, bayer=bayer)
 
-    contenders, exits = [], False
+    entries, exits = [], False
     for name, options in named.items():
         with console.download_bar() as on_download:
             has_exit = choose_weights(options, on_download=on_download).load().spec.uncertainty
-        contenders.append(Contender(name, partial(engine, options)))
+        entries.append(BenchEntry(name, partial(engine, options)))
         if early_exit and has_exit:
             exits = True
-            contenders.append(Contender(f"{name} early exit", partial(engine, replace(options, early_exit=True))))
+            entries.append(BenchEntry(f"{name} early exit", partial(engine, replace(options, early_exit=True))))
         if online:
-            contenders.append(Contender(f"{name} online", partial(engine, replace(options, mf2f=True, tune=tune))))
+            entries.append(BenchEntry(f"{name} online", partial(engine, replace(options, mf2f=True, tune=tune))))
         if offline:
-            contenders.append(
-                Contender(f"{name} offline", partial(engine, replace(options, mf2f=True, tune=tune)), Plan(tune))
+            entries.append(
+                BenchEntry(f"{name} offline", partial(engine, replace(options, mf2f=True, tune=tune)), Plan(tune))
             )
     if early_exit and not exits:
         raise UsageError("--early-exit needs --model cascade.")
-    return contenders
+    return entries
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:

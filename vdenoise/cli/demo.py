@@ -10,27 +10,35 @@ import typer
 from vdenoise.cli import console, flags
 from vdenoise.jobs.options import Options
 
+EXAMPLES = flags.examples("vdenoise demo")
+
 
 def demo(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write the four files.")] = Path(
-        "vdenoise-demo"
-    ),
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="Where to write the four files (default vdenoise-demo).")
+    ] = Path("vdenoise-demo"),
     model: flags.Model = None,
     preset: flags.Preset = None,
-    frames: Annotated[int, flags.option("The clip's length (default 48).", min=1, max=500, metavar="N")] = 48,
+    frames: Annotated[
+        int, flags.option("Make the clip this many frames long (default 48).", min=1, max=500, metavar="N")
+    ] = 48,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
-    """Make a noisy clip, denoise it, and write a before/after video and picture."""
-    from vdenoise.jobs.demo import FILES, make_demo
+    """Make a noisy clip, denoise it, and write a before/after video and image."""
+    from vdenoise.bench.demo import Demo
+    from vdenoise.jobs.run import Runner
 
+    runner = Runner(Options(model=model, preset=preset, overwrite=True), console.show_notice)
+    made = Demo.begin(folder, frames)
     with console.progress_bar("demo", "frames", quiet=quiet) as on_progress:
-        made = make_demo(folder, Options(model=model, preset=preset), frames, console.show_notice, on_progress)
-    files = [str(folder / name) for name in FILES]
+        report = runner.run(made.noisy, made.denoised, on_progress)
+    before, after = made.compare()
+    files = [str(file) for file in made.files]
     if json:
-        scores = {"psnr_before": round(made.psnr_before, 2), "psnr_after": round(made.psnr_after, 2)}
-        console.print_json({**made.report.as_json(), **scores, "files": files})
+        scores = {"psnr_before": round(before, 2), "psnr_after": round(after, 2)}
+        console.print_json({**report.as_json(), **scores, "files": files})
         return
     if not quiet:
-        console.say(f"PSNR rose from {made.psnr_before:.1f} to {made.psnr_after:.1f} dB.")
+        console.say(f"PSNR rose from {before:.1f} to {after:.1f} dB.")
     print(*files, sep="\n")

@@ -14,30 +14,43 @@ from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError
 from vdenoise.jobs.options import Options
 
+EXAMPLES = flags.examples(
+    "vdenoise finetune --mf2f noisy.mp4", "vdenoise run noisy.mp4 out.mp4 --weights noisy.mf2f.safetensors"
+)
+
 
 def finetune(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="The noisy video, pictures or raw frames.")],
-    mf2f: Annotated[bool, option("Learn from neighbouring frames: any model, any noise.", "--mf2f")] = False,
-    blind_spot: Annotated[bool, option("Learn from neighbouring pixels: stbn, white noise.", "--blind-spot")] = False,
+    source: Annotated[
+        Path, typer.Argument(metavar="IN", help="What to learn from: a noisy video, images or raw frames.")
+    ],
+    mf2f: Annotated[
+        bool, option("Learn from neighbouring frames. This suits any model and any noise.", "--mf2f")
+    ] = False,
+    blind_spot: Annotated[
+        bool, option("Learn from neighbouring pixels. This needs stbn and white noise.", "--blind-spot")
+    ] = False,
     output: Annotated[
-        Path | None, option("The checkpoint; by default beside IN.", "--output", "-o", metavar="WEIGHTS")
+        Path | None,
+        option("Write the weights to this file; by default beside IN.", "--output", "-o", metavar="WEIGHTS"),
     ] = None,
     model: flags.Model = None,
     weights: flags.WeightsName = None,
     preset: flags.Preset = None,
     sigma: Annotated[
-        float | None, option("The noise level to start from, in place of the measurement.", metavar="X")
+        float | None, option("Do not measure the noise, and start from this sigma, in 8-bit RGB units.", metavar="X")
     ] = None,
     tune: flags.Tune = "weights",
     flow: flags.Flow = "dis",
     steps: Annotated[
-        int | None, option("How many steps (default 200; 400 for a map).", panel="Adapting", min=1, metavar="N")
+        int | None,
+        option("Train for this many steps (default 200, or 400 for a map).", panel="Adapting", min=1, metavar="N"),
     ] = None,
     minutes: Annotated[
-        float | None, option("Train for this long instead.", panel="Adapting", min=0.001, metavar="X")
+        float | None,
+        option("Train for this many minutes instead of a number of steps.", panel="Adapting", min=0.001, metavar="X"),
     ] = None,
     save_map: Annotated[
-        Path | None, option("With --tune map, draw the map.", panel="Adapting", metavar="PICTURE")
+        Path | None, option("With --tune map, draw the map into this image.", panel="Adapting", metavar="FILE")
     ] = None,
     from_scratch: Annotated[
         bool, option("With --blind-spot, start from random weights.", "--from-scratch", panel="Adapting")
@@ -78,13 +91,28 @@ def finetune(
     beside = beside if beside.name else beside.resolve()
     output = output or beside.with_name(f"{beside.stem}.{'mf2f' if mf2f else 'blind-spot'}.safetensors")
 
+    from vdenoise.adapt.finetune import Targets
+    from vdenoise.adapt.finetune import finetune as adapt_to_file
     from vdenoise.adapt.offline import Plan
-    from vdenoise.jobs import finetune as job
+    from vdenoise.engine.device import Device, set_threads
+    from vdenoise.jobs.loading import choose_weights, load_model
+    from vdenoise.jobs.sources import open_source
 
-    plan = Plan(tune if mf2f else "blind-spot", flow, steps, minutes, from_scratch)
+    plan = Plan(tune if mf2f else "blind-spot", flow=flow, steps=steps, minutes=minutes, from_scratch=from_scratch)
+    targets = Targets(output, save_map)
+    targets.check(source, plan, overwrite=overwrite)
+    opened = open_source(source, options, console.show_notice)
+    set_threads(threads)
     with console.progress_bar("adapting", "%", quiet=quiet) as bar:
-        tuned = job.finetune(
-            source, output, options, plan, save_map, console.show_notice, lambda share: bar(100 * share, 100)
+        tuned = adapt_to_file(
+            load_model(choose_weights(options, bayer=opened.is_bayer), options, bayer=opened.is_bayer),
+            opened,
+            targets,
+            plan=plan,
+            device=Device.choose(device),
+            source_name=source.name,
+            notify=console.show_notice,
+            on_progress=lambda share: bar(100 * share, 100),
         )
     outcome = tuned.outcome
     words = ["vdenoise", "run", source, beside.with_stem(f"{beside.stem}.clean"), "--weights", output]
@@ -101,10 +129,8 @@ def finetune(
         )
     elif not quiet:
         fall = f"from {outcome.loss_before:.5f} to {outcome.loss_after:.5f}"
-        console.say(
-            f"the loss on frames held out fell {fall} in {outcome.steps} steps."
-            + f" Sigma: {tuned.sigma}." * bool(tuned.sigma)
-        )
+        found = f" Sigma: {tuned.sigma}." if tuned.sigma else ""
+        console.say(f"the loss on frames held out fell {fall} in {outcome.steps} steps.{found}")
     if json:
         console.print_json(
             {"output": str(output), "model": tuned.model, **asdict(outcome), "sigma": tuned.sigma, "command": command}

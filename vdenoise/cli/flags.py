@@ -15,38 +15,66 @@ def option(text: str, *names: str, panel: str | None = None, metavar: str = "", 
 
 
 MODEL_NAMES = "swift (the default), stbn, fastdvdnet, cascade, ivdnet or ncfl"
-Model = Annotated[str | None, option(f"{MODEL_NAMES}.", metavar="NAME")]
+Model = Annotated[str | None, option(f"The network to use: {MODEL_NAMES}.", metavar="NAME")]
 WeightsName = Annotated[
-    str | None, option("A name from `vdenoise models`, a file, or hf://owner/repo/file.", metavar="W")
+    str | None,
+    option("The weights to use: a name from `vdenoise models`, a file, or hf://owner/repo/file.", metavar="WEIGHTS"),
 ]
-Preset = Annotated[str | None, option("fast, balanced (the default) or best: time against quality.", metavar="NAME")]
+Preset = Annotated[
+    str | None, option("Trade time against quality: fast, balanced (the default) or best.", metavar="NAME")
+]
 Sigma = Annotated[
-    float | None, option("White noise of a known level, in 8-bit RGB units, in place of the measurement.", metavar="X")
+    float | None,
+    option("Do not measure the noise, and assume white noise of this sigma, in 8-bit RGB units.", metavar="X"),
 ]
 Tune = Annotated[
-    str, option("What MF2F tunes: weights (the default), sigma, levels or map.", panel="Adapting", metavar="WHAT")
+    str,
+    option(
+        "Choose what MF2F learns: weights (the default), one sigma, levels by brightness, or a map of the noise.",
+        panel="Adapting",
+        metavar="WHAT",
+    ),
 ]
 Flow = Annotated[
-    str, option("MF2F's flow: dis (quick, the default) or tvl1 (as in the paper).", panel="Adapting", metavar="NAME")
+    str,
+    option(
+        "Choose MF2F's optical flow: dis (quick, the default) or tvl1 (as in the paper).",
+        panel="Adapting",
+        metavar="NAME",
+    ),
 ]
 Bayer = Annotated[
     str | None,
-    option("Read TIFFs as bare mosaics: RGGB, GRBG, GBRG or BGGR.", panel="Pictures and raw", metavar="ORDER"),
+    option(
+        "Read TIFF files as raw Bayer data in this order: RGGB, GRBG, GBRG or BGGR.",
+        panel="Images and raw",
+        metavar="ORDER",
+    ),
 ]
 BlackLevel = Annotated[
-    float | None, option("A bare mosaic's black (default 0).", panel="Pictures and raw", metavar="X")
+    float | None,
+    option("With --bayer, the value that stands for black (default 0).", panel="Images and raw", metavar="X"),
 ]
 WhiteLevel = Annotated[
-    float | None, option("A bare mosaic's white (default 65535).", panel="Pictures and raw", metavar="X")
+    float | None,
+    option("With --bayer, the value at which the sensor clips (default 65535).", panel="Images and raw", metavar="X"),
 ]
 DeviceName = Annotated[
-    str, option("cpu, cuda, cuda:N or mps; by default the best there is.", panel="Machine", metavar="D")
+    str, option("Run on cpu, cuda, cuda:N or mps; by default on the best there is.", panel="Machine", metavar="DEVICE")
 ]
 Precision = Annotated[
-    str, option("float32, float16, bfloat16 or int8; by default the fastest safe one.", panel="Machine", metavar="P")
+    str,
+    option(
+        "Compute in float32, float16, bfloat16 or int8; by default in the fastest safe one.",
+        panel="Machine",
+        metavar="TYPE",
+    ),
 ]
 Threads = Annotated[
-    int | None, option("CPU threads for the network; by default one a core.", panel="Machine", min=1, metavar="N")
+    int | None,
+    option(
+        "Use this many CPU threads for the network; by default one for each core.", panel="Machine", min=1, metavar="N"
+    ),
 ]
 Overwrite = Annotated[bool, option("Replace an output that exists.", "--overwrite", "-y")]
 Quiet = Annotated[bool, option("Show no progress, only warnings and errors.", "--quiet", "-q")]
@@ -83,3 +111,8 @@ def parse_pairs(pairs: list[str] | None) -> dict[str, str]:
         if "=" not in pair[1:]:
             raise UsageError(f"cannot read -e {pair}. Write it as KEY=VALUE.")
     return dict(pair.split("=", 1) for pair in pairs or [])
+
+
+def examples(*lines: str) -> str:
+    """The end of a command's help."""
+    return "\n\n".join(["Examples:" if len(lines) > 1 else "Example:", *lines])

@@ -8,10 +8,13 @@ from typing import Annotated
 from vdenoise.cli import console, flags
 from vdenoise.errors import UsageError
 
+EXAMPLES = flags.examples("vdenoise models", "vdenoise models --download fastdvdnet")
+
 
 def models(
     download: Annotated[
-        str | None, flags.option("Fetch weights ahead of time: MODEL, MODEL/NAME or hf://...", metavar="NAME")
+        str | None,
+        flags.option("Fetch these weights ahead of time: MODEL, MODEL/NAME or hf://owner/repo/file.", metavar="NAME"),
     ] = None,
     json: flags.Json = False,
 ) -> None:
@@ -21,7 +24,10 @@ def models(
 
     if download:
         path = _download(download)
-        console.print_json({"path": path}) if json else print(path)
+        if json:
+            console.print_json({"path": path})
+        else:
+            print(path)
         return
     entries = [entry for named in manifest().values() for entry in named.values()]
     if json:

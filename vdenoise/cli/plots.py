@@ -1,4 +1,4 @@
-"""The pictures of `analyze --plot` and `bench --plot`."""
+"""The plots of `analyze --plot` and `bench --plot`."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import atomic, check_output
+
+if TYPE_CHECKING:
+    from vdenoise.jobs.analyze import MappedFrame
 
 
 def check_plot(path: Path) -> None:
@@ -22,21 +25,24 @@ def check_plot(path: Path) -> None:
 
 
 @contextmanager
-def _panels(path: Path, count: int) -> Iterator[Any]:
+def _panels(path: Path, count: int, rows: int = 1) -> Iterator[Any]:
     from matplotlib.figure import Figure
 
-    figure = Figure((5.5 * count, 4.2), layout="constrained")
-    panels = figure.subplots(1, count, squeeze=False)[0]
+    figure = Figure((5.5 * count, 4.2 * rows), layout="constrained")
+    panels = figure.subplots(rows, count, squeeze=False).ravel()
     yield panels
     for axes in panels:
-        axes.grid(alpha=0.25)
+        if not axes.images:
+            axes.grid(alpha=0.25)
     with atomic(path) as partial:
         figure.savefig(partial, dpi=110)
 
 
-def plot_noise(scenes: list[dict[str, Any]], path: Path) -> None:
-    with _panels(path, 2) as panels:
-        for axes, part in zip(panels, ("luma", "chroma"), strict=True):
+def plot_noise(scenes: list[dict[str, Any]], frame: MappedFrame, path: Path) -> None:
+    """Above, the noise of the longest scenes against brightness. Below, the noise map over one frame."""
+    with _panels(path, 2, rows=2) as panels:
+        _draw_maps(panels[2:], frame)
+        for axes, part in zip(panels[:2], ("luma", "chroma"), strict=True):
             for scene in sorted(scenes, key=lambda scene: -scene["frames"])[:10]:
                 points = scene["by_brightness"]
                 axes.plot(
@@ -48,11 +54,26 @@ def plot_noise(scenes: list[dict[str, Any]], path: Path) -> None:
             axes.set(
                 title=f"{part} noise",
                 xlabel="brightness",
-                ylabel="deviation, 8-bit units",
+                ylabel="sigma, 8-bit units",
                 xlim=(0, 255),
                 ylim=(0, None),
             )
         panels[0].legend()
+
+
+def _draw_maps(panels: Any, frame: MappedFrame) -> None:
+    from vdenoise.noise.maps import BLOCK_PIXELS
+    from vdenoise.noise.profile import chroma_sigma, luma_sigma
+
+    (height, width), (rows, columns) = frame.rgb.shape[:2], frame.levels.shape[1:]
+    extent = (0, columns * BLOCK_PIXELS, rows * BLOCK_PIXELS, 0)
+    for axes, part, sigma in zip(panels, ("luma", "chroma"), (luma_sigma, chroma_sigma), strict=True):
+        axes.imshow(frame.rgb.mean(axis=2), cmap="gray", extent=(0, width, height, 0))
+        heat = axes.imshow(
+            sigma(frame.levels) * 255, cmap="inferno", vmin=0, alpha=0.6, extent=extent, interpolation="bilinear"
+        )
+        axes.set(title=f"{part} noise in frame {frame.number}", xlim=(0, width), ylim=(height, 0), xticks=[], yticks=[])
+        axes.figure.colorbar(heat, ax=axes, label="sigma, 8-bit units", shrink=0.7)
 
 
 def plot_quality(means: list[dict[str, Any]], path: Path) -> None:

@@ -19,32 +19,50 @@ if TYPE_CHECKING:
     from vdenoise.jobs.run import Runner
     from vdenoise.weights.download import Progress
 
+EXAMPLES = flags.examples(
+    "vdenoise run in.mp4 out.mp4", "vdenoise run in.mp4 try.mp4 --start 1:30 --duration 5 --compare"
+)
 _SECTION, _ENCODER, _CASCADE = "Trying it out", "Encoder", "For --model cascade"
 
 
 def run(
     source: Annotated[
-        Path, typer.Argument(metavar="IN", help="A video, pictures, a raw burst, a folder of videos, or - for Y4M.")
+        Path,
+        typer.Argument(
+            metavar="IN",
+            help="What to denoise: a video, images, a raw burst, a folder of videos, or - for Y4M on stdin.",
+        ),
     ],
     output: Annotated[
-        Path, typer.Argument(metavar="OUT", help="A video, a folder, a pattern such as f%04d.png, a .dng, or -.")
+        Path,
+        typer.Argument(
+            metavar="OUT",
+            help="Where to write: a video, a folder, a pattern such as f%04d.png, a .dng, or - for Y4M on stdout.",
+        ),
     ],
     model: flags.Model = None,
     weights: flags.WeightsName = None,
     preset: flags.Preset = None,
     strength: Annotated[
-        float, option("Relative to the measured noise: 1 is the default, 0 changes nothing.", metavar="X")
+        float,
+        option("Remove less or more noise, from 0 (change nothing) over 1 (the default) to about 4.", metavar="X"),
     ] = 1.0,
     chroma_strength: Annotated[
-        float | None, option("The same for colour noise; by default --strength.", metavar="X")
+        float | None, option("Set the strength for colour noise apart; by default it follows --strength.", metavar="X")
     ] = None,
     sigma: flags.Sigma = None,
-    keep_grain: Annotated[float, option("Put back this share of the removed luma noise, 0 to 1.", metavar="X")] = 0.0,
+    keep_grain: Annotated[
+        float, option("Put back this share of the removed luma noise, from 0 to 1.", metavar="X")
+    ] = 0.0,
     deinterlace: Annotated[
         bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")
     ] = False,
-    start: Annotated[str | None, option("Begin here: seconds, or 1:30.", panel=_SECTION, metavar="T")] = None,
-    duration: Annotated[str | None, option("Denoise only this much.", panel=_SECTION, metavar="T")] = None,
+    start: Annotated[
+        str | None, option("Begin at this time, in seconds or as 1:30.", panel=_SECTION, metavar="TIME")
+    ] = None,
+    duration: Annotated[
+        str | None, option("Stop after this much of the video.", panel=_SECTION, metavar="TIME")
+    ] = None,
     compare: Annotated[bool, option("Write before and after side by side.", "--compare", panel=_SECTION)] = False,
     mf2f: Annotated[
         bool, option("Adapt to this video's noise while denoising it.", "--mf2f", panel="Adapting")
@@ -55,31 +73,56 @@ def run(
         bool, option("Stop refining each patch once it is certain.", "--early-exit", panel=_CASCADE)
     ] = False,
     exit_threshold: Annotated[
-        float | None, option("In place of the threshold stored with the weights.", panel=_CASCADE, metavar="X")
+        float | None,
+        option(
+            "Stop refining below this uncertainty, instead of the one stored with the weights.",
+            panel=_CASCADE,
+            metavar="X",
+        ),
     ] = None,
     uncertainty_map: Annotated[
-        Path | None, option("Write the uncertainty as a video.", panel=_CASCADE, metavar="FILE")
+        Path | None, option("Also write the uncertainty to this video.", panel=_CASCADE, metavar="FILE")
     ] = None,
-    codec: Annotated[str | None, option("An FFmpeg encoder; ffv1 is lossless.", panel=_ENCODER, metavar="NAME")] = None,
-    crf: Annotated[float | None, option("Its quality: lower is better.", panel=_ENCODER, metavar="X")] = None,
+    codec: Annotated[
+        str | None,
+        option(
+            "Encode with this FFmpeg encoder; ffv1 is lossless. By default one that suits the input.",
+            panel=_ENCODER,
+            metavar="NAME",
+        ),
+    ] = None,
+    crf: Annotated[
+        float | None, option("Set the encoder's quality: lower is better, and larger.", panel=_ENCODER, metavar="X")
+    ] = None,
     encoder_options: Annotated[
-        list[str] | None, option("An encoder option; repeatable.", "-e", panel=_ENCODER, metavar="KEY=VALUE")
+        list[str] | None,
+        option("Pass an option to the encoder. It can be repeated.", "-e", panel=_ENCODER, metavar="KEY=VALUE"),
     ] = None,
     drop_streams: Annotated[
         bool, option("Leave out tracks that OUT cannot hold.", "--drop-streams", panel=_ENCODER)
     ] = False,
     fps: Annotated[
-        str | None, option("The frame rate of pictures (default 25).", panel="Pictures and raw", metavar="RATE")
+        str | None, option("Set the frame rate of images (default 25).", panel="Images and raw", metavar="RATE")
     ] = None,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
     white_level: flags.WhiteLevel = None,
     device: Annotated[
-        str, option("cpu, cuda, cuda:N or mps, or several with commas.", panel="Machine", metavar="D")
+        str,
+        option(
+            "Run on cpu, cuda, cuda:N or mps, or on several, with commas; by default on the best there is.",
+            panel="Machine",
+            metavar="DEVICE",
+        ),
     ] = "auto",
     precision: flags.Precision = "auto",
     tile: Annotated[
-        int | None, option("Tile size in pixels; by default from the free memory.", panel="Machine", metavar="N")
+        int | None,
+        option(
+            "Work in tiles of this many pixels a side; by default as large as the free memory allows.",
+            panel="Machine",
+            metavar="N",
+        ),
     ] = None,
     threads: flags.Threads = None,
     cluster: Annotated[

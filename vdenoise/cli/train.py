@@ -10,48 +10,83 @@ from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError, ignore, require_choice
 
-_RECIPE = "In place of the recipe's"
+EXAMPLES = flags.examples(
+    "vdenoise train --data photos/ --init balanced --minutes 30 -o mine.safetensors",
+    "vdenoise train --recipe fastdvdnet-paper --data DAVIS/ --workers 8",
+)
+_RECIPE = "Changes to the recipe"
 
 
 def train(
-    data: Annotated[Path, option("Photos, videos, frame folders, clean/ and degraded/, or CRVD.", metavar="DIR")],
+    data: Annotated[
+        Path,
+        option(
+            "Train on this folder: photos, videos, folders of frames, clean/ beside degraded/, or CRVD.", metavar="DIR"
+        ),
+    ],
     model: flags.Model = None,
     recipe: Annotated[
-        str | None, option("A TOML file, or a shipped recipe such as stbn-paper; by default the model's.", metavar="R")
+        str | None,
+        option(
+            "Follow this TOML file, or a shipped recipe such as stbn-paper; by default the model's own.",
+            metavar="RECIPE",
+        ),
     ] = None,
     output: Annotated[
         Path | None,
-        option("Where the best weights go (default MODEL.safetensors).", "--output", "-o", metavar="WEIGHTS"),
+        option("Write the best weights to this file (default MODEL.safetensors).", "--output", "-o", metavar="WEIGHTS"),
     ] = None,
-    config: Annotated[str | None, option("compact, paper, ...", panel=_RECIPE, metavar="NAME")] = None,
-    init: Annotated[str | None, option("Weights to start from.", panel=_RECIPE, metavar="W")] = None,
+    config: Annotated[
+        str | None, option("Build this size of the model, such as compact or paper.", panel=_RECIPE, metavar="NAME")
+    ] = None,
+    init: Annotated[
+        str | None, option("Start from these weights instead of random ones.", panel=_RECIPE, metavar="WEIGHTS")
+    ] = None,
     noise: Annotated[
-        str | None, option("mix, white, raw, rain, haze, gaussian:25, ...", panel=_RECIPE, metavar="KIND")
+        str | None,
+        option(
+            "Degrade the clips with this noise, such as mix, white, raw or gaussian:25.", panel=_RECIPE, metavar="KIND"
+        ),
     ] = None,
-    steps: Annotated[int | None, option("The length of the run.", panel=_RECIPE, min=1, metavar="N")] = None,
+    steps: Annotated[int | None, option("Train for this many steps.", panel=_RECIPE, min=1, metavar="N")] = None,
     minutes: Annotated[
-        float | None, option("Fit the schedule into this time.", panel=_RECIPE, min=0.001, metavar="X")
+        float | None, option("Fit the whole schedule into this many minutes.", panel=_RECIPE, min=0.001, metavar="X")
     ] = None,
     batch: Annotated[
-        int | None, option("Clips in a step, for each process.", panel=_RECIPE, min=1, metavar="N")
+        int | None, option("Take this many clips in each step, in each process.", panel=_RECIPE, min=1, metavar="N")
     ] = None,
-    crop: Annotated[int | None, option("The side of a crop, in pixels.", panel=_RECIPE, min=8, metavar="N")] = None,
+    crop: Annotated[
+        int | None, option("Train on crops of this many pixels a side.", panel=_RECIPE, min=8, metavar="N")
+    ] = None,
     learning_rate: Annotated[
-        float | None, option("At its highest.", "--learning-rate", "--lr", panel=_RECIPE, metavar="X")
+        float | None,
+        option("Set the peak of the learning rate's schedule.", "--learning-rate", "--lr", panel=_RECIPE, metavar="X"),
     ] = None,
-    seed: Annotated[int | None, option("For the weights and the data.", panel=_RECIPE, min=0, metavar="N")] = None,
+    seed: Annotated[
+        int | None,
+        option("Seed the starting weights and the data with this number.", panel=_RECIPE, min=0, metavar="N"),
+    ] = None,
     settings: Annotated[
-        list[str] | None, option("Any other key; repeatable.", "--set", panel=_RECIPE, metavar="KEY=VALUE")
+        list[str] | None,
+        option("Change any other key of the recipe. It can be repeated.", "--set", panel=_RECIPE, metavar="KEY=VALUE"),
     ] = None,
     restart: Annotated[bool, option("Start afresh instead of resuming.", "--restart", "--overwrite", "-y")] = False,
     pool_dir: Annotated[
-        Path | None, option("Keep prepared clips here, to share between runs.", panel="Machine", metavar="DIR")
+        Path | None,
+        option("Keep prepared clips in this folder, to share them between runs.", panel="Machine", metavar="DIR"),
     ] = None,
     workers: Annotated[
-        int, option("Processes that prepare clips (default 0).", panel="Machine", min=0, metavar="N")
+        int, option("Prepare clips in this many further processes (default 0).", panel="Machine", min=0, metavar="N")
     ] = 0,
     device: flags.DeviceName = "auto",
-    precision: flags.Precision = "auto",
+    precision: Annotated[
+        str,
+        option(
+            "Compute in float32, float16 or bfloat16; by default in the fastest safe one.",
+            panel="Machine",
+            metavar="TYPE",
+        ),
+    ] = "auto",
     threads: flags.Threads = None,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
@@ -80,7 +115,7 @@ def train(
     chosen = replace(chosen, **{name: value for name, value in given.items() if value is not None})
 
     from vdenoise.engine.device import set_threads
-    from vdenoise.jobs import train as job
+    from vdenoise.training import setup as job
     from vdenoise.training.ranks import join_ranks
     from vdenoise.training.trainer import Paths
 

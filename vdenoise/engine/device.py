@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from vdenoise.errors import UsageError, VdenoiseError, require_choice
 from vdenoise.media.picture import Array
-from vdenoise.models.integer import cpu_has_integer_kernels
+from vdenoise.nn.int8 import cpu_has_int8_kernels
 
 Network = TypeVar("Network", bound=nn.Module)
 PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
-_MOST_FLOW_WORKERS = 8
+_MAX_FLOW_WORKERS = 8
 _CPU_BUDGET = 600 * 2**20
 """Larger tiles are no faster on a CPU, so there is no reason to take more."""
 
@@ -29,7 +29,7 @@ class Device:
 
     where: torch.device
     precision: str = "float32"
-    integers: bool = False
+    int8: bool = False
     """Whether networks that can are to run in 8-bit integers, with `precision` for the rest."""
 
     @classmethod
@@ -50,20 +50,20 @@ class Device:
         }
         if not present.get(where.type):
             raise VdenoiseError(f"the device {name} is not available on this machine. Try --device cpu.")
-        integers = precision in ("auto", "int8") and where.type == "cpu" and cpu_has_integer_kernels()
-        if precision == "int8" and not integers:
+        int8 = precision in ("auto", "int8") and where.type == "cpu" and cpu_has_int8_kernels()
+        if precision == "int8" and not int8:
             raise VdenoiseError("--precision int8 needs a CPU with AVX-512 VNNI. Leave the option out.")
         if precision in ("auto", "int8"):
             native = where.type == "cpu" and _cpu_has_bfloat16()
             precision = "float16" if where.type == "cuda" else "bfloat16" if native else "float32"
-        return cls(torch.device("cpu") if where.type == "cpu" else where, precision, integers)
+        return cls(torch.device("cpu") if where.type == "cpu" else where, precision, int8)
 
     def __str__(self) -> str:
         return str(self.where)
 
     def flow_workers(self) -> int:
         """Threads for flow. It runs on the CPU, whose cores are free when the network is elsewhere."""
-        return 1 if self.where.type == "cpu" else min(_MOST_FLOW_WORKERS, max(1, cv2.getNumThreads()))
+        return 1 if self.where.type == "cpu" else min(_MAX_FLOW_WORKERS, max(1, cv2.getNumThreads()))
 
     def for_rank(self, rank: int) -> Device:
         """The device of one of a machine's training processes: each takes its own GPU."""

@@ -14,20 +14,20 @@ from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Product = TypeVar("Product")
-_COURTESY = 6
+_NICENESS = 6
 
 
-def _give_way() -> None:
+def _lower_priority() -> None:
     # Only Linux has a priority for each thread.
     if sys.platform == "linux":
         with suppress(OSError):
-            os.nice(_COURTESY)
+            os.nice(_NICENESS)
 
 
-def in_background(items: Iterable[Item], depth: int = 2, *, gives_way: bool = False) -> Generator[Item, None, None]:
+def in_background(items: Iterable[Item], depth: int = 2, *, low_priority: bool = False) -> Generator[Item, None, None]:
     """Iterate in a thread, at most `depth` items ahead. Its exceptions surface here; closing stops it.
 
-    A stage that `gives_way` fills the gaps that the others leave, and does not take a core from the slowest.
+    A stage that `low_priority` fills the gaps that the others leave, and does not take a core from the slowest.
     """
     ready: queue.Queue[tuple[bool, Any]] = queue.Queue(depth)
     stopped = threading.Event()
@@ -40,8 +40,8 @@ def in_background(items: Iterable[Item], depth: int = 2, *, gives_way: bool = Fa
         return False
 
     def produce() -> None:
-        if gives_way:
-            _give_way()
+        if low_priority:
+            _lower_priority()
         source = iter(items)
         try:
             if all(offer(True, item) for item in source):

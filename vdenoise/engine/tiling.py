@@ -53,7 +53,7 @@ class Tiler:
         self.tile = None if tile is None else max(1, tile // CELL[model.spec.space])
         self.positions = device.budget() // (4 * model.spec.floats_per_position)
 
-    def __call__(self, clip: Clip, span: range, state: State, motion: int = 0) -> Result:
+    def __call__(self, clip: Clip, span: range, state: State | None, motion: int = 0) -> Result:
         """`motion` is how far, in positions, anything travels between the frames that one result depends on."""
         height, width = clip.frames[0].shape[-2:]
         margin = self.model.spec.margin + motion
@@ -80,9 +80,11 @@ class Tiler:
         # Tiles much smaller than their margins would spend all their time on overlap.
         return max(int(1.2 * math.sqrt(self.positions)) - margin, 3 * self.model.spec.margin)
 
-    def _run(self, clip: Clip, span: range, state: State, tile: int, margin: int) -> Result:
+    def _run(self, clip: Clip, span: range, state: State | None, tile: int, margin: int) -> Result:
         size = clip.frames[0].shape[-2:]
-        multiple = math.lcm(self.model.spec.multiple, self.model.spec.patch_grid)
+        map_rows = clip.noise[0].shape[-2]
+        block = size[0] // map_rows if clip.noise[0].shape[-2:] != (1, 1) else 1
+        multiple = math.lcm(self.model.spec.multiple, self.model.spec.patch_grid, block)
         tiles = (
             list(product(*(split_axis(length, tile, margin, multiple) for length in size))) if tile < max(size) else []
         )
@@ -91,8 +93,8 @@ class Tiler:
             return result
         whole: Result | None = None
         for rows, columns in tiles:
-            crop = partial(_crop, rows=rows.outer, columns=columns.outer)
-            part = self.model(clip.map(crop), span, {name: crop(tensor) for name, tensor in state.items()})
+            crop = partial(_crop, height=size[0], rows=rows.outer, columns=columns.outer)
+            part = self.model(clip.map(crop), span, state and state.map(crop))
             whole = whole or part.map(lambda tensor: tensor.new_empty(*tensor.shape[:2], *size))
             for target, source in zip(whole.tensors(), part.tensors(), strict=True):
                 target[..., rows.core, columns.core] = source[..., rows.inner, columns.inner]
@@ -100,5 +102,9 @@ class Tiler:
         return whole
 
 
-def _crop(tensor: Tensor, rows: slice, columns: slice) -> Tensor:
-    return tensor if tensor.shape[-2:] == (1, 1) else tensor[..., rows, columns]
+def _crop(tensor: Tensor, height: int, rows: slice, columns: slice) -> Tensor:
+    """`rows` and `columns` are on the grid of frames of `height`, which is finer than that of a noise map."""
+    if tensor.shape[-2:] == (1, 1):
+        return tensor
+    block = height // tensor.shape[-2]
+    return tensor[..., rows.start // block : rows.stop // block, columns.start // block : columns.stop // block]

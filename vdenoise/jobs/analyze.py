@@ -2,68 +2,116 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 
-from vdenoise.engine.analysis import follow_motion, measure_noise
+from vdenoise.engine.analysis import AnalysedFrame, follow_motion
+from vdenoise.engine.inputs import Input
+from vdenoise.engine.measuring import measure_noise
 from vdenoise.errors import Notify, ignore
 from vdenoise.jobs.options import Options
-from vdenoise.jobs.sources import Input, open_source
-from vdenoise.media.spaces import as_yuv
-from vdenoise.noise.measure import Blocks
-from vdenoise.noise.profile import LUMA_GAIN
+from vdenoise.jobs.sources import open_source
+from vdenoise.media.frames import Frame
+from vdenoise.media.picture import Array
+from vdenoise.media.spaces import as_yuv, half_luma, to_rgb
+from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile
 from vdenoise.weights.download import Progress
 
-_MOST_MEASUREMENTS = 64
+_BRIGHTNESS_BINS = 8
+_MIN_BLOCKS = 12
+"""A brightness with fewer blocks than this in the whole scene is not reported."""
 
 
-def analyze(
-    path: Path, options: Options, notify: Notify = ignore, on_progress: Progress | None = None
-) -> dict[str, Any]:
-    """Deviations are in 8-bit units; a mosaic's `shot` and `read` are for black at 0 and white at 1."""
+@dataclass(frozen=True)
+class MappedFrame:
+    """One frame, (H, W, 3) in 0..1, with its noise map."""
+
+    number: int
+    rgb: Array
+    levels: Array
+
+
+@dataclass(frozen=True)
+class Analysis:
+    report: dict[str, Any]
+    """Sigmas are in 8-bit units; a mosaic's `shot` and `read` are for black at 0 and white at 1."""
+    noisiest: MappedFrame | None = None
+
+
+@dataclass
+class _SceneTotals:
+    first_frame: int
+    start_seconds: float
+    frames: int = 0
+    repeated_frames: int = 0
+    power: Array = field(default_factory=lambda: np.zeros((_BRIGHTNESS_BINS, len(BANDS))))
+    blocks: Array = field(default_factory=lambda: np.zeros(_BRIGHTNESS_BINS))
+
+    def add(self, frame: AnalysedFrame[Frame]) -> None:
+        self.frames += len(frame.items)
+        self.repeated_frames += len(frame.items) - 1
+        luma = cv2.resize(half_luma(frame.packed, "yuv420"), frame.noise.shape[:0:-1], interpolation=cv2.INTER_AREA)
+        brightness = (luma.ravel() - frame.value_range.offset) / frame.value_range.gain
+        bins = np.clip((brightness * _BRIGHTNESS_BINS).astype(int), 0, _BRIGHTNESS_BINS - 1)
+        np.add.at(self.power, bins, np.square(frame.noise / frame.value_range.gain).reshape(len(BANDS), -1).T)
+        np.add.at(self.blocks, bins, 1)
+
+    def as_json(self) -> dict[str, Any]:
+        profile = NoiseProfile(np.sqrt(self.power.sum(axis=0) / self.blocks.sum()))
+        by_brightness = [
+            {"brightness": round((index + 0.5) / _BRIGHTNESS_BINS * 255), **NoiseProfile(np.sqrt(power / n)).summary()}
+            for index, (power, n) in enumerate(zip(self.power, self.blocks, strict=True))
+            if n >= _MIN_BLOCKS
+        ]
+        return {
+            "first_frame": self.first_frame,
+            "frames": self.frames,
+            "start_seconds": round(self.start_seconds, 3),
+            "repeated_frames": self.repeated_frames,
+            **profile.summary(),
+            "sigma": round(profile.luma / LUMA_GAIN * 255, 2),
+            "correlation": round(profile.correlation, 2),
+            "frozen": round(profile.frozen_share, 2),
+            "by_brightness": by_brightness,
+        }
+
+
+def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: Progress | None = None) -> Analysis:
     opened = open_source(path, options, notify)
     info = opened.source.info
     report: dict[str, Any] = {"input": str(path), "width": info.width, "height": info.height}
     if sensor := opened.sensor_noise:
-        return report | {"frames": info.frames, "sensor": {"shot": sensor.shot, "read": sensor.read}, "scenes": []}
-    scenes = _scenes(opened, on_progress)
-    return report | {"frames": sum(scene["frames"] for scene in scenes), "scenes": scenes}
+        report |= {"frames": info.frames, "sensor": {"shot": sensor.shot, "read": sensor.read}, "scenes": []}
+        return Analysis(report)
+    scenes, noisiest = _measure_scenes(opened, on_progress)
+    report |= {"frames": sum(scene.frames for scene in scenes), "scenes": [scene.as_json() for scene in scenes]}
+    if noisiest is None:
+        return Analysis(report)
+    shown = to_rgb(noisiest.value_range.apply(opened.read(noisiest.items[0])))
+    return Analysis(report, MappedFrame(noisiest.number, shown, noisiest.noise / noisiest.value_range.gain))
 
 
-def _scenes(opened: Input, on_progress: Progress | None) -> list[dict[str, Any]]:
-    info, scenes, done = opened.source.info, [], 0
-    followed = follow_motion(opened.source.frames(), lambda item: as_yuv(opened.read(item)), "yuv420", None)
-    frames = measure_noise(followed, "yuv420")
-    for _, scene in groupby(frames, key=lambda frame: frame.scene):
-        first, seconds, repeats, parts, seen, stride = done, None, 0, list[Blocks](), 0, 1
+def _measure_scenes(
+    opened: Input, on_progress: Progress | None
+) -> tuple[list[_SceneTotals], AnalysedFrame[Frame] | None]:
+    """The totals of each scene, and the frame with the most luma noise."""
+    info, scenes, noisiest = opened.source.info, list[_SceneTotals](), None
+    followed = follow_motion(
+        opened.source.frames(), lambda item: as_yuv(opened.read(item)), "yuv420", None, deep=opened.is_deep
+    )
+    for _, scene in groupby(measure_noise(followed, "yuv420", "map"), key=lambda frame: frame.scene):
+        totals = None
         for frame in scene:
-            seconds = float(frame.items[0].pts * info.time_base) if seconds is None else seconds
-            done, repeats = done + len(frame.items), repeats + len(frame.items) - 1
-            if frame.blocks is not None:
-                parts += [frame.blocks] * (seen % stride == 0)
-                seen += 1
-            if len(parts) > _MOST_MEASUREMENTS:
-                parts, stride = parts[::2], 2 * stride
+            if totals is None:
+                scenes.append(totals := _SceneTotals(frame.number, float(frame.items[0].pts * info.time_base)))
+            totals.add(frame)
+            if noisiest is None or frame.profile.luma > noisiest.profile.luma:
+                noisiest = frame
             if on_progress:
-                on_progress(done, info.frames)
-        blocks = Blocks.pooled(parts)
-        profile = blocks.profile()
-        levels = [{"brightness": round(at * 255), **noise.summary()} for at, noise in blocks.by_brightness().items()]
-        scenes.append(
-            {
-                "first_frame": first,
-                "frames": done - first,
-                "start_seconds": round(seconds or 0, 3),
-                "repeated_frames": repeats,
-            }
-            | profile.summary()
-            | {
-                "sigma": round(profile.luma / LUMA_GAIN * 255, 2),
-                "correlation": float(np.round(profile.correlation, 2)),
-            }
-            | {"by_brightness": levels}
-        )
-    return scenes
+                on_progress(frame.number + len(frame.items), info.frames)
+    return scenes, noisiest

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from vdenoise.data.collection import VIDEOS
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import visible_files
 from vdenoise.jobs.options import Report
 from vdenoise.jobs.outputs import is_folder_name
 from vdenoise.jobs.run import Runner
-from vdenoise.media.collection import VIDEOS
 from vdenoise.weights.download import Progress
 
 

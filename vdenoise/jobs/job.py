@@ -1,4 +1,4 @@
-"""One input on its way to its outputs, a stretch of frames at a time."""
+"""One input on its way to its outputs, a range of frames at a time."""
 
 from __future__ import annotations
 
@@ -18,18 +18,21 @@ from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.outputs import plan_output, plan_uncertainty_map
 from vdenoise.jobs.sources import open_source
-from vdenoise.jobs.store import BEGINNING, END, Store, Stretch
-from vdenoise.media.frames import Coded, Frame
-from vdenoise.media.passengers import Section
-from vdenoise.media.reader import clock
+from vdenoise.jobs.store import BEGINNING, END, FrameRange, Store
+from vdenoise.media.frames import EncodedFrame, Frame
+from vdenoise.media.video.aux_streams import Section
+from vdenoise.media.video.reader import clock
+from vdenoise.noise.profile import NoiseProfile
 from vdenoise.process import release_memory
 
 if TYPE_CHECKING:
     from vdenoise.engine.stream import Denoised, Engine
 
 _LEAD_IN = 12
-"""Frames denoised and thrown away before a stretch, so that a recurrent state is as it would have been."""
+"""Frames denoised and thrown away before a range, so that a recurrent state is as it would have been."""
+_BARELY_A_CHANGE = 0.6 / 255
 _LONGEST_SEGMENT_SECONDS = 40
+_SHORTEST_SEGMENT, _LONGEST_SEGMENT = 48, 240
 _CPU_SEGMENT_PIXELS = 70_000_000
 """About 16 seconds of the default model on two cores."""
 
@@ -38,17 +41,13 @@ class Job:
     """Making one opens the input and checks the outputs. It is cheap, so each worker makes its own."""
 
     def __init__(self, source: Path, output: Path, options: Options, notify: Notify = ignore) -> None:
-        self.options, self.named = options, source
+        self.options, self.source_name, self.output_name = options, source, output
         self.input = open_source(source, options, notify)
         self.source, self.info = self.input.source, self.input.source.info
         self.whole, section = self._section()
-        self.outputs = [plan_output(output, source, self.source, section, options, notify)]
+        self.outputs = [plan_output(output, self.source, named=source, section=section, options=options, notify=notify)]
         if self.outputs[0].is_merged and section:
             raise UsageError("a merged DNG uses the whole burst, so --start and --duration do not apply.")
-
-    @property
-    def is_mosaic(self) -> bool:
-        return self.input.sensor_noise is not None
 
     def add_by_products(self, engine: Engine) -> None:
         if self.options.uncertainty_map:
@@ -59,38 +58,42 @@ class Job:
     def timeline(self) -> list[int]:
         return self.source.timeline()
 
-    def _section(self) -> tuple[Stretch, Section | None]:
+    def _section(self) -> tuple[FrameRange, Section | None]:
         start, duration, unit = self.options.start, self.options.duration, self.info.time_base
         if start is None and duration is None:
-            return Stretch(BEGINNING, END), None
+            return FrameRange(BEGINNING, END), None
         first = math.ceil((start or 0) / unit - 1e-6)
         if self.source.files:
             number = bisect_left(self.timeline, self.timeline[0] + first)
             if number == len(self.timeline):
                 length = float((self.timeline[-1] - self.timeline[0]) * unit)
-                raise VdenoiseError(f"--start is beyond the last frame of {self.named}, which is at {clock(length)}.")
+                raise VdenoiseError(
+                    f"--start is beyond the last frame of {self.source_name}, which is at {clock(length)}."
+                )
             first = self.timeline[number]
         end = END if duration is None else first + max(1, math.ceil(duration / unit - 1e-6))
-        return Stretch(first, end), Section(first * unit, None if duration is None else end * unit)
+        return FrameRange(first, end), Section(first * unit, None if duration is None else end * unit)
 
     def expected_frames(self) -> int | None:
-        if self.whole == Stretch(BEGINNING, END) or not self.source.files:
+        if self.whole == FrameRange(BEGINNING, END) or not self.source.files:
             return self.info.frames
         return bisect_left(self.timeline, self.whole.end) - bisect_left(self.timeline, self.whole.start)
 
-    def results(self, engine: Engine, stretch: Stretch) -> Generator[Denoised[Frame], None, None]:
-        """The denoised frames of `stretch`, just as a run from the beginning would give them."""
+    def results(self, engine: Engine, frame_range: FrameRange) -> Generator[Denoised[Frame], None, None]:
+        """The denoised frames of `frame_range`, just as a run from the beginning would give them."""
         first = 0
-        if stretch.start != BEGINNING and self.source.files:
-            first = max(0, (bisect_left(self.timeline, stretch.start) - _LEAD_IN) // MEASURE_EVERY * MEASURE_EVERY)
+        if frame_range.start != BEGINNING and self.source.files:
+            first = max(0, (bisect_left(self.timeline, frame_range.start) - _LEAD_IN) // MEASURE_EVERY * MEASURE_EVERY)
         frames = self.source.frames(self.timeline[first] if first else None)
         if self.outputs[0].is_merged:
             # Running backwards lets the first frame, which is the one written, gather from all the others.
             frames = (next(self.source.frames(pts)) for pts in reversed(self.timeline))
-            stretch = Stretch(BEGINNING, END)
-        with closing(engine.denoise(frames, self.input.read, sigma=self.input.sigma, first=first)) as results:
-            started = dropwhile(lambda result: result.item.pts < stretch.start, results)
-            yield from takewhile(lambda result: result.item.pts < stretch.end, started)
+            frame_range = FrameRange(BEGINNING, END)
+        with closing(
+            engine.denoise(frames, self.input.read, sigma=self.input.sigma, first=first, deep=self.input.is_deep)
+        ) as results:
+            started = dropwhile(lambda result: result.item.pts < frame_range.start, results)
+            yield from takewhile(lambda result: result.item.pts < frame_range.end, started)
 
     def rendered(self, result: Denoised[Frame]) -> list[Frame | None]:
         """The frame for each output."""
@@ -100,21 +103,23 @@ class Job:
             None if out.is_merged and frame.pts else out.render(frame, picture, result.maps) for out in self.outputs
         ]
 
-    def stream(self, engine: Engine, tally: dict[str, float], on_frame: Callable[[], None]) -> Iterator[Coded]:
+    def stream(self, engine: Engine, totals: dict[str, float], on_frame: Callable[[], None]) -> Iterator[EncodedFrame]:
         """The main output's records, straight from the engine, for a pipe."""
         encoder = self.outputs[0].sink.encoder()
         for result in self.results(engine, self.whole):
-            _count(tally, result)
+            _count(totals, result)
             on_frame()
             if frame := self.rendered(result)[0]:
                 yield from encoder.encode(frame)
 
-    def work(self, engine: Engine, store: Store, stretch: Stretch, on_frame: Callable[[], None] = lambda: None) -> None:
-        """Denoise `stretch` into segments. The engine runs on across them; only the encoders start anew."""
+    def work(
+        self, engine: Engine, store: Store, frame_range: FrameRange, on_frame: Callable[[], None] = lambda: None
+    ) -> None:
+        """Denoise `frame_range` into segments. The engine runs on across them; only the encoders start anew."""
         length = self._segment_length(engine)
-        with closing(self.results(engine, stretch)) as results:
-            start, following = stretch.start, next(results, None)
-            while start < stretch.end:
+        with closing(self.results(engine, frame_range)) as results:
+            start, following = frame_range.start, next(results, None)
+            while start < frame_range.end:
                 with store.writing(start) as segment:
                     began, encoders = time.monotonic(), [output.sink.encoder() for output in self.outputs]
                     pending, following = chain([following] if following else [], results), None
@@ -131,22 +136,25 @@ class Job:
                     # An encoder holds hundreds of megabytes, so none may live on into the next segment.
                     for index in range(len(encoders) if segment.frames else 0):
                         segment.add(index, encoders.pop(0).flush())
-                    start = segment.end = following.item.pts if following else stretch.end
+                    start = segment.end = following.item.pts if following else frame_range.end
                     if engine.adapter and following:
                         engine.adapter.save(store.adapted_weights)
                 release_memory()
 
     def _segment_length(self, engine: Engine) -> int:
         """Fixed lengths make a resumed run put its keyframes where an uninterrupted one does."""
-        length = min(240, max(48, (self.info.frames or 10**6) // 16))
+        length = min(_LONGEST_SEGMENT, max(_SHORTEST_SEGMENT, (self.info.frames or 10**6) // 16))
         if engine.device.where.type == "cpu":
             length = min(length, _CPU_SEGMENT_PIXELS // (self.info.width * self.info.height))
         return max(1, length // MEASURE_EVERY) * MEASURE_EVERY
 
 
-def _count(tally: dict[str, float], result: Denoised[Frame]) -> None:
-    values: dict[str, float] = {"frames": 1, **(result.profile.summary() if result.profile else {})}
+def _count(totals: dict[str, float], result: Denoised[Frame]) -> None:
+    values: dict[str, float] = {"frames": 1}
+    if result.noise is not None:
+        values |= NoiseProfile.of_map(result.noise).summary()
+        values["barely_changed"] = float(result.change < _BARELY_A_CHANGE)
     if "iterations" in result.maps:
         values["iterations"] = float(result.maps["iterations"].mean())
     for name, value in values.items():
-        tally[name] = tally.get(name, 0) + value
+        totals[name] = totals.get(name, 0) + value

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from vdenoise.adapt.online import OnlineMf2f
 from vdenoise.engine.device import Device, set_threads
-from vdenoise.engine.finishing import Look
 from vdenoise.engine.stream import Engine
+from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.models.base import Denoiser
@@ -13,20 +13,22 @@ from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights, find_weights
 
 
-def choose_weights(options: Options, *, mosaic: bool = False, on_download: Progress | None = None) -> Weights:
+def choose_weights(options: Options, *, bayer: bool = False, on_download: Progress | None = None) -> Weights:
     is_default_model = options.model in (None, "swift")
     if options.preset not in (None, "balanced") and not is_default_model:
         raise UsageError(f"--preset is for swift; {options.model} has one speed.")
-    name = options.weights or (("raw" if mosaic else options.preset) if is_default_model else None)
+    name = options.weights or (("raw" if bayer else options.preset) if is_default_model else None)
     return find_weights(options.model, name, on_download)
 
 
-def load_model(weights: Weights, options: Options, *, mosaic: bool = False) -> Denoiser:
+def load_model(weights: Weights, options: Options, *, bayer: bool = False) -> Denoiser:
     model = weights.load()
-    if mosaic and model.spec.space != "bayer":
-        raise VdenoiseError(f"these {model.name} weights are not for raw mosaics. Leave out --model and --weights.")
-    if not mosaic and model.spec.space == "bayer":
-        raise VdenoiseError(f"these {model.name} weights are only for raw mosaics.")
+    if bayer and model.spec.space != "bayer":
+        raise VdenoiseError(
+            f"these {model.name} weights are not for raw Bayer frames. Leave out --model and --weights."
+        )
+    if not bayer and model.spec.space == "bayer":
+        raise VdenoiseError(f"these {model.name} weights are only for raw Bayer frames.")
     stops_early = options.early_exit or options.exit_threshold is not None
     if (stops_early or options.uncertainty_map) and not model.spec.uncertainty:
         raise UsageError(f"{model.name} has no uncertainty to stop early on, or to draw. That needs --model cascade.")
@@ -38,19 +40,20 @@ def load_model(weights: Weights, options: Options, *, mosaic: bool = False) -> D
 
 
 def make_engine(
-    options: Options, *, weights: Weights | None = None, mosaic: bool = False, notify: Notify = ignore
+    options: Options, *, weights: Weights | None = None, bayer: bool = False, notify: Notify = ignore
 ) -> Engine:
     set_threads(options.threads)
     device = Device.choose(options.devices[0], options.precision)
-    model = load_model(weights or choose_weights(options, mosaic=mosaic), options, mosaic=mosaic)
+    model = load_model(weights or choose_weights(options, bayer=bayer), options, bayer=bayer)
     if not options.mf2f:
         model.fold()
-        model.integers = device.integers and model.has_integer_form
-    if options.precision == "int8" and not model.integers:
+        model.int8 = device.int8 and model.has_int8_form
+    if options.precision == "int8" and not model.int8:
         what = "--mf2f" if options.mf2f else f"these {model.name} weights"
         raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")
-    look = Look(options.strength, options.chroma_strength, options.keep_grain)
-    engine = Engine(model, device, look=look, tile=options.tile, notify=notify)
+    chroma = options.strength if options.chroma_strength is None else options.chroma_strength
+    strength = Strength(options.strength, chroma, options.keep_grain)
+    engine = Engine(model, device, strength=strength, tile=options.tile, notify=notify)
     if options.mf2f:
         engine.adapter = OnlineMf2f(engine.model, device, options.tune, options.flow, notify)
     return engine

@@ -71,7 +71,7 @@ class Options:
         if self.tune != "weights" and not self.mf2f:
             raise UsageError("--tune goes with --mf2f.")
         if self.bayer is None and (self.black_level, self.white_level) != (None, None):
-            raise UsageError("--black-level and --white-level describe a bare mosaic, and need --bayer.")
+            raise UsageError("--black-level and --white-level describe bare Bayer data, and need --bayer.")
         if self.preset and self.weights:
             raise UsageError("--preset chooses the weights, so it cannot go with --weights.")
         if self.mf2f and self.is_spread:
@@ -97,7 +97,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Report:
-    """A finished job. `noise` has the mean deviation of `luma` and `chroma`, in 8-bit units."""
+    """A finished job. `noise` has the mean sigma of `luma` and `chroma`, in 8-bit units."""
 
     output: str
     frames: int

@@ -9,25 +9,32 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import cv2
 import numpy as np
 import tifffile
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError
 from vdenoise.files import atomic, check_output, remove
 from vdenoise.jobs.options import Options
-from vdenoise.media import images
-from vdenoise.media.dng import develop, encode_dng
-from vdenoise.media.encoders import EncoderChoice
-from vdenoise.media.frames import Coded, Frame, Layout, Sink, Source, VideoInfo
-from vdenoise.media.passengers import Passengers, Section
-from vdenoise.media.picture import Array, Picture, to_uint8
-from vdenoise.media.probe import PIPE, open_input
-from vdenoise.media.raw import RawReader
-from vdenoise.media.reader import VideoReader
-from vdenoise.media.sequences import FilesWriter, PictureWriter, SequenceReader, first_number, is_pattern, list_files
-from vdenoise.media.writer import VideoWriter
-from vdenoise.media.y4m import Y4mWriter
+from vdenoise.media.frames import EncodedFrame, Frame, Layout, Sink, Source, VideoInfo
+from vdenoise.media.heat import heat_map
+from vdenoise.media.images import files as images
+from vdenoise.media.images.sequences import (
+    FilesWriter,
+    ImageWriter,
+    SequenceReader,
+    first_number,
+    is_pattern,
+    list_files,
+)
+from vdenoise.media.picture import Array, Picture
+from vdenoise.media.raw.dng import develop, encode_dng
+from vdenoise.media.raw.reader import RawReader
+from vdenoise.media.video.aux_streams import AuxStreams, Section
+from vdenoise.media.video.encoders import EncoderChoice
+from vdenoise.media.video.probe import PIPE, open_input
+from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.writer import VideoWriter
+from vdenoise.media.video.y4m import Y4mWriter
 
 Render = Callable[[Frame, Picture, dict[str, Array]], Frame]
 """From a source frame, its denoised picture and the model's by-products, to the frame to encode."""
@@ -42,7 +49,7 @@ class Output:
     is_merged: bool = False
     """Whether a whole burst becomes one frame."""
 
-    def publish(self, coded: Callable[[], Iterator[Coded]], scratch: Path) -> None:
+    def publish(self, coded: Callable[[], Iterator[EncodedFrame]], scratch: Path) -> None:
         """Write under a hidden name in `scratch`, then move into place."""
         if not self.path.is_dir():
             with atomic(
@@ -68,7 +75,7 @@ def place_of(path: Path) -> Path:
 
 
 def _is_numbered(path: Path) -> bool:
-    return is_pattern(path) and path.suffix.lower() in images.PICTURES | {".dng"}
+    return is_pattern(path) and path.suffix.lower() in images.IMAGE_SUFFIXES | {".dng"}
 
 
 def check_free(path: Path, source: Path, *, overwrite: bool) -> None:
@@ -79,8 +86,10 @@ def check_free(path: Path, source: Path, *, overwrite: bool) -> None:
         check_output(path, overwrite=overwrite, source=source)
         return
     check_output(place_of(path), overwrite=True)
-    taken = list_files(path, images.PICTURES | {".dng"})
-    if {file.resolve() for file in taken} & {file.resolve() for file in list_files(source, images.PICTURES | {".dng"})}:
+    taken = list_files(path, images.IMAGE_SUFFIXES | {".dng"})
+    if {file.resolve() for file in taken} & {
+        file.resolve() for file in list_files(source, images.IMAGE_SUFFIXES | {".dng"})
+    }:
         raise VdenoiseError(f"{path} holds the input itself. Choose another place for the output.")
     if taken and not overwrite:
         raise VdenoiseError(f"{taken[0]} already exists. Pass --overwrite to replace it.")
@@ -91,7 +100,7 @@ def _result(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
 
 
 def plan_output(
-    path: Path, named: Path, source: Source, section: Section | None, options: Options, notify: Notify
+    path: Path, source: Source, *, named: Path, section: Section | None, options: Options, notify: Notify
 ) -> Output:
     """The main output `path` for the `source` that the user `named`."""
     info, suffix = source.info, "" if is_folder_name(path) else path.suffix.lower()
@@ -105,20 +114,20 @@ def plan_output(
         raise UsageError(f"a DNG can only be made from raw frames, and {named} is not raw.")
     if options.compare:
         info, render = _compared(info, render)
-    if suffix and suffix not in (*images.PICTURES, ".y4m"):
+    if suffix and suffix not in (*images.IMAGE_SUFFIXES, ".y4m"):
         writer = VideoWriter(path, info, EncoderChoice(options.codec, options.crf, options.encoder_options), notify)
         if isinstance(source, VideoReader) and source.files:
-            writer.passengers = Passengers(source.path, source.stream_index, writer.muxer, section)
-            writer.passengers.plan(path, drop=options.drop_streams, notify=notify)
+            writer.aux_streams = AuxStreams(source.path, source.stream_index, writer.muxer, section)
+            writer.aux_streams.plan(path, drop=options.drop_streams, notify=notify)
         return Output(path, writer, render)
     _refuse_encoder(path, options)
     if isinstance(source, VideoReader) and source.files:
         with open_input(source.path) as container:
             if container.streams.audio or container.streams.subtitles:
-                notify(f"this output holds pictures only, so the sound and subtitles of {source.path} are left out.")
+                notify(f"this output holds frames only, so the audio and subtitles of {source.path} are left out.")
     if path == PIPE or suffix == ".y4m":
         return Output(path, Y4mWriter(info, notify), render)
-    return Output(place_of(path), _picture_sink(path, suffix, source, info, first, notify), render)
+    return Output(place_of(path), _image_sink(path, suffix, source, info, first, notify), render)
 
 
 def _refuse_encoder(path: Path, options: Options) -> None:
@@ -126,15 +135,15 @@ def _refuse_encoder(path: Path, options: Options) -> None:
         raise UsageError(f"--codec, --crf and -e are for video files, and {path} is not one.")
 
 
-def _picture_sink(path: Path, suffix: str, source: Source, info: VideoInfo, first: int, notify: Notify) -> Sink:
+def _image_sink(path: Path, suffix: str, source: Source, info: VideoInfo, first: int, notify: Notify) -> Sink:
     def code(frame: Frame, suffix: str) -> bytes:
-        return images.encode_picture(frame, info, suffix)
+        return images.encode_image(frame, info, suffix)
 
     stored = images.stored_layout(info.layout, suffix) if suffix else info.layout
     if stored.bits < info.layout.bits or stored.alpha != info.layout.alpha:
         notify(f"{suffix} files do not keep the input's depth or transparency. TIFF would.")
     if info.display_matrix and not isinstance(source, SequenceReader):
-        notify("pictures are written as the video stores them, without its rotation.")
+        notify("images are written as the video stores them, without its rotation.")
     if _is_numbered(path):
         return FilesWriter(code, path, None, first)
     if not suffix:
@@ -144,7 +153,7 @@ def _picture_sink(path: Path, suffix: str, source: Source, info: VideoInfo, firs
         )
     if suffix not in images.TIFF and info.frames != 1:
         raise UsageError(f"{path} can hold one frame. Name a folder, or a pattern such as frames/%04d{suffix}.")
-    return PictureWriter(code, suffix)
+    return ImageWriter(code, suffix)
 
 
 def _dng(source: RawReader, frame: Frame, suffix: str = ".dng") -> bytes:
@@ -161,10 +170,10 @@ def _dng(source: RawReader, frame: Frame, suffix: str = ".dng") -> bytes:
 def _raw_output(path: Path, suffix: str, source: RawReader, options: Options, first: int) -> Output:
     _refuse_encoder(path, options)
     if options.compare:
-        raise UsageError("--compare needs developed pictures. Name a video as the output.")
+        raise UsageError("--compare needs developed frames. Name a video as the output.")
     code = partial(_dng, source)
     if suffix and not _is_numbered(path):
-        return Output(path, PictureWriter(code, suffix), _result, is_merged=True)
+        return Output(path, ImageWriter(code, suffix), _result, is_merged=True)
     return Output(place_of(path), FilesWriter(code, path if suffix else None, ".dng", first), _result)
 
 
@@ -200,13 +209,7 @@ def plan_uncertainty_map(path: Path, info: VideoInfo, threshold: float) -> Outpu
 
     def render(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
         variance = maps.get("uncertainty", np.zeros((1, 1), np.float32))
-        heat = heat_picture((np.log2(variance / (threshold or 1e-3) + 1e-9) + 3) / 7, width, height)
+        heat = heat_map((np.log2(variance / (threshold or 1e-3) + 1e-9) + 3) / 7, width, height)
         return Frame(frame.pts, frame.duration, lambda: heat)
 
     return Output(path, VideoWriter(path, shown), render)
-
-
-def heat_picture(values: Array, width: int, height: int) -> Picture:
-    """0..1 values from black through red to yellow."""
-    colours = cv2.applyColorMap(to_uint8(cv2.resize(values, (width, height))), cv2.COLORMAP_INFERNO)
-    return Picture.from_rgb(colours[..., ::-1].astype(np.float32) / 255)

@@ -21,13 +21,15 @@ from vdenoise.jobs.job import Job
 from vdenoise.jobs.options import Options, Report
 from vdenoise.jobs.outputs import check_free
 from vdenoise.jobs.store import Segment, Store, total_statistics
-from vdenoise.media.frames import Coded
-from vdenoise.media.probe import PIPE
+from vdenoise.media.frames import EncodedFrame
+from vdenoise.media.video.probe import PIPE
 from vdenoise.weights.download import Progress
 
 if TYPE_CHECKING:
     from vdenoise.engine.stream import Engine
     from vdenoise.weights.store import Weights
+
+_MOSTLY = 0.9
 
 
 class Runner:
@@ -37,55 +39,57 @@ class Runner:
         self.options, self.notify, self.on_download = options, notify, on_download
         self._loaded: dict[bool, tuple[Weights, Engine]] = {}
 
-    def load(self, *, mosaic: bool = False) -> tuple[Weights, Engine]:
+    def load(self, *, bayer: bool = False) -> tuple[Weights, Engine]:
         # Importing torch takes seconds, so a bad input or output is refused before this point.
         from vdenoise.jobs.loading import choose_weights, make_engine
 
-        if mosaic not in self._loaded or self.options.mf2f:
-            weights = choose_weights(self.options, mosaic=mosaic, on_download=self.on_download)
-            self._loaded[mosaic] = (
+        if bayer not in self._loaded or self.options.mf2f:
+            weights = choose_weights(self.options, bayer=bayer, on_download=self.on_download)
+            self._loaded[bayer] = (
                 weights,
-                make_engine(self.options, weights=weights, mosaic=mosaic, notify=self.notify),
+                make_engine(self.options, weights=weights, bayer=bayer, notify=self.notify),
             )
-        return self._loaded[mosaic]
+        return self._loaded[bayer]
 
     def run(self, source: Path, output: Path, on_progress: Progress | None = None) -> Report:
         began, options = time.monotonic(), self.options
         progress = on_progress or (lambda done, total: None)
         self._check(source, output)
         job = Job(source, output, options, self.notify)
-        weights, engine = self.load(mosaic=job.is_mosaic)
+        engine = self.load(bayer=job.input.is_bayer)[1]
         job.add_by_products(engine)
-        resumed, tally = 0, dict[str, float]()
+        resumed, totals = 0, dict[str, float]()
         with _explained(output):
             if output == PIPE:
-                job.outputs[0].sink.write(lambda: job.stream(engine, tally, _ticker(progress, 0, job)), PIPE)
+                job.outputs[0].sink.write(lambda: job.stream(engine, totals, _ticker(progress, 0, job)), PIPE)
             else:
-                store = Store.beside(job.outputs[0].path)
-                description = {"input": _fingerprint(job.source.files), "weights": weights.digest()}
-                with store.claimed(description | {"options": options.result_settings()}, output, self.notify):
-                    resumed = self._complete(job, (source, output), store, (weights, engine), progress)
-                    segments = store.survey(job.whole)[0]
-                    if not (tally := total_statistics(segments)):
-                        raise VdenoiseError(f"{source} has no frames in the section asked for.")
-                    for index, planned in reversed(list(enumerate(job.outputs))):
-                        planned.publish(partial(_records, segments, index), store.folder)
-        frames = int(tally.get("frames", 0))
-        noise = {name: round(tally.get(name, 0) / max(1, frames), 2) for name in ("luma", "chroma")}
+                resumed, totals = self._run_in_segments(job, progress)
+        frames = int(totals.get("frames", 0))
+        if totals.get("barely_changed", 0) > _MOSTLY * frames and options.strength <= 1:
+            self.notify(
+                f"little noise was found in {source}, so it is almost unchanged. "
+                "If it still looks noisy, try --strength 2, or up to 4."
+            )
+        noise = {name: round(totals.get(name, 0) / max(1, frames), 2) for name in ("luma", "chroma")}
         if sensor := job.input.sensor_noise:
             noise |= {"shot": sensor.shot, "read": sensor.read}
         return Report(
-            str(output),
-            frames,
-            round(time.monotonic() - began, 2),
-            engine.model.name,
-            "cluster" if options.cluster else options.device if options.is_spread else str(engine.device),
-            engine.precision,
-            noise,
-            resumed,
-            round(tally["iterations"] / frames, 3) if "iterations" in tally else None,
-            engine.adapter.conclude() if engine.adapter else None,
+            output=str(output),
+            frames=frames,
+            seconds=round(time.monotonic() - began, 2),
+            model=engine.model.name,
+            device=self._device_name(engine),
+            precision=engine.precision,
+            noise=noise,
+            resumed_frames=resumed,
+            mean_iterations=round(totals["iterations"] / frames, 3) if "iterations" in totals else None,
+            adapted_frames=engine.adapter.conclude() if engine.adapter else None,
         )
+
+    def _device_name(self, engine: Engine) -> str:
+        if self.options.cluster:
+            return "cluster"
+        return self.options.device if self.options.is_spread else str(engine.device)
 
     def _check(self, source: Path, output: Path) -> None:
         options = self.options
@@ -97,26 +101,36 @@ class Runner:
                 raise UsageError("--uncertainty-map needs a file of its own, and a file as the main output.")
             check_output(options.uncertainty_map, overwrite=options.overwrite, source=source)
 
-    def _complete(
-        self, job: Job, paths: tuple[Path, Path], store: Store, loaded: tuple[Weights, Engine], progress: Progress
-    ) -> int:
-        """Make the missing segments. Returns how many frames were there already."""
-        weights, engine = loaded
-        finished, missing = store.survey(job.whole)
-        if resumed := sum(segment.frames for segment in finished):
-            self.notify(f"resuming after {resumed} finished frames.")
-            if engine.adapter and store.adapted_weights.exists():
-                engine.adapter.restore(store.adapted_weights)
-        progress(resumed, job.expected_frames())
-        if self.options.is_spread and not job.outputs[0].is_merged:
-            from vdenoise.jobs.workers import spread
+    def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, dict[str, float]]:
+        """Returns how many frames an earlier run had finished, and the statistics of all."""
+        weights, engine = self._loaded[job.input.is_bayer]
+        store = Store.beside(job.outputs[0].path)
+        description = {
+            "input": _fingerprint(job.source.files),
+            "weights": weights.digest(),
+            "options": self.options.result_settings(),
+        }
+        with store.claimed(description, job.output_name, self.notify, is_bundled=weights.is_bundled):
+            finished, missing = store.survey(job.whole)
+            if resumed := sum(segment.frames for segment in finished):
+                self.notify(f"resuming after {resumed} finished frames.")
+                if engine.adapter and store.adapted_weights.exists():
+                    engine.adapter.restore(store.adapted_weights)
+            progress(resumed, job.expected_frames())
+            if self.options.is_spread and not job.outputs[0].is_merged:
+                from vdenoise.jobs.workers import distribute
 
-            spread(job, paths, weights, store, missing, progress, self.notify)
-        else:
-            tick = _ticker(progress, resumed, job)
-            for stretch in missing:
-                job.work(engine, store, stretch, tick)
-        return resumed
+                distribute(job, missing, weights=weights, store=store, progress=progress, notify=self.notify)
+            else:
+                tick = _ticker(progress, resumed, job)
+                for frame_range in missing:
+                    job.work(engine, store, frame_range, tick)
+            segments = store.survey(job.whole)[0]
+            if not (totals := total_statistics(segments)):
+                raise VdenoiseError(f"{job.source_name} has no frames in the section asked for.")
+            for index, planned in reversed(list(enumerate(job.outputs))):
+                planned.publish(partial(_records, segments, index), store.folder)
+        return resumed, totals
 
 
 def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:
@@ -124,7 +138,7 @@ def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:
     return lambda: progress(next(counter), total)
 
 
-def _records(segments: list[Segment], output: int) -> Iterator[Coded]:
+def _records(segments: list[Segment], output: int) -> Iterator[EncodedFrame]:
     return (record for segment in segments for record in segment.records(output))
 
 

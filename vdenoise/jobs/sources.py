@@ -1,48 +1,28 @@
-"""Decide what an input is, open it, and say how its pictures are shown to a network."""
+"""Decide what an input is, open it, and say how its frames are shown to a network."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
 
+from vdenoise.data.collection import VIDEOS
+from vdenoise.engine.inputs import Input
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import visible_files
 from vdenoise.jobs.options import Options
-from vdenoise.media import images
-from vdenoise.media.collection import VIDEOS
-from vdenoise.media.fields import separate_fields, weave_fields
-from vdenoise.media.frames import Frame, Source
+from vdenoise.media.frames import Source
+from vdenoise.media.images import files as images
+from vdenoise.media.images.sequences import SequenceReader, is_pattern, list_files
 from vdenoise.media.picture import Picture
-from vdenoise.media.probe import PIPE
-from vdenoise.media.raw import RAW, RawReader, Sensor
-from vdenoise.media.reader import VideoReader
-from vdenoise.media.sequences import SequenceReader, is_pattern, list_files
+from vdenoise.media.pixels import from_light, to_light
+from vdenoise.media.raw.reader import RAW, RawReader, Sensor
+from vdenoise.media.video.fields import separate_fields, weave_fields
+from vdenoise.media.video.probe import PIPE
+from vdenoise.media.video.reader import VideoReader
 from vdenoise.noise.sensor import estimate_sensor_noise
-from vdenoise.noise.stabilise import SensorNoise
 
 _RAW_FRAMES_MEASURED = 3
-
-
-def _same(picture: Picture) -> Picture:
-    return picture
-
-
-@dataclass(frozen=True)
-class Input:
-    """A source, with the change of form before the network (`show`) and its inverse (`restore`)."""
-
-    source: Source
-    sigma: float | None
-    show: Callable[[Picture], Picture] = _same
-    restore: Callable[[Picture], Picture] = _same
-    sensor_noise: SensorNoise | None = None
-    """Set for a mosaic."""
-
-    def read(self, frame: Frame) -> Picture:
-        return self.show(frame.picture())
 
 
 def is_folder_of_videos(path: Path) -> bool:
@@ -57,30 +37,45 @@ def open_source(path: Path, options: Options, notify: Notify = ignore) -> Input:
         bare = Sensor.bare(options.bayer, options.black_level, options.white_level) if options.bayer else None
         return _raw(RawReader(raws, options.fps, bare, notify), options)
     if options.bayer:
-        raise UsageError(f"--bayer is for mosaics in TIFF files, and {path} has none.")
-    if pictures := list_files(path, images.PICTURES):
+        raise UsageError(f"--bayer is for Bayer data in TIFF files, and {path} has none.")
+    if pictures := list_files(path, images.IMAGE_SUFFIXES):
         # A folder of frames may also hold a poster or a contact sheet in another format.
         suffixes = [file.suffix.lower() for file in pictures]
         usual = max(dict.fromkeys(suffixes), key=suffixes.count)
         if others := len(pictures) - suffixes.count(usual):
-            notify(f"reading the {usual} files of {path}, and leaving {others} other picture(s) alone.")
+            notify(f"reading the {usual} files of {path}, and leaving {others} other image(s) alone.")
         frames = [file for file in pictures if file.suffix.lower() == usual]
-        return Input(SequenceReader(frames, options.fps or Fraction(25)), options.unit_sigma)
-    if path.is_dir() or (is_pattern(path) and path.suffix.lower() in RAW | images.PICTURES):
+        return _sequence(SequenceReader(frames, options.fps or Fraction(25)), options)
+    if path.is_dir() or (is_pattern(path) and path.suffix.lower() in RAW | images.IMAGE_SUFFIXES):
         raise VdenoiseError(f"found no frames in {path}.")
     if options.fps:
-        raise UsageError(f"--fps is for pictures, and {'the input' if path == PIPE else path} has its own frame rate.")
+        raise UsageError(f"--fps is for images, and {'the input' if path == PIPE else path} has its own frame rate.")
     video = VideoReader(path, deinterlace=options.deinterlace, notify=notify)
     if video.info.first_field:
         return Input(video, options.unit_sigma, separate_fields, weave_fields)
     return Input(video, options.unit_sigma)
 
 
+def _sequence(source: Source, options: Options) -> Input:
+    layout = source.info.layout
+    if (layout.bits, layout.colour) != (32, "grey") or options.sigma is not None:
+        return Input(source, options.unit_sigma)
+    # Grey floats are measurements, often with a background taken off. Gamma would blow up their noise around zero.
+    return Input(
+        source,
+        None,
+        lambda picture: Picture((to_light(picture.planes[0]),), "grey"),
+        lambda picture: Picture((from_light(picture.planes[0]),), "grey"),
+    )
+
+
 def _raw(burst: RawReader, options: Options) -> Input:
-    if not burst.is_mosaic:
+    if not burst.is_bayer:
         return Input(burst, options.unit_sigma)
     if options.sigma is not None:
-        raise UsageError("--sigma describes RGB noise. A mosaic's noise is measured; scale it with --strength.")
+        raise UsageError(
+            "--sigma describes RGB noise. The noise of Bayer frames is measured; scale it with --strength."
+        )
     noise = estimate_sensor_noise([frame.picture().planes[0] for frame in islice(burst.frames(), _RAW_FRAMES_MEASURED)])
     return Input(
         burst,

@@ -24,7 +24,7 @@ from filelock import FileLock, Timeout
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import atomic, remove
-from vdenoise.media.frames import Coded
+from vdenoise.media.frames import EncodedFrame
 
 FORMAT_VERSION = 1
 BEGINNING, END = -(2**62), 2**62
@@ -34,7 +34,7 @@ _STATISTICS = 255
 
 
 @dataclass(frozen=True, order=True)
-class Stretch:
+class FrameRange:
     """The frames with start <= pts < end."""
 
     start: int
@@ -43,16 +43,16 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Segment:
-    stretch: Stretch
+    frame_range: FrameRange
     frames: int
     path: Path
 
-    def records(self, output: int) -> Iterator[Coded]:
+    def records(self, output: int) -> Iterator[EncodedFrame]:
         with self.path.open("rb") as file:
             while header := file.read(_RECORD.size):
                 owner, is_key, pts, duration, size, extra = _RECORD.unpack(header)
                 if owner == output:
-                    yield Coded(file.read(size), pts, duration, is_key, file.read(extra))
+                    yield EncodedFrame(file.read(size), pts, duration, is_key, file.read(extra))
                 else:
                     file.seek(size + extra, 1)
 
@@ -63,7 +63,7 @@ class SegmentWriter:
         self.statistics: dict[str, float] = {}
         self.frames, self.end = 0, END
 
-    def add(self, output: int, records: Iterable[Coded]) -> None:
+    def add(self, output: int, records: Iterable[EncodedFrame]) -> None:
         for item in records:
             self.file.write(_RECORD.pack(output, item.is_key, item.pts, item.duration, len(item.data), len(item.extra)))
             self.file.write(item.data)
@@ -84,8 +84,11 @@ class Store:
         return self.folder / "adapted.safetensors"
 
     @contextmanager
-    def claimed(self, job: dict[str, Any], output: Path, notify: Notify) -> Iterator[None]:
-        """Hold the folder for `job`. It is removed afterwards, unless a failure leaves segments to resume from."""
+    def claimed(self, job: dict[str, Any], output: Path, notify: Notify, *, is_bundled: bool) -> Iterator[None]:
+        """Hold the folder for `job`. It is removed afterwards, unless a failure leaves segments to resume from.
+
+        Weights that are bundled can change only by an upgrade, which must not cost the work that is done.
+        """
         self.folder.mkdir(exist_ok=True)
         lock = FileLock(self.folder / "lock")
         try:
@@ -94,7 +97,7 @@ class Store:
             raise VdenoiseError(f"another vdenoise is already writing {output}.") from None
         is_done = False
         try:
-            self._adopt({"format_version": FORMAT_VERSION, **job}, notify)
+            self._adopt({"format_version": FORMAT_VERSION, **job}, notify, is_bundled)
             yield
             is_done = True
         finally:
@@ -105,7 +108,7 @@ class Store:
             if is_spent:
                 shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _adopt(self, job: dict[str, Any], notify: Notify) -> None:
+    def _adopt(self, job: dict[str, Any], notify: Notify, is_bundled: bool) -> None:
         description = self.folder / "job.json"
         try:
             earlier = json.loads(description.read_text())
@@ -114,9 +117,15 @@ class Store:
         if earlier.get("format_version", 0) > FORMAT_VERSION:
             raise VdenoiseError(f"the unfinished job in {self.folder} is from a newer vdenoise. Upgrade, or delete it.")
         if changed := [key for key in job if _differs(earlier.get(key), job[key])]:
-            if self._segments():
+            is_upgrade = changed == ["weights"] and is_bundled
+            if self._segments() and is_upgrade:
+                notify("vdenoise has new weights since the interrupted run. Its frames are kept; the rest get the new.")
+            elif self._segments():
                 notify(f"the {' and '.join(changed)} changed since the interrupted run, so it starts afresh.")
-            self._clear()
+            if is_upgrade:
+                remove(self.adapted_weights)
+            else:
+                self._clear()
             with atomic(description) as partial:
                 partial.write_text(json.dumps(job))
         for leftover in self.folder.glob(".*.part*"):
@@ -131,19 +140,21 @@ class Store:
         segments = []
         for path in self.folder.glob("[!.]*.segment"):
             start, end, frames = map(int, path.stem.split("_"))
-            segments.append(Segment(Stretch(start, end), frames, path))
-        return sorted(segments, key=lambda segment: segment.stretch)
+            segments.append(Segment(FrameRange(start, end), frames, path))
+        return sorted(segments, key=lambda segment: segment.frame_range)
 
-    def survey(self, whole: Stretch) -> tuple[list[Segment], list[Stretch]]:
+    def survey(self, whole: FrameRange) -> tuple[list[Segment], list[FrameRange]]:
         """The finished segments within `whole`, in order and without overlap, and what is missing between them."""
         finished, missing, cursor = [], [], whole.start
         for segment in self._segments():
-            if cursor <= segment.stretch.start < whole.end:
-                if cursor < segment.stretch.start:
-                    missing.append(Stretch(cursor, segment.stretch.start))
+            if cursor <= segment.frame_range.start < whole.end:
+                if cursor < segment.frame_range.start:
+                    missing.append(FrameRange(cursor, segment.frame_range.start))
                 finished.append(segment)
-                cursor = segment.stretch.end
-        return finished, missing + [Stretch(cursor, whole.end)] * (cursor < whole.end)
+                cursor = segment.frame_range.end
+        if cursor < whole.end:
+            missing.append(FrameRange(cursor, whole.end))
+        return finished, missing
 
     @contextmanager
     def writing(self, start: int) -> Iterator[SegmentWriter]:
@@ -152,7 +163,7 @@ class Store:
         try:
             with draft.open("wb") as file:
                 yield (writer := SegmentWriter(file))
-                writer.add(_STATISTICS, [Coded(json.dumps(writer.statistics).encode(), 0, 0)])
+                writer.add(_STATISTICS, [EncodedFrame(json.dumps(writer.statistics).encode(), 0, 0)])
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self.folder / f"{start}_{writer.end}_{writer.frames}.segment")

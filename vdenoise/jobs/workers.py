@@ -25,7 +25,7 @@ from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.jobs.job import Job
 from vdenoise.jobs.loading import make_engine
 from vdenoise.jobs.options import Options
-from vdenoise.jobs.store import Store, Stretch
+from vdenoise.jobs.store import FrameRange, Store
 from vdenoise.process import tune_memory
 from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights
@@ -43,11 +43,11 @@ class Task:
     options: Options
     weights: Weights
     store: Store
-    stretch: Stretch
+    frame_range: FrameRange
 
 
 def perform(task: Task) -> list[str]:
-    """Make what is missing of a stretch, so that a retry repeats one segment at most. Returns the notices."""
+    """Make what is missing of a range, so that a retry repeats one segment at most. Returns the notices."""
     tune_memory()
     notices: list[str] = []
     options = replace(task.options, device=_own_device, cluster=None)
@@ -55,16 +55,16 @@ def perform(task: Task) -> list[str]:
         raise VdenoiseError(f"a worker cannot see {task.store.folder}. Input and output must be on shared storage.")
     job = Job(task.source, task.output, options, notices.append)
     notices.clear()  # Whoever started the job has said these already.
-    if (key := repr((options, task.weights.digest(), job.is_mosaic))) not in _engines:
+    if (key := repr((options, task.weights.digest(), job.input.is_bayer))) not in _engines:
         _engines.clear()
-        _engines[key] = make_engine(options, weights=task.weights, mosaic=job.is_mosaic)
+        _engines[key] = make_engine(options, weights=task.weights, bayer=job.input.is_bayer)
     job.add_by_products(_engines[key])
-    for stretch in task.store.survey(task.stretch)[1]:
-        job.work(_engines[key], task.store, stretch)
+    for frame_range in task.store.survey(task.frame_range)[1]:
+        job.work(_engines[key], task.store, frame_range)
     return notices
 
 
-def split_stretches(timeline: list[int], missing: list[Stretch], workers: int) -> list[Stretch]:
+def split_ranges(timeline: list[int], missing: list[FrameRange], workers: int) -> list[FrameRange]:
     """Cut what is missing into tasks that share out evenly and begin where noise is measured."""
     bounds = [(bisect_left(timeline, gap.start), bisect_left(timeline, gap.end)) for gap in missing]
     frames = sum(last - first for first, last in bounds)
@@ -73,18 +73,12 @@ def split_stretches(timeline: list[int], missing: list[Stretch], workers: int) -
     tasks = []
     for gap, (first, last) in zip(missing, bounds, strict=True):
         cuts = timeline[first // MEASURE_EVERY * MEASURE_EVERY + length : last : length]
-        tasks += [Stretch(start, end) for start, end in pairwise([gap.start, *cuts, gap.end])]
+        tasks += [FrameRange(start, end) for start, end in pairwise([gap.start, *cuts, gap.end])]
     return tasks
 
 
-def spread(
-    job: Job,
-    paths: tuple[Path, Path],
-    weights: Weights,
-    store: Store,
-    missing: list[Stretch],
-    progress: Progress,
-    notify: Notify,
+def distribute(
+    job: Job, missing: list[FrameRange], *, weights: Weights, store: Store, progress: Progress, notify: Notify
 ) -> None:
     options = job.options
     if options.uncertainty_map:
@@ -94,8 +88,9 @@ def spread(
 
     def tasks(workers: int, threads: int) -> list[Task]:
         each = replace(options, threads=options.threads or threads)
-        stretches = split_stretches(job.timeline, missing, workers)
-        return [Task(paths[0].absolute(), paths[1].absolute(), each, weights, store, stretch) for stretch in stretches]
+        ranges = split_ranges(job.timeline, missing, workers)
+        source, output = job.source_name.absolute(), job.output_name.absolute()
+        return [Task(source, output, each, weights, store, frame_range) for frame_range in ranges]
 
     def watch(futures: list[Future[list[str]]]) -> None:
         pending = set(futures)

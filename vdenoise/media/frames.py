@@ -12,14 +12,14 @@ from vdenoise.errors import VdenoiseError
 from vdenoise.media.picture import Array, Picture
 
 LONGEST_SIDE = 16384
-MOST_PIXELS = 150_000_000
-LIMITS = f"{LONGEST_SIDE} pixels a side and {MOST_PIXELS // 10**6} megapixels"
+MAX_PIXELS = 150_000_000
+LIMITS = f"{LONGEST_SIDE} pixels a side and {MAX_PIXELS // 10**6} megapixels"
 UNSPECIFIED = 2
 """FFmpeg's number for an unknown matrix, primaries or transfer."""
 
 
 def check_size(name: object, width: int, height: int) -> None:
-    if max(width, height) > LONGEST_SIDE or width * height > MOST_PIXELS:
+    if max(width, height) > LONGEST_SIDE or width * height > MAX_PIXELS:
         raise VdenoiseError(f"{name} has frames of {width}x{height}, beyond the limit of {LIMITS}.")
 
 
@@ -55,7 +55,7 @@ class VideoInfo:
     frames: int | None = None
     """From the header, so possibly wrong."""
     codec: str = ""
-    """Empty for pictures."""
+    """Empty for images."""
     profile: str = ""
     matrix: int = UNSPECIFIED
     primaries: int = UNSPECIFIED
@@ -77,7 +77,7 @@ class Frame:
     picture: Callable[[], Picture]
     alpha: Callable[[], Array] | None = None
     origin: Path | None = None
-    """The picture file that it came from, if any."""
+    """The image file that it came from, if any."""
 
 
 class Source(Protocol):
@@ -93,23 +93,23 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
-class Coded:
-    """One encoded frame: a packet of video, or a whole picture file."""
+class EncodedFrame:
+    """One encoded frame: a packet of video, or a whole image file."""
 
     data: bytes
     pts: int
     duration: int
     is_key: bool = True
     extra: bytes = b""
-    """A picture's file name, or the alpha of a VP9 packet."""
+    """An image's file name, or the alpha of a VP9 packet."""
 
 
 class Encoder(Protocol):
     """Encodes one run of frames, which can be decoded without any other."""
 
-    def encode(self, frame: Frame) -> Iterable[Coded]: ...
+    def encode(self, frame: Frame) -> Iterable[EncodedFrame]: ...
 
-    def flush(self) -> Iterable[Coded]: ...
+    def flush(self) -> Iterable[EncodedFrame]: ...
 
 
 class Sink(Protocol):
@@ -117,18 +117,18 @@ class Sink(Protocol):
 
     def encoder(self) -> Encoder: ...
 
-    def write(self, coded: Callable[[], Iterator[Coded]], path: Path) -> None:
+    def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
         """Write the whole output. `coded` may be called more than once."""
 
 
 @dataclass(frozen=True)
-class EachAlone:
+class IntraEncoder:
     """The encoder of a format whose frames do not depend on one another."""
 
-    code: Callable[[Frame], Coded]
+    code: Callable[[Frame], EncodedFrame]
 
-    def encode(self, frame: Frame) -> list[Coded]:
+    def encode(self, frame: Frame) -> list[EncodedFrame]:
         return [self.code(frame)]
 
-    def flush(self) -> list[Coded]:
+    def flush(self) -> list[EncodedFrame]:
         return []

@@ -36,7 +36,7 @@ def layout_of(name: str, color_range: int = 0) -> Layout:
 
 def planar_format(layout: Layout) -> str:
     """The name of the format that holds each channel of `layout` in a plane of its own."""
-    alpha = "a" * layout.alpha
+    alpha = "a" if layout.alpha else ""
     stem = {"yuv": f"yuv{alpha}{layout.subsampling}p", "rgb": f"gbr{alpha}p", "grey": "gray"}[layout.colour]
     return stem + {8: "", 32: "f32le"}.get(layout.bits, f"{layout.bits}le")
 
@@ -59,7 +59,7 @@ def _levels(layout: Layout) -> list[tuple[float, float]]:
     luma = (0, peak) if layout.full_range else (16 * step, 219 * step)
     chroma = (128 * step, peak if layout.full_range else 224 * step)
     colours = {"yuv": [luma, chroma, chroma], "rgb": [luma] * 3, "grey": [luma]}[layout.colour]
-    return [*colours, *[(0, peak)] * layout.alpha]
+    return [*colours, (0, peak)] if layout.alpha else colours
 
 
 def to_light(encoded: Array) -> Array:

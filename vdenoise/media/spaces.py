@@ -18,7 +18,7 @@ Space = Literal["yuv420", "rgb", "bayer"]
 CHANNELS: dict[Space, int] = {"yuv420": 6, "rgb": 3, "bayer": 4}
 CELL: dict[Space, int] = {"yuv420": 2, "rgb": 1, "bayer": 2}
 """How many pixels of the picture one position of a space spans, along each side."""
-QUIET_LUMA = YUV_TO_RGB[:, 1:].mean(axis=0)
+MEAN_LUMA = YUV_TO_RGB[:, 1:].mean(axis=0)
 """The shares of U and V that turn luma into the plain mean of red, green and blue."""
 
 
@@ -62,7 +62,7 @@ def as_yuv(picture: Picture) -> Picture:
     return Picture(yuv_planes(picture), "yuv") if picture.colour == "rgb" else picture
 
 
-def is_quiet(picture: Picture, space: Space) -> bool:
+def has_mean_luma(picture: Picture, space: Space) -> bool:
     """Whether `pack` gives this picture the less noisy luma."""
     return picture.colour == "rgb" and space == "yuv420"
 
@@ -78,8 +78,8 @@ def pack(picture: Picture, space: Space) -> Array:
     if space == "rgb" and picture.colour == "rgb":
         return np.stack(picture.planes)
     luma, *chroma = yuv_planes(picture)
-    if is_quiet(picture, space):
-        luma = luma + _fine_part(QUIET_LUMA[0] * chroma[0] + QUIET_LUMA[1] * chroma[1])
+    if has_mean_luma(picture, space):
+        luma = luma + _fine_part(MEAN_LUMA[0] * chroma[0] + MEAN_LUMA[1] * chroma[1])
     planes = [luma] if space == "rgb" else list(unshuffle(luma))
     planes += [resample(plane, planes[0].shape) for plane in chroma] or [np.zeros_like(planes[0])] * 2
     return np.stack(mix_planes(YUV_TO_RGB, tuple(planes)) if space == "rgb" else planes)
@@ -102,3 +102,9 @@ def half_luma(packed: Array, space: Space) -> Array:
     if space == "rgb":
         packed = unshuffle(np.tensordot(RGB_TO_YUV[0], packed, 1))
     return np.asarray((packed[0] + packed[1] + packed[2] + packed[3]) * np.float32(0.25))
+
+
+def pad_to(array: Array, multiple: int) -> Array:
+    """Extend (C, h, w) at the right and bottom, by reflection."""
+    rows, columns = (-length % multiple for length in array.shape[1:])
+    return np.pad(array, ((0, 0), (0, rows), (0, columns)), mode="reflect") if rows or columns else array

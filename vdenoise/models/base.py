@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import reduce
 from typing import Any, ClassVar, Literal
 
@@ -12,11 +12,26 @@ from torch import Tensor, nn
 
 from vdenoise.media.spaces import Space
 from vdenoise.models.tuned_noise import TunedNoise
-from vdenoise.motion.flow import Effort
-from vdenoise.motion.warp import compose, warp_frame
+from vdenoise.motion.flow import FlowQuality
+from vdenoise.motion.warp import compose
+from vdenoise.nn.filters import resize_map
 
-State = dict[str, Tensor]
-"""What a model carries from call to call: (N, C, H, W) tensors on the frames' grid, so that it can be tiled."""
+_UNSEEN_ERROR = 0.7 / 255
+
+NoiseMethod = Literal["map", "profile", "eigenvalue"]
+"""The learned noise map; the one profile for a whole frame that checkpoints of 0.1.0 know; or IVDNet's estimator."""
+
+
+@dataclass(frozen=True)
+class State:
+    """What a model carries from call to call. Fields are tensors on the frames' grid, so that it can be tiled."""
+
+    def tensors(self) -> list[Tensor]:
+        return [getattr(self, item.name) for item in fields(self)]
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> State:
+        """The state with `change` applied to every tensor."""
+        return type(self)(*map(change, self.tensors()))
 
 
 @dataclass(frozen=True)
@@ -38,13 +53,13 @@ class Spec:
     """Whether a result depends on frames before `past`, through the state."""
     chunk: int = 1
     """Frames to denoise in one call."""
-    flow: Effort | None = None
+    flow: FlowQuality | None = None
     """The DIS flow that it wants, if any."""
     prepares: Literal["nothing", "a little", "half"] = "nothing"
     """How much of its work `prepare` does."""
     light: bool = False
     """Whether in integers it costs no more than decoding, flow and encoding, which then get half of the cores."""
-    noise: Literal["profile", "eigenvalue"] = "profile"
+    noise: NoiseMethod = "map"
     """How the noise is measured when it is not given."""
     patch_grid: int = 1
     """Tile edges must also lie on multiples of this, for a model that cuts frames into patches."""
@@ -59,8 +74,8 @@ class Clip:
     """Consecutive frames of one scene, each (N, C, H, W). It is cut short only where the scene ends."""
 
     frames: list[Tensor]
-    noise: Tensor
-    """The bands of a noise profile: (N, 7, 1, 1), or (N, 7, H, W) where it varies across the frame."""
+    noise: list[Tensor]
+    """For each frame its noise map, (N, bands, rows, columns), which is stretched over the frame."""
     to_previous: list[Tensor] = field(default_factory=list)
     """Item t is flow(frame t + 1, frame t)."""
     to_next: list[Tensor] = field(default_factory=list)
@@ -75,14 +90,14 @@ class Clip:
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Clip:
         """The clip with `change` applied to every tensor."""
-        frames, back, ahead = ([change(t) for t in group] for group in (self.frames, self.to_previous, self.to_next))
+        groups = (self.frames, self.noise, self.to_previous, self.to_next)
+        frames, noise, back, ahead = ([change(tensor) for tensor in group] for group in groups)
         prepared = {t: [change(tensor) for tensor in tensors] for t, tensors in self.prepared.items()}
-        return Clip(frames, change(self.noise), back, ahead, self.start, prepared)
+        return Clip(frames, noise, back, ahead, self.start, prepared)
 
-    def ahead(self, t: int, count: int, space: Space) -> list[Tensor]:
-        """Up to `count` frames after frame t, warped onto it."""
-        later = range(t + 1, min(t + 1 + count, len(self)))
-        return [warp_frame(self.frames[other], self.flow(t, other), space) for other in later]
+    def noise_at(self, t: int) -> Tensor:
+        """The noise of frame t on the frames' grid, or as (N, bands, 1, 1) if it is the same all over."""
+        return resize_map(self.noise[t], self.frames[t].shape[-2:])
 
     def flow(self, t: int, other: int) -> Tensor:
         """flow(frame t, frame `other`), chained through the frames between them."""
@@ -100,21 +115,22 @@ class Result:
     """The denoised frames of one call."""
 
     frames: list[Tensor]
-    state: State = field(default_factory=dict)
+    state: State | None = None
     maps: dict[str, list[Tensor]] = field(default_factory=dict)
     """By-products, as one (N, 1, H, W) tensor for each frame."""
 
     def tensors(self) -> list[Tensor]:
-        return [*self.frames, *self.state.values(), *(plane for planes in self.maps.values() for plane in planes)]
+        state = self.state.tensors() if self.state else []
+        return [*self.frames, *state, *(plane for planes in self.maps.values() for plane in planes)]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Result:
         """The result with `change` applied to every tensor."""
         maps = {name: [change(plane) for plane in planes] for name, planes in self.maps.items()}
-        return Result([change(f) for f in self.frames], {name: change(t) for name, t in self.state.items()}, maps)
+        return Result([change(f) for f in self.frames], self.state and self.state.map(change), maps)
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainBatch:
     """One training batch."""
 
     clip: Clip
@@ -137,9 +153,6 @@ class Denoiser(nn.Module):
     """A network with its declaration and its loss. `config` is a frozen dataclass of plain values."""
 
     name: ClassVar[str]
-    summary: ClassVar[str]
-    configs: ClassVar[dict[str, Any]]
-    """Named configurations; the first is the default."""
     spec: Spec
 
     def __init__(self, config: Any) -> None:
@@ -148,36 +161,36 @@ class Denoiser(nn.Module):
         self.tuned_noise: TunedNoise | None = None
         self.exit_threshold: float | None = None
         """Set to stop refining where the uncertainty is lower. Only for models that declare one."""
-        self.integers = False
-        """Set to compute in 8-bit integers, after which the weights must not change. It needs `has_integer_form`."""
+        self.int8 = False
+        """Set to compute in 8-bit integers, after which the weights must not change. It needs `has_int8_form`."""
 
     @property
-    def has_integer_form(self) -> bool:
+    def has_int8_form(self) -> bool:
         return False
 
-    def forward(self, clip: Clip, span: range, state: State) -> Result:
-        """Denoise the frames `span` of `clip`. `state` is the last call's, or empty at the start of a scene."""
+    def forward(self, clip: Clip, span: range, state: Any = None) -> Result:
+        """Denoise the frames `span` of `clip`. `state` is the last call's, or None at the start of a scene."""
         raise NotImplementedError
 
     def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
         """Work of `forward` that needs no state, by frame. The engine may do it early, in another thread."""
         return {}
 
-    def loss(self, lesson: Lesson) -> Tensor:
-        return balanced_error(self(lesson.clip, lesson.span, {}).frames, lesson.targets)
+    def loss(self, batch: TrainBatch) -> Tensor:
+        return balanced_error(self(batch.clip, batch.span).frames, batch.targets)
 
     def inherited(self, other: Denoiser) -> dict[str, Tensor]:
         """What training takes over from `other`, a model of the same kind, wherever names and shapes fit."""
         return other.state_dict()
 
-    def learning_rate_scale(self, part: str, lesson: Lesson) -> float:
+    def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         """The factor on the learning rate of the top-level module `part`."""
         return 1.0
 
-    def after_step(self, step: int, lesson: Lesson) -> None:
+    def after_step(self, step: int, batch: TrainBatch) -> None:
         """Whatever the training schedule does to the weights between steps."""
 
-    def calibrate(self, lessons: list[Lesson]) -> None:
+    def calibrate(self, batches: list[TrainBatch]) -> None:
         """Set what is stored with the weights but not learned, from validation data."""
 
     def stored_exit_threshold(self) -> float:
@@ -187,13 +200,8 @@ class Denoiser(nn.Module):
     def fold(self) -> None:
         """Rewrite the network into a faster one with the same results, after which it cannot be saved."""
 
-    @classmethod
-    def config_of_authors(cls, tensors: dict[str, Tensor]) -> Any | None:
-        """The configuration of a state dict in the format of this model's authors, or None if it is not one."""
-        return None
-
 
 def balanced_error(frames: list[Tensor], targets: list[Tensor]) -> Tensor:
     """The log of each sample's mean squared error, so that light and heavy noise count alike."""
     error = (torch.stack(frames) - torch.stack(targets)).square().mean(dim=(0, 2, 3, 4))
-    return torch.log(error + (0.7 / 255) ** 2).mean()
+    return torch.log(error + _UNSEEN_ERROR**2).mean()

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdenoise.media.spaces import Space
-from vdenoise.models.whitening import blur, rgb_sigma
+from vdenoise.nn.filters import blur
+from vdenoise.nn.whitening import rgb_sigma
 from vdenoise.noise.profile import BANDS, NoiseProfile
 
 Kind = Literal["sigma", "levels", "map"]
@@ -22,17 +23,18 @@ class TunedNoise(nn.Module):
     colour: Tensor
     """The profile at a sigma of one: only the level is tuned, not the spectrum."""
 
-    def __init__(self, kind: Kind, space: Space, size: tuple[int, int] = (1, 1)) -> None:
+    def __init__(self, kind: Kind, space: Space, size: tuple[int, int] = (1, 1), bands: int = len(BANDS)) -> None:
         super().__init__()
         self.kind, self.space, self.size = kind, space, size
         self.log_sigma = nn.Parameter(torch.zeros({"sigma": (1,), "levels": (LEVELS,), "map": (1, 1, *size)}[kind]))
-        self.register_buffer("colour", torch.zeros(1, len(BANDS), 1, 1))
+        self.register_buffer("colour", torch.zeros(1, bands, 1, 1))
 
     @torch.no_grad()
-    def start_from(self, profile: NoiseProfile, *, quiet: bool = False) -> TunedNoise:
-        """`quiet` is as in `NoiseProfile.white`, so that sigma means the same for every kind of picture."""
+    def start_from(self, profile: NoiseProfile, *, mean_luma: bool = False) -> TunedNoise:
+        """`mean_luma` is as in `NoiseProfile.white`, so that sigma means the same for every kind of picture."""
         bands, unit = (
-            torch.from_numpy(p.bands)[None, :, None, None] for p in (profile, NoiseProfile.white(1, quiet=quiet))
+            torch.from_numpy(p.bands)[None, :, None, None]
+            for p in (profile, NoiseProfile.white(1, mean_luma=mean_luma))
         )
         sigma = rgb_sigma(bands + 1e-4) / rgb_sigma(unit)
         self.log_sigma.fill_(float(sigma.log()))

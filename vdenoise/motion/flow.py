@@ -14,7 +14,7 @@ import numpy as np
 
 from vdenoise.media.picture import Array, to_uint8
 
-Effort = Literal["quick", "fine"]
+FlowQuality = Literal["quick", "fine"]
 _SMALLEST_SIDE = 48
 """DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
 _CHANCE_CORRECTION, _CHANCE_FLOW = 0.02, 0.03
@@ -26,7 +26,7 @@ def guide(luma: Array) -> Array:
     return to_uint8(cv2.GaussianBlur(luma, (3, 3), 0.6))
 
 
-def dis_flow(first: Array, second: Array, effort: Effort = "quick") -> Array:
+def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick") -> Array:
     """flow(first, second) of two guides, as (h, w, 2)."""
     height, width = first.shape
     if min(height, width) < _SMALLEST_SIDE:
@@ -34,19 +34,19 @@ def dis_flow(first: Array, second: Array, effort: Effort = "quick") -> Array:
         first, second = np.pad(first, padding, mode="edge"), np.pad(second, padding, mode="edge")
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setVariationalRefinementIterations(0)
-    search.setFinestScale(0 if effort == "fine" else 1)
-    search.setPatchSize(12 if effort == "fine" else 8)
-    search.setPatchStride(6 if effort == "fine" else 4)
+    search.setFinestScale(0 if quality == "fine" else 1)
+    search.setPatchSize(12 if quality == "fine" else 8)
+    search.setPatchStride(6 if quality == "fine" else 4)
     search.setGradientDescentIterations(12)
     flow = search.calc(np.ascontiguousarray(first), np.ascontiguousarray(second), None)  # type: ignore[call-overload]
     first, second = first.astype(np.float32), second.astype(np.float32)
     return _correct(first, second, _smooth(first, second, flow))[:height, :width]
 
 
-def reverse_flow(first: Array, second: Array, flow: Array, effort: Effort) -> Array:
+def reverse_flow(first: Array, second: Array, flow: Array, quality: FlowQuality) -> Array:
     """flow(second, first), given `flow` = flow(first, second). A quick flow is smooth enough to be inverted."""
-    if effort == "fine":
-        return dis_flow(second, first, effort)
+    if quality == "fine":
+        return dis_flow(second, first, quality)
     small = resize_flow(flow, [(side + 1) // 2 for side in flow.shape[:2]])
     reverse = -small
     for _ in range(2):
@@ -54,14 +54,14 @@ def reverse_flow(first: Array, second: Array, flow: Array, effort: Effort) -> Ar
     return resize_flow(reverse, flow.shape[:2])
 
 
-def flow_pair(earlier: Array, later: Array, effort: Effort) -> tuple[Array, Array]:
+def flow_pair(earlier: Array, later: Array, quality: FlowQuality) -> tuple[Array, Array]:
     """flow(later, earlier) and flow(earlier, later)."""
-    back = dis_flow(later, earlier, effort)
-    return back, reverse_flow(later, earlier, back, effort)
+    back = dis_flow(later, earlier, quality)
+    return back, reverse_flow(later, earlier, back, quality)
 
 
-def _blur(plane: Array, deviation: float) -> Array:
-    return cv2.GaussianBlur(plane, (0, 0), deviation)
+def _blur(plane: Array, sigma: float) -> Array:
+    return cv2.GaussianBlur(plane, (0, 0), sigma)
 
 
 def _shrink(plane: Array) -> Array:

@@ -19,6 +19,8 @@ Sampling = Literal["nearest", "bilinear", "bicubic"]
 Padding = Literal["border", "zeros"]
 Arguments = ParamSpec("Arguments")
 PROFILED_AS = "vdenoise::warp"
+_DARK = 0.05
+"""Below about this brightness the ratios of colours are mostly noise."""
 
 
 def _profiled(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
@@ -63,12 +65,35 @@ def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "b
     grid = _grid(flow)
     if space != "yuv420":
         return _sample(frame, grid, mode)
-    batch, _, height, width = frame.shape
-    cells = grid.new_empty(4, 1, width, 2)
-    for index, cell in enumerate(cells):
-        cell[..., 0], cell[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
-    luma = _sample(functional.pixel_shuffle(frame[:, :4], 2), (grid[:, None] + cells).flatten(1, 2), mode)
-    return torch.cat([luma.view(batch, 4, height, width), _sample(frame[:, 4:], grid, mode)], dim=1)
+    return torch.cat([_sample_cells(frame[:, :4], grid, mode), _sample(frame[:, 4:], grid, mode)], dim=1)
+
+
+def _sample_cells(cells: Tensor, grid: Tensor, mode: Sampling) -> Tensor:
+    """Sample the four corners of 2x2 cells, (N, 4, H, W), as the one image that they are."""
+    batch, _, height, width = cells.shape
+    corners = grid.new_empty(4, 1, width, 2)
+    for index, corner in enumerate(corners):
+        corner[..., 0], corner[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
+    image = _sample(functional.pixel_shuffle(cells, 2), (grid[:, None] + corners).flatten(1, 2), mode)
+    return image.view(batch, 4, height, width)
+
+
+@_profiled
+def warp_bayer(frame: Tensor, flow: Tensor) -> Tensor:
+    """Warp a packed Bayer frame without the aliasing of its half-size planes.
+
+    The colours share their fine detail, which is warped as one image. Only their local means are warped apart.
+    """
+
+    def share(means: Tensor) -> Tensor:
+        brightness = means.clamp(min=0) + _DARK
+        return brightness / brightness.mean(dim=1, keepdim=True)
+
+    padded = functional.pad(frame, (1, 1, 1, 1), mode="replicate")
+    rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
+    means, grid = (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16, _grid(flow)
+    moved = _sample(means, grid, "bicubic")
+    return moved + _sample_cells((frame - means) / share(means), grid, "bicubic") * share(moved)
 
 
 def compose(first: Tensor, second: Tensor) -> Tensor:

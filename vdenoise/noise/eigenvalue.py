@@ -11,7 +11,7 @@ _PATCHES = 20_000
 
 
 def eigenvalue_sigma(image: Array, patch: int = 8) -> float:
-    """The deviation of white noise in a (C, H, W) image.
+    """The sigma of white noise in a (C, H, W) image.
 
     The picture lives in a few principal directions of its patches, and the eigenvalues of the others
     scatter evenly around the noise's variance. So the largest are dropped until the mean of the rest is their median.

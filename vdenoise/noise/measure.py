@@ -1,8 +1,8 @@
-"""Measure noise from the video itself.
+"""One noise profile for a whole frame: the measurement that checkpoints of format 1 were trained with.
 
 Frames are cut into blocks of 16x16 pixels, and each block gets a root-mean-square in each band. Texture
-and misalignment only ever add to it, so the lower quartile over blocks is the noise. Training measures
-its clips with this same code, so that a network learns what bias is left.
+and misalignment only ever add to it, so the lower quartile over blocks is the noise. Five bands are of
+what changes between aligned frames; the two diagonal ones are taken within one frame.
 """
 
 from __future__ import annotations
@@ -26,25 +26,20 @@ _QUARTILE = (1 - 2 / (9 * _SAMPLES) - 0.6745 * np.sqrt(2 / (9 * _SAMPLES))) ** 1
 
 @dataclass(frozen=True)
 class Blocks:
-    """For each usable block, its mean luma (B,) and its root-mean-square in each band (B, 7)."""
+    """For each usable block, its root-mean-square in each of the basic bands: (blocks, 7)."""
 
-    brightness: Array
     levels: Array
 
     @classmethod
     def pooled(cls, parts: Sequence[Blocks]) -> Blocks:
-        return cls(np.concatenate([p.brightness for p in parts]), np.concatenate([p.levels for p in parts]))
+        return cls(np.concatenate([p.levels for p in parts]))
 
     def profile(self) -> NoiseProfile:
         if not len(self.levels):
             return NoiseProfile(np.zeros(len(BANDS), np.float32))
-        return NoiseProfile((np.quantile(self.levels, 0.25, axis=0) / _QUARTILE).astype(np.float32))
-
-    def by_brightness(self, bins: int = 8) -> dict[float, NoiseProfile]:
-        """A profile for the centre of each brightness bin that holds enough blocks."""
-        index = np.clip((self.brightness * bins).astype(int), 0, bins - 1)
-        chosen = {(level + 0.5) / bins: index == level for level in range(bins)}
-        return {at: Blocks(self.brightness[m], self.levels[m]).profile() for at, m in chosen.items() if m.sum() >= 12}
+        basic = np.quantile(self.levels, 0.25, axis=0) / _QUARTILE
+        # The further bands are not measured, and repeat their nearest basic ones.
+        return NoiseProfile(np.concatenate([basic, basic[[2, 4, 0, 3]]]).astype(np.float32))
 
 
 def _haar(cells: Array) -> tuple[Array, Array, Array]:
@@ -99,7 +94,7 @@ def measure_blocks(frame: Array, neighbour: Array | None = None, flow: Array | N
         power[..., :5] = _bands((frame - np.stack(aligned))[whole], grid)[..., :5] / 2
         power[..., 0] *= 2 / (1 + _interpolation_gain(flow[whole[1:]] * 2, grid))
         power[..., 3] *= 2 / (1 + _interpolation_gain(flow[whole[1:]], grid))
-    return Blocks(brightness[usable], np.sqrt(power[usable]))
+    return Blocks(np.sqrt(power[usable]))
 
 
 def fresh_share(frame: Array, neighbour: Array, flow: Array) -> float:

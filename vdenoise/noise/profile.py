@@ -1,4 +1,4 @@
-"""The seven numbers that describe a video's noise to a network."""
+"""The numbers that describe a video's noise to a network."""
 
 from __future__ import annotations
 
@@ -8,44 +8,81 @@ import numpy as np
 
 from vdenoise.media.picture import RGB_TO_YUV, Array
 
-BANDS = ("luma_fine", "luma_medium", "luma_coarse", "chroma_fine", "chroma_coarse", "luma_still", "chroma_still")
-"""Five bands of what changes between aligned frames, then the finest detail of luma and chroma within one frame."""
+BANDS = (
+    "luma_fine",
+    "luma_medium",
+    "luma_coarse",
+    "chroma_fine",
+    "chroma_coarse",
+    "luma_diagonal",
+    "chroma_diagonal",
+    "luma_broad",
+    "chroma_broad",
+    "luma_fresh",
+    "chroma_fresh",
+)
+"""Fine, medium, coarse and broad luma are Haar details 2, 4, 8 and 16 pixels wide; chroma has 4, 8 and 16.
+The diagonal bands are one direction of the finest. The fresh ones are the part of the two finest that is new in
+each frame, which is less than the rest where a camera or an encoder has frozen the noise."""
+BASIC_BANDS = 7
+"""Every model is told the first seven."""
+_LUMA_SCALES = [BANDS.index(f"luma_{scale}") for scale in ("fine", "medium", "coarse", "broad")]
+_CHROMA_SCALES = [BANDS.index(f"chroma_{scale}") for scale in ("fine", "coarse", "broad")]
 IS_CHROMA = np.array([name.startswith("chroma") for name in BANDS])
 LUMA_GAIN = float(np.linalg.norm(RGB_TO_YUV[0]))
-"""The deviation of luma under white RGB noise of deviation 1."""
+"""The sigma of luma under white RGB noise of sigma 1."""
 _CHROMA_GAIN = float(np.linalg.norm(RGB_TO_YUV[1:]) / np.sqrt(2) / 2)
-_QUIET_GAINS = np.array([0.78, 0.9, 0.965, 1, 1, 0.77, 1])
+_MEAN_LUMA_GAINS = np.array([0.78, 0.9, 0.965, 1, 1, 0.77, 1, 1, 1, 0.84, 1])
+
+
+def luma_sigma(levels: Array) -> Array:
+    """The sigma of one luma sample, from a profile's bands or a map: each band counts by its share of the spectrum."""
+    return np.asarray(np.sqrt(np.tensordot([3 / 4, 3 / 16, 3 / 64, 1 / 64], levels[_LUMA_SCALES] ** 2, 1)), np.float32)
+
+
+def chroma_sigma(levels: Array) -> Array:
+    """The same for one chroma sample."""
+    return np.asarray(np.sqrt(np.tensordot([3 / 4, 3 / 16, 1 / 16], levels[_CHROMA_SCALES] ** 2, 1)), np.float32)
 
 
 @dataclass(frozen=True)
 class NoiseProfile:
-    """A deviation for each of BANDS, on the 0..1 scale, as in 4:2:0. White noise has the same in every luma band."""
+    """A sigma for each of BANDS, on the 0..1 scale, as in 4:2:0. White noise has the same in every luma band."""
 
     bands: Array
 
     @classmethod
-    def white(cls, sigma: float, *, quiet: bool = False) -> NoiseProfile:
-        """White RGB noise of deviation `sigma`, on the 0..1 scale. `quiet` is for RGB pictures packed as `yuv420`."""
-        gains = np.where(IS_CHROMA, _CHROMA_GAIN, LUMA_GAIN) * (_QUIET_GAINS if quiet else 1)
+    def white(cls, sigma: float, *, mean_luma: bool = False) -> NoiseProfile:
+        """White RGB noise of this `sigma`, on the 0..1 scale. `mean_luma` is as in `spaces.has_mean_luma`."""
+        gains = np.where(IS_CHROMA, _CHROMA_GAIN, LUMA_GAIN) * (_MEAN_LUMA_GAINS if mean_luma else 1)
         return cls((gains * sigma).astype(np.float32))
+
+    @classmethod
+    def of_map(cls, levels: Array) -> NoiseProfile:
+        """The root-mean-square over the blocks of a map, or of any selection from it: (bands, ...)."""
+        return cls(np.sqrt(np.square(levels).reshape(len(levels), -1).mean(axis=1)))
+
+    def as_map(self) -> Array:
+        return self.bands[:, None, None]
 
     @property
     def luma(self) -> float:
-        """The deviation of one luma sample: each band counts by its share of the spectrum."""
-        return float(np.sqrt(np.dot([3 / 4, 3 / 16, 1 / 16], self.bands[:3] ** 2)))
+        return float(luma_sigma(self.bands))
 
     @property
     def chroma(self) -> float:
-        """The deviation of one chroma sample."""
-        return float(np.sqrt(np.dot([3 / 4, 1 / 4], self.bands[3:5] ** 2)))
+        return float(chroma_sigma(self.bands))
+
+    @property
+    def frozen_share(self) -> float:
+        """The share of the finer luma noise's power that stays from one frame to the next."""
+        fresh, whole = self.bands[BANDS.index("luma_fresh")] ** 2, np.mean(self.bands[:2] ** 2)
+        return float(np.clip(1 - (fresh + 1e-8) / (whole + 1e-8), 0, 1))
 
     @property
     def correlation(self) -> float:
         """Medium over fine luma noise: 1 when pixels are independent, more when the grain is coarse."""
         return float((self.bands[1] + 1e-4) / (self.bands[0] + 1e-4))
-
-    def scaled(self, luma: float, chroma: float) -> NoiseProfile:
-        return NoiseProfile((self.bands * np.where(IS_CHROMA, chroma, luma)).astype(np.float32))
 
     def summary(self) -> dict[str, float]:
         """The headline figures, in 8-bit units."""

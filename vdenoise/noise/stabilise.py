@@ -27,12 +27,12 @@ class SensorNoise:
 
     @property
     def sigma(self) -> float:
-        """The deviation of the noise once stabilised."""
+        """The sigma of the noise once stabilised."""
         return float((np.sqrt(self.shot + self._floor**2) + self._floor) / 2)
 
     def stabilise(self, signal: Array) -> Array:
-        deviation = np.sqrt(self.shot * np.maximum(signal, 0) + self._floor**2)
-        return np.asarray(signal * (2 * self.sigma) / (deviation + self._floor), np.float32)
+        sigma = np.sqrt(self.shot * np.maximum(signal, 0) + self._floor**2)
+        return np.asarray(signal * (2 * self.sigma) / (sigma + self._floor), np.float32)
 
     def restore(self, stable: Array) -> Array:
         units = stable / self.sigma

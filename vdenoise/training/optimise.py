@@ -11,6 +11,11 @@ from torch import Tensor, nn
 
 from vdenoise.training.recipe import Recipe
 
+_MOMENTUM = 0.93
+_ADAM_STEP_SIZE = 0.2
+"""The typical root-mean-square of an update by Adam, to which Muon's is scaled."""
+_WARM_UP_STEPS, _DECAY_SHARE = 60, 0.6
+
 
 def _orthogonalise(matrix: Tensor) -> Tensor:
     """Push every singular value towards one, by Newton-Schulz steps with Jordan et al.'s coefficients."""
@@ -39,13 +44,15 @@ class Muon(torch.optim.Optimizer):
                 if weight.grad is not None:
                     is_inner = weight.ndim > 1 and len(weight) >= 16 and weight[0].numel() >= 16
                     update = (self._muon if is_inner else self._adam)(weight.grad, self.state[weight])
-                    weight.mul_(1 - group["lr"] * group["weight_decay"] * is_inner).sub_(update, alpha=group["lr"])
+                    if is_inner:
+                        weight.mul_(1 - group["lr"] * group["weight_decay"])
+                    weight.sub_(update, alpha=group["lr"])
 
     @staticmethod
     def _muon(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
-        momentum = state.setdefault("momentum", torch.zeros_like(gradient)).lerp_(gradient, 0.07)
-        matrix = gradient.lerp(momentum, 0.93).flatten(1)
-        return (_orthogonalise(matrix) * (0.2 * math.sqrt(max(matrix.shape)))).reshape(gradient.shape)
+        momentum = state.setdefault("momentum", torch.zeros_like(gradient)).lerp_(gradient, 1 - _MOMENTUM)
+        matrix = gradient.lerp(momentum, _MOMENTUM).flatten(1)
+        return (_orthogonalise(matrix) * (_ADAM_STEP_SIZE * math.sqrt(max(matrix.shape)))).reshape(gradient.shape)
 
     @staticmethod
     def _adam(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
@@ -70,7 +77,7 @@ def make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.Optimizer:
 def learning_rate(recipe: Recipe, step: int, progress: float) -> float:
     """`trapezoid` warms up, stays flat, and falls to zero over the last 60%; `steps` follows the milestones."""
     if recipe.schedule == "trapezoid":
-        factor = min(1, (step + 1) / min(60, 1 + recipe.steps // 10), (1 - progress) / 0.6)
+        factor = min(1, (step + 1) / min(_WARM_UP_STEPS, 1 + recipe.steps // 10), (1 - progress) / _DECAY_SHARE)
     elif recipe.schedule == "cosine":
         factor = (1 + math.cos(math.pi * progress)) / 2
     else:

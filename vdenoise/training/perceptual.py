@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from vdenoise.errors import VdenoiseError
-from vdenoise.models.layers import conv, imagenet_normalised
+from vdenoise.nn.layers import conv, imagenet_normalised
 from vdenoise.weights.checkpoint import read_pickled
 
 _TAPS = (3, 8, 15)  # relu1_2, relu2_2 and relu3_3

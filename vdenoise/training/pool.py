@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from torch.utils.data import Dataset
 
+from vdenoise.data.footage import Footage
+from vdenoise.engine.measuring import measure_clip
 from vdenoise.errors import UsageError
-from vdenoise.files import remove
+from vdenoise.files import atomic, remove
 from vdenoise.media.spaces import CELL
-from vdenoise.models.base import Clip, Spec
-from vdenoise.training.footage import Footage
+from vdenoise.models.base import Clip, NoiseMethod, Spec
 from vdenoise.training.recipe import Phase, Recipe
 from vdenoise.training.samples import Sample, collate
+
+_STILL_SHARE = 0.08
+_SCENE_END_SHARE, _RECURRENT_SCENE_END_SHARE = 0.1, 0.3
 
 Batch = tuple[Clip, Clip, range]
 """The noisy clip, the clean clip, and the frames to score."""
@@ -28,8 +33,10 @@ class Pool(Dataset[Batch]):
 
     def __init__(self, footage: Footage, recipe: Recipe, spec: Spec, folder: Path, rank: int = 0) -> None:
         self.footage, self.recipe, self.spec, self.rank = footage, recipe, spec, rank
-        identity = (footage.identity, recipe.noise, spec.space, recipe.clip_size, recipe.clip_frames, recipe.seed)
-        self.folder = folder / hashlib.sha256(repr((*identity, recipe.scenes)).encode()).hexdigest()[:12]
+        self.teaches_flow = recipe.teach_flow > 0
+        shape = (recipe.clip_size, recipe.clip_frames, recipe.scenes)
+        identity = (footage.identity, recipe.noise, recipe.seed, shape, spec.space, spec.flow, self.teaches_flow)
+        self.folder = folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
         self.folder.mkdir(parents=True, exist_ok=True)
         if footage.is_raw != (spec.space == "bayer"):
             raise UsageError("a raw configuration goes with CRVD or with --noise raw, and only with those.")
@@ -37,8 +44,8 @@ class Pool(Dataset[Batch]):
             if phase.crop % (multiple := spec.multiple * CELL[spec.space]):
                 raise UsageError(f"{recipe.model} needs a crop that is a multiple of {multiple}, not {phase.crop}.")
 
-    def sample(self, number: int, *, held_out: bool = False) -> Sample:
-        path = self.folder / f"{'v' if held_out else 't'}{number}.npy"
+    def unmeasured(self, number: int, *, held_out: bool = False) -> Sample:
+        path = self._path(number, held_out, "clip")
         try:
             return Sample.load(path)
         except (OSError, ValueError, EOFError):
@@ -47,31 +54,54 @@ class Pool(Dataset[Batch]):
             scenes = 1 if number % 5 == 4 else self.recipe.scenes
             shape = self.recipe.clip_frames, self.recipe.clip_size
             pair = self.footage.draw(rng, *shape, held_out=held_out, scenes=scenes)
-            # Both kinds of flow are seen in training, so that either can be used with any weights.
-            sample = Sample.prepare(pair, self.spec.space, "fine" if number % 3 == 0 else "quick")
+            sample = Sample.prepare(pair, self.spec.space, self.spec.flow or "quick", teaches_flow=self.teaches_flow)
             sample.save(path)
             return sample
+
+    def sample(self, number: int, *, held_out: bool = False, alone: bool = False) -> Sample:
+        """With the noise as `run` would measure it: in the clip, or in each frame `alone`."""
+        sample = self.unmeasured(number, held_out=held_out)
+        if not sample.needs_measuring:
+            return sample
+        method: NoiseMethod = "map" if self.spec.noise == "map" else "profile"
+        path = self._path(number, held_out, f"{method}-alone" if alone else method)
+        try:
+            noise = np.load(path)
+        except (OSError, ValueError, EOFError):
+            noise = measure_clip(sample.noisy, sample.flow[:, :2], self.spec.space, method, alone=alone)
+            with atomic(path, durable=False) as partial:
+                np.save(partial, noise)
+        return replace(sample, noise=noise)
+
+    def _path(self, number: int, held_out: bool, part: str) -> Path:
+        return self.folder / f"{'v' if held_out else 't'}{number}.{part}.npy"
 
     def __getitem__(self, key: tuple[int, Phase]) -> Batch:
         step, phase = key
         rng = np.random.default_rng([self.recipe.seed, 2 + self.rank, step])
         first = int(step * self.recipe.refresh)
         for stale in range(int(max(step - 1, 0) * self.recipe.refresh), first):
-            remove(self.folder / f"t{stale}.npy")
-        samples = [self.sample(first + int(n)) for n in rng.integers(self.recipe.pool, size=phase.batch)]
-        length, span = self._layout(phase.frames, min(len(sample.noisy) for sample in samples), rng)
+            for path in self.folder.glob(f"t{stale}.*.npy"):
+                remove(path)
+        # A step on single frames teaches stills. It takes more of them, since they cost less.
+        is_still = rng.random() < _STILL_SHARE and self.recipe.objective != "paper"
+        numbers = rng.integers(self.recipe.pool, size=phase.batch * (min(phase.frames, 3) if is_still else 1))
+        samples = [self.sample(first + int(number), alone=is_still) for number in numbers]
+        available = min(len(sample.noisy) for sample in samples)
+        length, span = (1, range(1)) if is_still else self._layout(phase.frames, available, rng)
         side = phase.crop // CELL[self.spec.space]
-        return *collate([s.crop(rng, length, side).turned(rng, self.spec.space) for s in samples]), span
+        return *collate(
+            [s.crop(rng, self.spec.space, length, side).augmented(rng, self.spec.space) for s in samples]
+        ), span
 
     def _layout(self, frames: int, available: int, rng: np.random.Generator) -> tuple[int, range]:
         """How many frames to take, and which to score. Context is often left out, as at the ends of a scene."""
         frames = min(frames, available)
-        before = 0 if self.spec.recurrent or rng.random() < 0.1 else self.spec.past
+        before = 0 if self.spec.recurrent or rng.random() < _SCENE_END_SHARE else self.spec.past
         # Later frames are worth taking only where they cost less than scored ones.
         scores_all = self.spec.chunk > 1 and self.spec.prepares == "nothing"
-        after = 0 if scores_all or rng.random() < (0.3 if self.spec.recurrent else 0.1) else self.spec.future
-        if rng.random() < 0.02 and self.recipe.objective != "paper":
-            return 1, range(1)
+        end_share = _RECURRENT_SCENE_END_SHARE if self.spec.recurrent else _SCENE_END_SHARE
+        after = 0 if scores_all or rng.random() < end_share else self.spec.future
         before = min(before, available - frames)
         return min(available, before + frames + after), range(before, before + frames)
 
@@ -79,5 +109,8 @@ class Pool(Dataset[Batch]):
         """Whole held-out clips, the same at every call."""
         side = self.recipe.clip_size // CELL[self.spec.space] // self.spec.multiple * self.spec.multiple
         samples = [self.sample(number, held_out=True) for number in range(self.recipe.validation_clips)]
-        crops = [s.crop(np.random.default_rng(n), min(len(s.noisy), 8), side) for n, s in enumerate(samples)]
+        crops = [
+            s.crop(np.random.default_rng(n), self.spec.space, min(len(s.noisy), 10), side)
+            for n, s in enumerate(samples)
+        ]
         return [(*collate([crop]), range(len(crop.noisy))) for crop in crops]

@@ -115,7 +115,12 @@ def with_settings(recipe: Recipe, settings: list[str]) -> Recipe:
             table |= tomllib.loads(setting)
         except tomllib.TOMLDecodeError:
             table[key.strip()] = value.strip()
-    return replace(recipe, **_checked(Recipe, table, "--set"))
+    return with_table(recipe, table, "--set")
+
+
+def with_table(recipe: Recipe, table: dict[str, Any], source: str) -> Recipe:
+    """The recipe with the keys of `table` changed. Errors name `source`."""
+    return replace(recipe, **_checked(Recipe, table, source))
 
 
 Record = TypeVar("Record", Recipe, Phase)

@@ -1,7 +1,8 @@
-"""Clips ready to learn from: degraded, packed, with their flows and their measured noise."""
+"""Clips ready to learn from: degraded, packed, with their flows and their noise."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from itertools import pairwise
 from pathlib import Path
@@ -10,14 +11,18 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from vdenoise.data.pairs import Degraded
 from vdenoise.files import atomic
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import Space, as_yuv, half_luma, is_quiet, pack
+from vdenoise.media.spaces import Space, half_luma, has_mean_luma, pack
 from vdenoise.models.base import Clip
-from vdenoise.motion.flow import Effort, flow_pair, guide, resize_flow
-from vdenoise.noise.kinds import Degraded
-from vdenoise.noise.measure import Blocks, measure_blocks
+from vdenoise.motion.flow import FlowQuality, flow_pair, guide, resize_flow
+from vdenoise.nn.flips import Flip
+from vdenoise.noise.maps import crop_map
 from vdenoise.noise.profile import NoiseProfile
+
+_CODEC_GRID = 4
+"""Encoders work on blocks of 8 pixels. Most crops start on them, as whole frames do."""
 
 
 @dataclass(frozen=True)
@@ -29,25 +34,23 @@ class Sample:
     flow: Array
     clean_flow: Array
     noise: Array
+    """(T, bands, rows, columns): a map for each frame, or one profile. It has no bands until it is measured."""
 
     @classmethod
-    def prepare(cls, pair: Degraded, space: Space, effort: Effort) -> Sample:
-        """Estimate flow and noise from the noisy frames, as inference does."""
+    def prepare(cls, pair: Degraded, space: Space, quality: FlowQuality, *, teaches_flow: bool = False) -> Sample:
+        """Estimate flow from the noisy frames, as inference does, and from the clean ones if it `teaches_flow`."""
         clean, noisy = (np.stack([pack(p, space) for p in pictures]) for pictures in (pair.clean, pair.noisy))
-        flow, clean_flow = _flows(noisy, space, effort), _flows(clean, space, "fine")
+        flow = _flows(noisy, space, quality)
+        clean_flow = _flows(clean, space, "fine") if teaches_flow else flow[:0]
+        bands = np.zeros(0)
         if pair.sigma is not None:
-            profile = NoiseProfile.white(pair.sigma, quiet=is_quiet(pair.noisy[0], space))
-        else:
-            first = [pack(p if is_quiet(p, space) else as_yuv(p), "yuv420") for p in pair.noisy[:5]]
-            profile = Blocks.pooled(
-                [measure_blocks(a, b, f[1]) for (a, b), f in zip(pairwise(first), flow, strict=False)]
-            ).profile()
-        grid = noisy.shape[2:]
-        flows = (
-            np.stack([np.dstack([resize_flow(f, grid) for f in both]) for both in all_]) for all_ in (flow, clean_flow)
-        )
-        arrays = (clean, noisy, *(f.transpose(0, 3, 1, 2) for f in flows), profile.bands)
-        return cls(*(np.ascontiguousarray(array, np.float16) for array in arrays))
+            bands = NoiseProfile.white(pair.sigma, mean_luma=has_mean_luma(pair.noisy[0], space)).bands
+        noise = np.tile(bands[:, None, None], (len(noisy), 1, 1, 1))
+        return cls(*(np.ascontiguousarray(array, np.float16) for array in (clean, noisy, flow, clean_flow, noise)))
+
+    @property
+    def needs_measuring(self) -> bool:
+        return not self.noise.size
 
     def save(self, path: Path) -> None:
         record = np.zeros((), [(f.name, np.float16, getattr(self, f.name).shape) for f in fields(self)])
@@ -61,9 +64,26 @@ class Sample:
         record = np.load(path, mmap_mode="r")
         return cls(*(record[item.name] for item in fields(cls)))
 
-    def crop(self, rng: Generator, frames: int, side: int) -> Sample:
+    def crop(self, rng: Generator, space: Space, frames: int, side: int) -> Sample:
         """A random square that follows the motion, so that little of it leaves the crop from frame to frame."""
         first = int(rng.integers(len(self.noisy) - frames + 1))
+        corners = self._track(rng, first, frames, side)
+
+        def cut(array: Array, at: list[Array]) -> Array:
+            parts = [array[first + t, :, y : y + side, x : x + side] for t, (x, y) in enumerate(at)]
+            return np.array(parts, np.float16).reshape(len(at), array.shape[1], side, side)
+
+        def cut_flow(flow: Array) -> Array:
+            moves = np.diff(corners, axis=0).astype(np.float16)[:, :, None, None]
+            return np.concatenate([cut(flow[:, :2], corners[1:]) + moves, cut(flow[:, 2:], corners[:-1]) - moves], 1)
+
+        flow = cut_flow(self.flow)
+        clean_flow = cut_flow(self.clean_flow) if len(self.clean_flow) else flow
+        noise = np.stack([crop_map(self.noise[first + t], space, corner, side) for t, corner in enumerate(corners)])
+        return Sample(cut(self.clean, corners), cut(self.noisy, corners), flow, clean_flow, noise)
+
+    def _track(self, rng: Generator, first: int, frames: int, side: int) -> list[Array]:
+        """The crop's corner (x, y) in each frame."""
         height, width = self.noisy.shape[2:]
         # Of several scenes side by side, the crop stays in one.
         least = np.array([height * rng.integers(width // height) if width > height else 0, 0])
@@ -72,54 +92,46 @@ class Sample:
         for flow in self.flow[first : first + frames - 1]:
             x, y = corners[-1] + side // 2
             corners.append(np.clip(corners[-1] + flow[2:, y, x].round().astype(int), least, most))
+        grid = _CODEC_GRID if rng.random() < 0.8 else 1
+        return [corner // grid * grid for corner in corners]
 
-        def cut(array: Array, at: list[Array]) -> Array:
-            parts = [array[first + t, :, y : y + side, x : x + side] for t, (x, y) in enumerate(at)]
-            return np.array(parts, np.float16).reshape(len(at), array.shape[1], side, side)
-
-        moves = np.diff(corners, axis=0).astype(np.float16)[:, :, None, None]
-        flows = (
-            np.concatenate([cut(f[:, :2], corners[1:]) + moves, cut(f[:, 2:], corners[:-1]) - moves], axis=1)
-            for f in (self.flow, self.clean_flow)
-        )
-        return Sample(cut(self.clean, corners), cut(self.noisy, corners), next(flows), next(flows), self.noise)
-
-    def turned(self, rng: Generator, space: Space) -> Sample:
+    def augmented(self, rng: Generator, space: Space) -> Sample:
         """The sample under a random transposition, mirroring and reversal of time."""
-        frames, flows = [self.clean, self.noisy], [self.flow, self.clean_flow]
-
-        def cells(array: Array, order: list[int]) -> Array:
-            return array if space == "rgb" else array[:, order + list(range(4, array.shape[1]))]
-
-        if rng.random() < 0.5:
-            frames = [cells(f.swapaxes(2, 3), [0, 2, 1, 3]) for f in frames]
-            flows = [f.swapaxes(2, 3)[:, [1, 0, 3, 2]] for f in flows]
+        # Rows are special to sensors and tapes, so most samples keep them.
+        transposed = rng.random() < 0.25
         # Mirroring one axis alone moves a sensor's green sites to the other squares of the chequerboard, which
         # few cameras have. Mirroring a mosaic at all would change its colour order.
         mirrored = rng.choice(4, p=[0.45, 0.05, 0.05, 0.45]) if space != "bayer" else 0
-        for bit, axis, order, signs in ((1, 3, [1, 0, 3, 2], [-1, 1, -1, 1]), (2, 2, [2, 3, 0, 1], [1, -1, 1, -1])):
-            if mirrored & bit:
-                frames = [cells(np.flip(f, axis), order) for f in frames]
-                flows = [np.flip(f, axis) * np.array(signs, np.float32)[:, None, None] for f in flows]
-        if rng.random() < 0.3:
-            frames, flows = [f[::-1] for f in frames], [f[::-1][:, [2, 3, 0, 1]] for f in flows]
-        return Sample(frames[0], frames[1], flows[0], flows[1], self.noise)
+        flip = Flip(transposed, horizontal=bool(mirrored & 1), vertical=bool(mirrored & 2))
+        clean, noisy = (flip.frames(torch.from_numpy(f), space).numpy() for f in (self.clean, self.noisy))
+        flow, clean_flow = (flip.flows(torch.from_numpy(f)).numpy() for f in (self.flow, self.clean_flow))
+        noise = flip.planes(torch.from_numpy(self.noise)).numpy()
+        if rng.random() < 0.15:
+            clean, noisy, noise = clean[::-1], noisy[::-1], noise[::-1]
+            flow, clean_flow = (f[::-1][:, [2, 3, 0, 1]] for f in (flow, clean_flow))
+        return Sample(clean, noisy, flow, clean_flow, noise)
 
 
-def _flows(frames: Array, space: Space, effort: Effort) -> list[tuple[Array, Array]]:
+def _flows(frames: Array, space: Space, quality: FlowQuality) -> Array:
     guides = [guide(half_luma(frame, space)) for frame in frames]
-    return [flow_pair(a, b, effort) for a, b in pairwise(guides)]
+    pairs = [flow_pair(a, b, quality) for a, b in pairwise(guides)]
+    return np.stack([np.dstack([resize_flow(f, frames.shape[2:]) for f in pair]) for pair in pairs]).transpose(
+        0, 3, 1, 2
+    )
 
 
 def collate(samples: list[Sample]) -> tuple[Clip, Clip]:
     """The noisy and the clean clip of a batch."""
 
-    def stacked(name: str) -> torch.Tensor:
-        return torch.stack([torch.from_numpy(np.array(getattr(s, name), order="C")).float() for s in samples], dim=1)
+    def stacked(arrays: Iterable[Array]) -> torch.Tensor:
+        return torch.stack([torch.from_numpy(np.array(array, order="C")).float() for array in arrays], dim=1)
 
-    noise = stacked("noise").T[:, :, None, None].contiguous()
-    noisy, clean = (
-        Clip(list(frames), noise, list(flow[:, :, :2]), list(flow[:, :, 2:]))
-        for frames, flow in ((stacked("noisy"), stacked("flow")), (stacked("clean"), stacked("clean_flow")))
+    def clip(frames: Iterable[Array], flows: Iterable[Array]) -> Clip:
+        flow = stacked(flows)
+        return Clip(list(stacked(frames)), noise, list(flow[:, :, :2]), list(flow[:, :, 2:]))
+
+    noise = list(stacked(s.noise for s in samples))
+    return (
+        clip((s.noisy for s in samples), (s.flow for s in samples)),
+        clip((s.clean for s in samples), (s.clean_flow for s in samples)),
     )
-    return noisy, clean

@@ -15,15 +15,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from vdenoise.data.footage import Footage
 from vdenoise.errors import Notify, VdenoiseError, ignore
-from vdenoise.models.base import Denoiser, Lesson
-from vdenoise.training.footage import Footage
+from vdenoise.models.base import Denoiser, TrainBatch
 from vdenoise.training.optimise import learning_rate, make_optimizer
 from vdenoise.training.perceptual import Perceptual
 from vdenoise.training.pool import Batch, Pool
-from vdenoise.training.progress import Position, load_run, save_run
 from vdenoise.training.ranks import Ranks
 from vdenoise.training.recipe import Phase, Recipe
+from vdenoise.training.state import TrainPosition, load_run, save_run
 from vdenoise.weights import checkpoint
 
 _SAVE_EVERY_SECONDS = 60
@@ -60,8 +60,8 @@ class _Objective(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, lesson: Lesson) -> Tensor:
-        return self.model.loss(lesson)
+    def forward(self, batch: TrainBatch) -> Tensor:
+        return self.model.loss(batch)
 
 
 class Trainer:
@@ -79,20 +79,20 @@ class Trainer:
         self.perceptual = ranks.device.place(Perceptual(Path(recipe.vgg))) if recipe.vgg else None
         paths.folder.mkdir(parents=True, exist_ok=True)
         self.pool = Pool(footage, recipe, model.spec, paths.pool, ranks.rank)
-        self.position = Position()
+        self.position = TrainPosition()
         if paths.state.exists():
-            self.position = load_run(paths.state, recipe, self.networks, self.optimizer)
+            self.position = load_run(paths.state, self.networks, self.optimizer)
             notify(f"resuming from step {self.position.step}.")
 
-    def run(self, *, workers: int = 0, on_step: Callable[[float, float], None] | None = None) -> Position:
+    def run(self, *, workers: int = 0, on_step: Callable[[float, float], None] | None = None) -> TrainPosition:
         """Train to the end. `on_step` gets the progress and the loss. An interruption leaves a run that resumes."""
         position, objective = self.position, self.ranks.wrap(_Objective(self.model))
-        batches = DataLoader(self.pool, None, sampler=self._draws(), num_workers=workers, collate_fn=_as_it_is)
+        loader = DataLoader(self.pool, None, sampler=self._draws(), num_workers=workers, collate_fn=_as_it_is)
         losses: list[float] = []
         tick = saved = time.monotonic()
         try:
-            for batch in batches:
-                loss = self._step(objective, batch)
+            for clips in loader:
+                loss = self._step(objective, clips)
                 now = time.monotonic()
                 loss, seconds = self.ranks.mean(loss, now - tick)
                 if not math.isfinite(loss):
@@ -125,19 +125,21 @@ class Trainer:
             for step in range(self.position.step, self.recipe.steps):
                 yield step, self.recipe.phase(max(step / self.recipe.steps, self.position.progress(self.recipe)))
 
-    def _lesson(self, batch: Batch) -> Lesson:
-        noisy, clean = (clip.map(lambda tensor: tensor.to(self.ranks.device.where)) for clip in batch[:2])
+    def _train_batch(self, clips: Batch) -> TrainBatch:
+        noisy, clean = (clip.map(lambda tensor: tensor.to(self.ranks.device.where)) for clip in clips[:2])
         recipe, progress = self.recipe, self.position.progress(self.recipe)
-        return Lesson(noisy, clean, batch[2], progress, recipe.objective, self.perceptual, progress < recipe.teach_flow)
+        return TrainBatch(
+            noisy, clean, clips[2], progress, recipe.objective, self.perceptual, progress < recipe.teach_flow
+        )
 
-    def _step(self, objective: nn.Module, batch: Batch) -> float:
-        recipe, step, lesson = self.recipe, self.position.step, self._lesson(batch)
+    def _step(self, objective: nn.Module, clips: Batch) -> float:
+        recipe, step, batch = self.recipe, self.position.step, self._train_batch(clips)
         torch.manual_seed(hash((recipe.seed, self.ranks.rank, step)))
-        rate = learning_rate(recipe, step, lesson.progress)
+        rate = learning_rate(recipe, step, batch.progress)
         for group in self.optimizer.param_groups:
-            group["lr"] = rate * self.model.learning_rate_scale(group["name"], lesson)
+            group["lr"] = rate * self.model.learning_rate_scale(group["name"], batch)
         with self.ranks.device.autocast():
-            loss = objective(lesson)
+            loss = objective(batch)
         self.optimizer.zero_grad()
         self.scaler.scale(loss).backward()
         self.scaler.unscale_(self.optimizer)
@@ -147,7 +149,7 @@ class Trainer:
             return math.nan
         self.scaler.step(self.optimizer)
         self.scaler.update()
-        self.model.after_step(step, lesson)
+        self.model.after_step(step, batch)
         with torch.no_grad():
             keep = min(recipe.average, step / (step + 10))
             for mean, weight in zip(self.average.parameters(), self.model.parameters(), strict=True):
@@ -160,10 +162,10 @@ class Trainer:
     def _validate(self, loss: float) -> None:
         if self.ranks.rank:
             return
-        position, lessons = self.position, [self._lesson(batch) for batch in self.pool.validation()]
-        scores = [_psnr(self.average(item.clip, item.span, {}).frames, item.targets) for item in lessons]
+        position, batches = self.position, [self._train_batch(clips) for clips in self.pool.validation()]
+        scores = [_psnr(self.average(item.clip, item.span).frames, item.targets) for item in batches]
         psnr = sum(scores) / len(scores)
-        noisy = sum(_psnr(item.clip.frames, item.targets) for item in lessons) / len(lessons)
+        noisy = sum(_psnr(item.clip.frames, item.targets) for item in batches) / len(batches)
         rate = max(group["lr"] for group in self.optimizer.param_groups)
         row = {"step": position.step, "seconds": round(position.seconds, 1), "learning_rate": f"{rate:.3g}"}
         row |= {"loss": round(loss, 5), "validation_psnr": round(psnr, 3), "input_psnr": round(noisy, 3)}
@@ -175,7 +177,7 @@ class Trainer:
         self.notify(f"step {position.step}: {psnr:.2f} dB on held-out clips, from {noisy:.2f}.")
         if psnr > (position.best_psnr or -math.inf):
             position.best_psnr = psnr
-            self.average.calibrate(lessons)
+            self.average.calibrate(batches)
             # Weights get passed around, and should not tell where things lie on this machine.
             recipe = replace(self.recipe, init=Path(self.recipe.init).name, vgg=Path(self.recipe.vgg).name)
             notes = {"recipe": asdict(recipe), "step": position.step, "validation_psnr": round(psnr, 3)}
@@ -183,11 +185,17 @@ class Trainer:
 
     def _save(self) -> None:
         if not self.ranks.rank:
-            save_run(self.paths.state, self.recipe, self.position, self.networks, self.optimizer)
+            save_run(
+                self.paths.state,
+                recipe=self.recipe,
+                position=self.position,
+                networks=self.networks,
+                optimizer=self.optimizer,
+            )
 
 
-def _as_it_is(batch: Any) -> Any:
-    return batch
+def _as_it_is(clips: Any) -> Any:
+    return clips
 
 
 def _psnr(frames: list[Tensor], targets: list[Tensor]) -> float:

@@ -6,7 +6,7 @@ import argparse
 import json
 import pickle
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,8 @@ from vdenoise.models.base import Denoiser
 from vdenoise.models.table import MODELS, rebuild
 from vdenoise.models.tuned_noise import TunedNoise
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 does not say how noise is measured: it was always by one profile, where later models take a map."""
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
@@ -41,7 +42,9 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
                     f"{path} has format version {header['format_version']}, and this vdenoise reads up to "
                     f"{FORMAT_VERSION}. Upgrade vdenoise."
                 )
-            return {name: file.get_tensor(name) for name in file.keys()}, header  # noqa: SIM118
+            # Copies, since Windows refuses to replace a file that is still mapped into memory.
+            names = file.keys()
+            return {name: file.get_tensor(name).clone() for name in names}, header
     except (SafetensorError, ValueError) as error:
         raise VdenoiseError(f"{path} is not a weights file, or is damaged ({error}).") from error
 
@@ -62,10 +65,23 @@ def read_pickled(path: Path) -> dict[str, Tensor]:
     return {str(name).removeprefix("module."): value for name, value in tensors.items()}
 
 
+def describe_model(model: Denoiser) -> dict[str, Any]:
+    """What a header needs for `described_model`."""
+    return {"model": model.name, "config": asdict(model.config), "noise": model.spec.noise}
+
+
+def described_model(header: dict[str, Any]) -> Denoiser:
+    """An untrained model of the stored configuration, which measures noise as its weights expect."""
+    model = rebuild(header["model"], header["config"])
+    if header.get("noise", "profile") == "profile" and model.spec.noise == "map":
+        model.spec = replace(model.spec, noise="profile")
+    return model
+
+
 def save(model: Denoiser, path: Path, *, half: bool = False, notes: dict[str, Any] | None = None) -> None:
     """Write a checkpoint. `half` stores float16, which is how weights are bundled."""
     tensors = {k: v.half() if half and v.is_floating_point() else v for k, v in model.state_dict().items()}
-    header = {"model": model.name, "config": asdict(model.config), "notes": notes or {}}
+    header = describe_model(model) | {"notes": notes or {}}
     if model.tuned_noise is not None:
         header["tuned_noise"] = {"kind": model.tuned_noise.kind, "size": model.tuned_noise.size}
     write_tensors(path, tensors, header)
@@ -93,13 +109,14 @@ def load(path: Path, expected: str | None = None) -> Denoiser:
 def _model_for(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> Denoiser:
     if "model" in header:
         try:
-            ours = rebuild(header["model"], header["config"])
+            ours = described_model(header)
             if tuned := header.get("tuned_noise"):
-                ours.tuned_noise = TunedNoise(tuned["kind"], ours.spec.space, tuple(tuned["size"]))
+                bands = tensors["tuned_noise.colour"].shape[1]
+                ours.tuned_noise = TunedNoise(tuned["kind"], ours.spec.space, tuple(tuned["size"]), bands)
             return ours
         except (VdenoiseError, KeyError, TypeError, ValueError) as error:
             raise VdenoiseError(f"{path} describes a model that this vdenoise cannot build: {error}") from error
-    for model in MODELS.values():
-        if (config := model.config_of_authors(tensors)) is not None:
-            return model(config)
+    for architecture in MODELS.values():
+        if architecture.config_of_authors and (config := architecture.config_of_authors(tensors)):
+            return architecture.make(config)
     raise VdenoiseError(f"{path} holds no weights of a model that vdenoise knows.")

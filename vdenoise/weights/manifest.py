@@ -6,11 +6,13 @@ import tomllib
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from vdenoise.errors import UsageError, require_choice
 
 _HERE = Path(__file__).parent
+BUNDLED = _HERE / "bundled"
+_NOISE_MAP = "noise-map"
 
 
 @dataclass(frozen=True)
@@ -29,18 +31,29 @@ class Entry:
 
     @property
     def bundled_path(self) -> Path:
-        return _HERE / "bundled" / self.location
+        return BUNDLED / self.location
+
+
+@cache
+def _tables() -> dict[str, Any]:
+    # The file is copied into the package when a wheel is built; in a checkout it is at the top.
+    path = next(p for p in (_HERE / "weights.toml", _HERE.parents[1] / "weights.toml") if p.exists())
+    return tomllib.loads(path.read_text(encoding="utf-8"))
 
 
 @cache
 def manifest() -> dict[str, dict[str, Entry]]:
     """Entries by model and name. A model's first entry is its default, and the first model is the default one."""
-    # The file is copied into the package when a wheel is built; in a checkout it is at the top.
-    path = next(p for p in (_HERE / "weights.toml", _HERE.parents[1] / "weights.toml") if p.exists())
-    tables = tomllib.loads(path.read_text(encoding="utf-8"))
     return {
-        model: {name: Entry(model, name, **keys) for name, keys in named.items()} for model, named in tables.items()
+        model: {name: Entry(model, name, **keys) for name, keys in named.items()}
+        for model, named in _tables().items()
+        if model != _NOISE_MAP
     }
+
+
+def noise_map_entry() -> Entry:
+    """The noise estimator, which serves every model and is not one itself."""
+    return Entry(_NOISE_MAP, _NOISE_MAP, **_tables()[_NOISE_MAP])
 
 
 def find_entry(model: str | None, name: str | None) -> Entry | None:

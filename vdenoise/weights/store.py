@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import atomic, cache_folder
 from vdenoise.weights.download import Progress, download, sha256_of
-from vdenoise.weights.manifest import Entry, find_entry, manifest
+from vdenoise.weights.manifest import BUNDLED, Entry, find_entry, manifest
 
 if TYPE_CHECKING:
     from vdenoise.models.base import Denoiser
@@ -29,6 +29,10 @@ class Weights:
         from vdenoise.weights import checkpoint
 
         return checkpoint.load(self.path, self.model)
+
+    @property
+    def is_bundled(self) -> bool:
+        return self.path.parent == BUNDLED
 
     def digest(self) -> str:
         return sha256_of(self.path)

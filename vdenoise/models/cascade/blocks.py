@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.layers import Residual, UNet, channels_last, conv, planar, residuals, small
 from vdenoise.motion.warp import warp
+from vdenoise.nn.layers import Residual, UNet, channels_last, conv, init_near_zero, planar, residuals
 
 
 def pre_denoiser(inputs: int, outputs: int, widths: tuple[int, ...]) -> nn.Sequential:
-    return nn.Sequential(conv(inputs, widths[0]), UNet(widths, Residual), small(conv(widths[0], outputs)))
+    return nn.Sequential(conv(inputs, widths[0]), UNet(widths, Residual), init_near_zero(conv(widths[0], outputs)))
 
 
 class FlowGuidedDeformable(nn.Module):
@@ -22,7 +22,9 @@ class FlowGuidedDeformable(nn.Module):
 
     def __init__(self, width: int, inner: int, taps: int) -> None:
         super().__init__()
-        self.offsets = nn.Sequential(conv(2 * width, inner), nn.LeakyReLU(0.1), small(conv(inner, 3 * taps), 0.01))
+        self.offsets = nn.Sequential(
+            conv(2 * width, inner), nn.LeakyReLU(0.1), init_near_zero(conv(inner, 3 * taps), 0.01)
+        )
         self.kernel = conv(taps * width, width, 1)
         side = math.isqrt(taps)
         places = [[k % side - side // 2, k // side % side - side // 2] for k in range(taps)]
@@ -41,20 +43,22 @@ class FlowGuidedDeformable(nn.Module):
 class Reconstruction(nn.Module):
     """Equations 11 and 12: fuse the aligned features into the reference's, and read an image and its log-variance."""
 
-    def __init__(self, width: int, inner: int, taps: int, blocks: int, given: int, outputs: int) -> None:
+    def __init__(self, width: int, *, inner: int, taps: int, blocks: int, hints: int, outputs: int) -> None:
         super().__init__()
         self.align = FlowGuidedDeformable(width, inner, taps)
-        self.mix = small(conv(3 * width + given, width, 1), 0.5)
+        self.mix = init_near_zero(conv(3 * width + hints, width, 1), 0.5)
         self.fusion = residuals(width, blocks)
         self.image = nn.Sequential(
-            conv(width, width, 1 if given else 3), nn.LeakyReLU(0.3), small(conv(width, outputs))
+            conv(width, width, 1 if hints else 3), nn.LeakyReLU(0.3), init_near_zero(conv(width, outputs))
         )
-        self.uncertainty = nn.Sequential(conv(width, inner, 1 if given else 3), nn.ReLU(), small(conv(inner, 1)))
+        self.uncertainty = nn.Sequential(
+            conv(width, inner, 1 if hints else 3), nn.ReLU(), init_near_zero(conv(inner, 1))
+        )
 
     def forward(
-        self, reference: Tensor, supports: Tensor, flows: Tensor, given: list[Tensor]
+        self, reference: Tensor, supports: Tensor, flows: Tensor, hints: list[Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`supports` and `flows` hold the previous frame's patches, then the next frame's, along the batch."""
         aligned = self.align(supports, torch.cat([reference, reference]), flows).chunk(2)
-        features = self.fusion(reference + self.mix(channels_last(aligned[0], reference, aligned[1], *given)))
+        features = self.fusion(reference + self.mix(channels_last(aligned[0], reference, aligned[1], *hints)))
         return features, planar(self.image(features)), self.uncertainty(features).float()

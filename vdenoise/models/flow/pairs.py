@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from vdenoise.media.spaces import Space
-from vdenoise.models.base import Clip, Lesson, Spec
-from vdenoise.models.whitening import cell_means
+from vdenoise.models.base import Clip, Spec, TrainBatch
 from vdenoise.motion.warp import warp
+from vdenoise.nn.whitening import cell_means
+
+CORRECTOR_RATE = 0.2
+"""The share of the learning rate for a compact flow network, which only corrects DIS flow."""
+_TEACHING_WEIGHT = 0.05
 
 Pair = tuple[int, int]
 Flows = dict[Pair, Tensor]
@@ -40,8 +44,9 @@ def estimate(network: Callable[[Tensor, Tensor], Tensor], clip: Clip, pairs: lis
     return flows
 
 
-def flow_error(flows: Flows, lesson: Lesson) -> Tensor | float:
+def flow_error(flows: Flows, batch: TrainBatch) -> Tensor | float:
     """The distance from the clean clip's flow while flow is being taught, else zero."""
-    if not (lesson.teach_flow and flows):
+    if not (batch.teach_flow and flows):
         return 0.0
-    return 0.05 * torch.stack([(flow - lesson.clean.flow(*pair)).abs().mean() for pair, flow in flows.items()]).mean()
+    errors = [(flow - batch.clean.flow(*pair)).abs().mean() for pair, flow in flows.items()]
+    return _TEACHING_WEIGHT * torch.stack(errors).mean()

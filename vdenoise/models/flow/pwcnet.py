@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.layers import conv, small
 from vdenoise.motion.warp import scale_flow, warp
+from vdenoise.nn.layers import conv, init_near_zero
 
 _NAMES = ("netOne", "netTwo", "netThr", "netFou", "netFiv", "netSix")
 
@@ -57,7 +57,7 @@ class _Decoder(nn.Module):
         for name, outputs in zip(_NAMES, size.dense, strict=False):
             self.add_module(name, nn.Sequential(*_block(self.width, outputs)))
             self.width += outputs
-        self.netSix = nn.Sequential(small(conv(self.width, 2)))
+        self.netSix = nn.Sequential(init_near_zero(conv(self.width, 2)))
 
     def forward(self, first: Tensor, second: Tensor, coarser: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
         if coarser is None:
@@ -94,7 +94,7 @@ class PwcNet(nn.Module):
             width = decoder.width
         steps = zip(pairwise((width, *size.refiner)), size.dilations, strict=True)
         layers = [layer for (a, b), dilation in steps for layer in _block(a, b, dilation=dilation)]
-        self.netRefiner = nn.ModuleDict({"netMain": nn.Sequential(*layers, small(conv(size.refiner[-1], 2)))})
+        self.netRefiner = nn.ModuleDict({"netMain": nn.Sequential(*layers, init_near_zero(conv(size.refiner[-1], 2)))})
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
         size, multiple = first.shape[-2:], 2 ** len(self.size.features)

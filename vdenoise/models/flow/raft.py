@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.layers import conv, small
+from vdenoise.nn.layers import conv, init_near_zero
+
+_STRIDE = 8
 
 
 class _Bottleneck(nn.Module):
@@ -68,7 +72,9 @@ class _Update(nn.Module):
         }
         self.encoder = nn.ModuleDict(layers)
         self.gru = nn.ModuleDict({f"conv{gate}": conv(hidden + 2 * unit + motion + 2, hidden) for gate in "zrq"})
-        self.flow_head = nn.ModuleDict({"conv1": conv(hidden, 4 * unit), "conv2": small(conv(4 * unit, 2), 0.02)})
+        self.flow_head = nn.ModuleDict(
+            {"conv1": conv(hidden, 4 * unit), "conv2": init_near_zero(conv(4 * unit, 2), 0.02)}
+        )
 
     def forward(self, hidden: Tensor, context: Tensor, costs: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
         relu, encoder, gru = functional.relu, self.encoder, self.gru
@@ -80,48 +86,60 @@ class _Update(nn.Module):
         return hidden, self.flow_head["conv2"](relu(self.flow_head["conv1"](hidden)))
 
 
-class Raft(nn.Module):
-    """Its working state is a dict of tensors with the batch first, so that finished items can be dropped."""
+@dataclass
+class RaftState:
+    """Every tensor has the batch first, so that finished items can be dropped."""
 
+    hidden: Tensor
+    context: Tensor
+    start: Tensor
+    change: Tensor
+    """What has been added to `start`, in cells of the features."""
+    volumes: list[Tensor]
+
+
+class Raft(nn.Module):
     def __init__(self, compact: bool = False) -> None:
         super().__init__()
         self.unit, depth, self.levels, self.radius = (4, 1, 2, 1) if compact else (32, 2, 4, 3)
         # The compact form only corrects a flow, in steps of pixels and not of its cells of eight.
-        self.step_size = 1 / 8 if compact else 1.0
+        self.step_size = 1 / _STRIDE if compact else 1.0
         self.fnet = _Encoder(self.unit, 4 * self.unit, depth, _InstanceNorm())
         self.cnet = _Encoder(self.unit, 5 * self.unit, depth, nn.Identity())
         self.update_block = _Update(self.unit, self.levels * (2 * self.radius + 1) ** 2)
 
-    def begin(self, first: Tensor, second: Tensor, start: Tensor) -> dict[str, Tensor]:
+    def begin(self, first: Tensor, second: Tensor, start: Tensor) -> RaftState:
         """The state for flow(first, second), from the guess `start`. Sides are multiples of 8, and 16 or more."""
         a, b = self.fnet(torch.cat([first, second])).float().chunk(2)
         hidden, context = self.cnet(first).split([3 * self.unit, 2 * self.unit], dim=1)
-        state = {"hidden": torch.tanh(hidden), "context": functional.relu(context), "start": start}
-        state["change"] = torch.zeros_like(a[:, :2])
-        volume = torch.einsum("nci,nchw->nihw", a.flatten(2), b).float() / a.shape[1] ** 0.5
-        for level in range(self.levels):
-            state[f"volume{level}"] = volume
-            volume = functional.avg_pool2d(volume, 2, ceil_mode=True)
-        return state
-
-    def refine(self, state: dict[str, Tensor]) -> Tensor:
-        """Update `state` once, and return the flow at full size."""
-        change = state["change"].detach()
-        costs = self._look_up(state, change + functional.avg_pool2d(state["start"], 8) / 8)
-        state["hidden"], step = self.update_block(state["hidden"], state["context"], costs, change)
-        state["change"] = change + step.float() * self.step_size
-        return state["start"] + 8 * functional.interpolate(
-            state["change"], scale_factor=8, mode="bilinear", align_corners=True
+        volumes = [torch.einsum("nci,nchw->nihw", a.flatten(2), b).float() / a.shape[1] ** 0.5]
+        for _ in range(1, self.levels):
+            volumes.append(functional.avg_pool2d(volumes[-1], 2, ceil_mode=True))
+        return RaftState(
+            hidden=torch.tanh(hidden),
+            context=functional.relu(context),
+            start=start,
+            change=torch.zeros_like(a[:, :2]),
+            volumes=volumes,
         )
 
-    def _look_up(self, state: dict[str, Tensor], flow: Tensor) -> Tensor:
+    def refine(self, state: RaftState) -> Tensor:
+        """Update `state` once, and return the flow at full size."""
+        change = state.change.detach()
+        costs = self._look_up(state, change + functional.avg_pool2d(state.start, _STRIDE) / _STRIDE)
+        state.hidden, step = self.update_block(state.hidden, state.context, costs, change)
+        state.change = change + step.float() * self.step_size
+        enlarged = functional.interpolate(state.change, scale_factor=_STRIDE, mode="bilinear", align_corners=True)
+        return state.start + _STRIDE * enlarged
+
+    def _look_up(self, state: RaftState, flow: Tensor) -> Tensor:
         batch, _, height, width = flow.shape
         x = (flow[:, 0] + torch.arange(width, device=flow.device)).reshape(-1, 1, 1)
         y = (flow[:, 1] + torch.arange(height, device=flow.device)[:, None]).reshape(-1, 1, 1)
         offsets = torch.arange(-self.radius, self.radius + 1, device=flow.device) + 0.5
         costs = []
         for level in range(self.levels):
-            volume = state[f"volume{level}"].flatten(0, 1)[:, None]
+            volume = state.volumes[level].flatten(0, 1)[:, None]
             # The horizontal offset is the slower index, as the published weights expect.
             across = (x / 2**level + offsets[:, None]) * (2 / volume.shape[3]) - 1
             down = (y / 2**level + offsets) * (2 / volume.shape[2]) - 1

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.layers import channels_last, conv, imagenet_normalised, small
-from vdenoise.models.whitening import blur
 from vdenoise.motion.warp import scale_flow, warp
+from vdenoise.nn.filters import blur
+from vdenoise.nn.layers import channels_last, conv, imagenet_normalised, init_near_zero
 
 
 class _Level(nn.Module):
     def __init__(self, widths: tuple[int, ...], kernel: int) -> None:
         super().__init__()
         hidden = [layer for a, b in pairwise((8, *widths)) for layer in (conv(a, b, kernel), nn.ReLU())]
-        self.basic_module = nn.Sequential(*hidden, small(conv(widths[-1], 2, kernel)))
+        self.basic_module = nn.Sequential(*hidden, init_near_zero(conv(widths[-1], 2, kernel)))
 
     def forward(self, x: Tensor) -> Tensor:
         out: Tensor = self.basic_module(x)
@@ -69,7 +69,7 @@ class MotionRefiner(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.encoder = nn.Sequential(conv(2, width, stride=2), Gdn(width), conv(width, width, stride=2))
-        last = small(nn.ConvTranspose2d(width, 2, 4, 2, 1), 0.01)
+        last = init_near_zero(nn.ConvTranspose2d(width, 2, 4, 2, 1), 0.01)
         self.decoder = nn.Sequential(nn.ConvTranspose2d(width, width, 4, 2, 1), Gdn(width, inverse=True), last)
 
     def forward(self, flow: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.layers import channels_last, conv, planar, small
+from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 
 NEIGHBOURS = 4
 
@@ -18,7 +18,7 @@ class DenseBlock(nn.Module):
         self.layers = nn.ModuleList(
             conv(inputs + index * growth, growth, size) for index, size in enumerate(kernels[:-1])
         )
-        self.last = small(conv(inputs + len(self.layers) * growth, outputs, kernels[-1]), 0.05)
+        self.last = init_near_zero(conv(inputs + len(self.layers) * growth, outputs, kernels[-1]), 0.05)
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:
@@ -28,12 +28,12 @@ class DenseBlock(nn.Module):
 
 
 class ConvLstm(nn.Module):
-    """Steps through the four neighbours in time order, and gives each its own features."""
+    """Takes one step for each of the four neighbours, all on the same input, and joins the four states."""
 
     def __init__(self, inputs: int, outputs: int, width: int, kernel: int) -> None:
         super().__init__()
         self.input, self.recur = conv(inputs, 4 * width), conv(width, 4 * width, kernel, bias=False)
-        self.last = small(conv(NEIGHBOURS * width, outputs, kernel), 0.05)
+        self.last = init_near_zero(conv(NEIGHBOURS * width, outputs, kernel), 0.05)
 
     def forward(self, x: Tensor) -> Tensor:
         # Gates are split along the channels, which is only quick in the planar layout.
@@ -77,7 +77,7 @@ class Coupling(nn.Module):
 
 
 class CouplingStack(nn.Module):
-    def __init__(self, count: int, channels: int, condition: int, growth: int, kernels: tuple[int, ...]) -> None:
+    def __init__(self, count: int, *, channels: int, condition: int, growth: int, kernels: tuple[int, ...]) -> None:
         super().__init__()
         self.layers = nn.ModuleList(Coupling(channels, condition, growth, kernels) for _ in range(count))
 

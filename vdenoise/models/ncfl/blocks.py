@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.layers import Residual, UNet, conv, residuals, small
-from vdenoise.models.whitening import blur
+from vdenoise.nn.filters import blur
+from vdenoise.nn.layers import Residual, UNet, conv, init_near_zero, residuals
 
 
 class FeatureAttention(nn.Module):
@@ -17,7 +17,7 @@ class FeatureAttention(nn.Module):
 
     def __init__(self, inputs: int, features: int, widths: tuple[int, ...], deep_blocks: int) -> None:
         super().__init__()
-        self.head, self.tail = conv(inputs + features, widths[0]), small(conv(widths[0], features))
+        self.head, self.tail = conv(inputs + features, widths[0]), init_near_zero(conv(widths[0], features))
         self.body = UNet(widths, Residual)
         self.body.encoder[-1] = residuals(widths[-1], 1 + deep_blocks)
 
@@ -40,7 +40,11 @@ class Compression(nn.Module):
             nn.ConvTranspose2d(width, width, 4, 2, 1), act(), nn.ConvTranspose2d(width, features, 4, 2, 1)
         )
         self.prior = nn.Sequential(
-            conv(features, width, stride=2), act(), conv(width, width, stride=2), act(), small(conv(width, 3 * width))
+            conv(features, width, stride=2),
+            act(),
+            conv(width, width, stride=2),
+            act(),
+            init_near_zero(conv(width, 3 * width)),
         )
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:

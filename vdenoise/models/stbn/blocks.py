@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.layers import channels_last, conv
+from vdenoise.nn.layers import channels_last, conv
 
 
 class MaskedConv(nn.Conv2d):

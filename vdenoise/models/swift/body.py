@@ -10,49 +10,57 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.fused import Conv
-from vdenoise.models.integer import MIDDLE, Coding, IntegerConv, interleaved, leaked
-from vdenoise.models.layers import Up, channels_last, conv, planar, residuals, small
+from vdenoise.models.swift.conditioning import Conditioning
 from vdenoise.models.swift.config import SwiftConfig
-from vdenoise.models.whitening import DESCRIPTION, halve, squash
+from vdenoise.nn.fused import Conv
+from vdenoise.nn.int8 import MIDDLE, Int8Conv, Quantisation, interleaved, leaked
+from vdenoise.nn.layers import Up, channels_last, conv, init_near_zero, planar, residuals
+from vdenoise.nn.whitening import soft_clip
 
+_RANGE_IN_CHECKPOINTS = "reach"
 _LEAK = 0.3
 """The head leaks, so that subtracting the noise need not be learned through a ReLU."""
 _LIMIT = 6.0
 """Inputs in units of the noise are squashed to this."""
-_HINT_LIMIT = 2.0
-_CLIPPED_SHARE, _REACH_SHARE = 1e-3, 0.7
+_HINT_LIMIT, _DESCRIPTION_LIMIT = 2.0, 5.0
+_CLIPPED_SHARE, _RANGE_SHARE = 1e-3, 0.7
 """Clipping the rarest values of the busiest clip costs less than coarser steps for all."""
 
 
 class Body(nn.Module):
     """A U-Net. Its third level also sees the picture's own coarse detail, where colour blotches live."""
 
-    reach: Tensor
-    """With `config.integer`, how far each channel of each of `stages` strays from zero. All zero until measured."""
-
-    def __init__(self, config: SwiftConfig, views: int, hints: int, colours: int, outputs: int) -> None:
+    def __init__(self, config: SwiftConfig, *, views: int, hints: int, colours: int, outputs: int) -> None:
         super().__init__()
         self.widths = widths = config.widths
         self.limits = torch.tensor([_LIMIT] * views + [_HINT_LIMIT] * hints, device="cpu")
         self.head = conv(views + hints, widths[0])
-        self.noise = nn.ModuleList(small(conv(DESCRIPTION, width, 1), 0.5) for width in widths[:2])
-        self.coarse = small(conv(colours, widths[2]), 0.5)
+        self.described = config.bands + 1
+        self.noise = nn.ModuleList(init_near_zero(conv(self.described, width, 1), 0.5) for width in widths[:2])
+        self.coarse = init_near_zero(conv(colours, widths[2]), 0.5)
         self.encoder = nn.ModuleList(map(residuals, widths, config.encoder))
         self.down = nn.ModuleList(Conv(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
         self.up = nn.ModuleList(Up(coarse, fine) for fine, coarse in pairwise(widths))
         self.decoder = nn.ModuleList(map(residuals, widths, config.decoder))
-        self.tail = small(conv(widths[0], outputs))
+        self.tail = init_near_zero(conv(widths[0], outputs))
         if config.integer:
-            self.register_buffer("reach", torch.zeros(len(self.stages()), max(widths)))
+            self.register_buffer(_RANGE_IN_CHECKPOINTS, torch.zeros(len(self.stages()), max(widths)))
 
-    def forward(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Tensor) -> Tensor:
+    @property
+    def activation_range(self) -> Tensor:
+        """With `config.integer`, how far each channel of each of `stages` strays from zero. All zero until measured."""
+        return self.get_buffer(_RANGE_IN_CHECKPOINTS)
+
+    def forward(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Conditioning) -> Tensor:
         """`views` and `coarse` are in units of the noise; `hints` lie within two of zero."""
-        x = channels_last(*(squash(view, _LIMIT) for view in views), *hints)
-        skips = [self.encoder[0](self.head(x, self.noise[0](noise), leak=_LEAK))]
-        told = {1: self.noise[1](halve(noise)), 2: self.coarse(channels_last(squash(coarse, _LIMIT)))}
+        x = channels_last(*(soft_clip(view, _LIMIT) for view in views), *hints)
+        skips = [self.encoder[0](self.head(x, self.noise[0](channels_last(noise.description)), leak=_LEAK))]
+        added = {
+            1: self.noise[1](channels_last(noise.half_description)),
+            2: self.coarse(channels_last(soft_clip(coarse, _LIMIT))),
+        }
         for level, down in enumerate(self.down, start=1):
-            skips.append(self.encoder[level](down(skips[-1], told.get(level))))
+            skips.append(self.encoder[level](down(skips[-1], added.get(level))))
         x = skips.pop()
         for level in reversed(range(len(skips))):
             x = self.decoder[level](self.up[level](x, skips.pop()))
@@ -84,16 +92,16 @@ class Body(nn.Module):
 
     @contextmanager
     def measuring(self) -> Iterator[None]:
-        """Set `reach` from the calls made meanwhile."""
+        """Set `activation_range` from the calls made meanwhile."""
 
         def note(stage: int, layer: nn.Module, inputs: object, output: Tensor) -> None:
             values = output.float().transpose(0, 1).flatten(1)
             # The head's bytes are made before it leaks.
             values = torch.minimum(values, values / _LEAK) if layer is self.head else values
             largest = values.abs().topk(1 + int(values.shape[1] * _CLIPPED_SHARE)).values[:, -1]
-            self.reach[stage, : len(largest)].clamp_(min=_REACH_SHARE * largest)
+            self.activation_range[stage, : len(largest)].clamp_(min=_RANGE_SHARE * largest)
 
-        self.reach.fill_(0.01)
+        self.activation_range.fill_(0.01)
         groups = enumerate(self.stages())
         hooks = [layer.register_forward_hook(partial(note, stage)) for stage, group in groups for layer in group]
         try:
@@ -103,46 +111,77 @@ class Body(nn.Module):
                 hook.remove()
 
 
-def _squashed(view: Tensor) -> tuple[Tensor, float, float]:
+def _soft_clipped(view: Tensor) -> tuple[Tensor, float, float]:
     return (view * (2 / _LIMIT)).sigmoid_(), 2 * MIDDLE, 0
 
 
-class IntegerBody:
-    """A measured `Body` for one frame with one noise profile, on a CPU."""
+def _head_with_noise(body: Body) -> nn.Conv2d:
+    """The head and the 1x1 convolution of the noise's description as one layer, which takes both inputs."""
+    head, noise = body.head, body.noise[0]
+    assert isinstance(noise, nn.Conv2d) and head.bias is not None and noise.bias is not None
+    joined = conv(head.in_channels + noise.in_channels, head.out_channels)
+    joined.weight = nn.Parameter(torch.cat([head.weight, nn.functional.pad(noise.weight, (1, 1, 1, 1))], dim=1))
+    joined.bias = nn.Parameter(head.bias + noise.bias)
+    return joined
+
+
+def _description_bytes(description: Tensor) -> tuple[Tensor, float, float]:
+    return description, MIDDLE / _DESCRIPTION_LIMIT, MIDDLE
+
+
+class Int8Body:
+    """A measured `Body` for one frame at a time, on a CPU."""
 
     def __init__(self, body: Body) -> None:
-        sums = [Coding.signed(reach[:width]) for reach, width in zip(body.reach, body.widths, strict=False)]
-        insides = dict(zip((group[0] for group in body.stages()), body.reach, strict=True))
+        sums = [
+            Quantisation.signed(limits[:width])
+            for limits, width in zip(body.activation_range, body.widths, strict=False)
+        ]
+        insides = dict(zip((group[0] for group in body.stages()), body.activation_range, strict=True))
 
-        def pairs(blocks: nn.Module, outside: Coding) -> list[tuple[IntegerConv, IntegerConv]]:
+        def pairs(blocks: nn.Module, outside: Quantisation) -> list[tuple[Int8Conv, Int8Conv]]:
             made = []
             for first, second in (block.children() for block in blocks.children()):
-                inside = Coding.rectified(insides[first][: len(outside.steps)])
-                made.append((IntegerConv(first, outside, inside), IntegerConv(second, inside, outside)))
+                inside = Quantisation.rectified(insides[first][: len(outside.steps)])
+                made.append((Int8Conv(first, outside, inside), Int8Conv(second, inside, outside)))
             return made
 
-        def halves(up: nn.Module, fine: Coding, coarse: Coding) -> list[IntegerConv]:
+        def halves(up: nn.Module, fine: Quantisation, coarse: Quantisation) -> list[Int8Conv]:
             """One convolution for the even rows and one for the odd, each giving two columns."""
-            both, count = Coding(fine.steps.repeat(2)), 2 * len(fine.steps)
-            return [IntegerConv(next(up.children()), coarse, both, slice(at, at + count)) for at in (0, count)]
+            both, count = Quantisation(fine.steps.repeat(2)), 2 * len(fine.steps)
+            return [Int8Conv(next(up.children()), coarse, both, slice(at, at + count)) for at in (0, count)]
 
         self.noise = body.noise
-        self.head = IntegerConv(body.head, Coding.signed(body.limits), sums[0])
-        self.coarse = IntegerConv(body.coarse, Coding.signed(body.limits[: body.coarse.in_channels]), sums[2])
+        self.head = Int8Conv(body.head, Quantisation.signed(body.limits), sums[0])
+        described = torch.full((body.described,), _DESCRIPTION_LIMIT)
+        self.mapped_head = Int8Conv(
+            _head_with_noise(body), Quantisation.signed(torch.cat([body.limits, described])), sums[0]
+        )
+        self.half_noise = Int8Conv(body.noise[1], Quantisation.signed(described), sums[1])
+        self.half_noise.bias.zero_()
+        self.coarse = Int8Conv(body.coarse, Quantisation.signed(body.limits[: body.coarse.in_channels]), sums[2])
         self.encoder, self.decoder = (list(map(pairs, side, sums)) for side in (body.encoder, body.decoder))
-        self.down = list(map(IntegerConv, body.down, sums, sums[1:]))
+        self.down = list(map(Int8Conv, body.down, sums, sums[1:]))
         self.up = list(map(halves, body.up, sums, sums[1:]))
-        self.tail = IntegerConv(body.tail, sums[0], None)
+        self.tail = Int8Conv(body.tail, sums[0], None)
 
-    def __call__(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Tensor) -> Tensor:
-        x = interleaved([*map(_squashed, views), *((hint, MIDDLE / _HINT_LIMIT, MIDDLE) for hint in hints)])
+    def __call__(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Conditioning) -> Tensor:
+        inputs = [*map(_soft_clipped, views), *((hint, MIDDLE / _HINT_LIMIT, MIDDLE) for hint in hints)]
+        # The frame's mean description is a bias. Where it varies, only the rest has to fit into bytes.
+        mean = noise.half_description.mean(dim=(2, 3), keepdim=True)
         with torch.autocast("cpu", enabled=False):
-            shifts = [layer(noise) for layer in self.noise]
-        skips = [_through(self.encoder[0], leaked(self.head(x, shifts[0]), _LEAK))]
+            shifts = [layer(mean) for layer in self.noise]
+        if noise.is_uniform:
+            x = self.head(interleaved(inputs), shifts[0])
+        else:
+            x = self.mapped_head(interleaved([*inputs, _description_bytes(noise.description)]))
+        skips = [_through(self.encoder[0], leaked(x, _LEAK))]
         for level, down in enumerate(self.down, start=1):
             x = down(skips[-1], shifts[1] if level == 1 else None)
+            if level == 1 and not noise.is_uniform:
+                x = self.half_noise.add_to(x, interleaved([_description_bytes(noise.half_description - mean)]))
             if level == 2:
-                x = self.coarse.add_to(x, interleaved([_squashed(coarse)]))
+                x = self.coarse.add_to(x, interleaved([_soft_clipped(coarse)]))
             skips.append(_through(self.encoder[level], x))
         x = skips.pop()
         for level in reversed(range(len(skips))):
@@ -154,7 +193,7 @@ class IntegerBody:
         return planar(self.tail(x))
 
 
-def _through(blocks: list[tuple[IntegerConv, IntegerConv]], x: Tensor) -> Tensor:
+def _through(blocks: list[tuple[Int8Conv, Int8Conv]], x: Tensor) -> Tensor:
     for first, second in blocks:
         x = second.add_to(x, first(x))
     return x

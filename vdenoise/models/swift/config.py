@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vdenoise.errors import UsageError
 from vdenoise.media.spaces import Space
-from vdenoise.motion.flow import Effort
+from vdenoise.motion.flow import FlowQuality
+from vdenoise.noise.profile import BANDS, BASIC_BANDS
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,9 @@ class SwiftConfig:
     merge_width: int = 32
     hidden: int = 6
     future: int = 2
-    flow: Effort = "quick"
+    flow: FlowQuality = "quick"
     most_change: float | None = None
-    """A limit on the local size of the change, in deviations of the noise."""
+    """A limit on the local size of the change, in sigmas of the noise."""
     both_ways: bool = False
     """First run backwards in time, and correct the flow on that result. Without a drafter the two are averaged."""
     draft_widths: tuple[int, ...] = ()
@@ -31,6 +32,25 @@ class SwiftConfig:
     integer: bool = False
     """Store the range of every activation with the weights, so that the U-Net can run in 8-bit integers."""
 
+    bands: int = BASIC_BANDS
+    """How many bands of the noise map it is told."""
+    shared_detail: bool = False
+    """For Bayer frames: align the fine detail of all colours as one image."""
+
     def __post_init__(self) -> None:
+        if self.shared_detail and self.space != "bayer":
+            raise UsageError('swift\'s option shared_detail needs space = "bayer".')
+        if not BASIC_BANDS <= self.bands <= len(BANDS):
+            raise UsageError(f"swift's option bands must be between {BASIC_BANDS} and {len(BANDS)}.")
         if self.draft_widths and not self.both_ways:
             raise UsageError("swift's option draft_widths needs both_ways = true.")
+
+
+_BALANCED = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
+CONFIGS = {
+    "compact": _BALANCED,
+    "fast": replace(_BALANCED, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
+    "best": replace(_BALANCED, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_BALANCED.widths),
+    "raw": replace(_BALANCED, space="bayer", bands=BASIC_BANDS, shared_detail=True),
+    "white": SwiftConfig(),
+}

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.models.base import Clip
-from vdenoise.models.whitening import blur, double, halve
 from vdenoise.motion.warp import warp
+from vdenoise.nn.filters import blur, downsample, upsample
 
 _STEPS, _STIFFNESS = 3, 0.1
 
@@ -24,10 +24,10 @@ def corrected(flow: Tensor, first: Tensor, second: Tensor) -> Tensor:
         trust = 1 / (blur(wanted * wanted) + 1)
         gx, gy = trust * across, trust * down
         products = (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)
-        xx, xy, yy, x, y = (blur(blur(halve(product))) for product in products)
+        xx, xy, yy, x, y = (blur(blur(downsample(product))) for product in products)
         xx, yy = xx + _STIFFNESS, yy + _STIFFNESS
         determinant = (xx * yy - xy * xy).clamp(min=_STIFFNESS**2)
-        flow = flow + double(torch.cat([yy * x - xy * y, xx * y - xy * x], dim=1) / determinant)
+        flow = flow + upsample(torch.cat([yy * x - xy * y, xx * y - xy * x], dim=1) / determinant)
     return flow
 
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.layers import channels_last, conv, planar, small
 from vdenoise.models.swift.config import SwiftConfig
-from vdenoise.models.whitening import DESCRIPTION, cell_means, double, halve, squash
+from vdenoise.nn.filters import downsample, upsample
+from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
+from vdenoise.nn.whitening import cell_means, soft_clip
 
 
 class Merge(nn.Module):
@@ -18,17 +19,23 @@ class Merge(nn.Module):
         super().__init__()
         self.space = config.space
         neighbours, width = config.future + 1, config.merge_width
+        self.neighbours = neighbours
         self.head = conv(neighbours * (colours + 1) + 1 + config.hidden, width)
-        self.noise = conv(DESCRIPTION + neighbours, width, 1)
-        self.body = nn.Sequential(nn.ReLU(), conv(width, width, dilation=2), nn.ReLU(), small(conv(width, neighbours)))
+        self.noise = conv(config.bands + 1 + neighbours, width, 1)
+        self.body = nn.Sequential(
+            nn.ReLU(), conv(width, width, dilation=2), nn.ReLU(), init_near_zero(conv(width, neighbours))
+        )
         if config.draft_widths:
-            self.against_draft = small(conv(neighbours * (colours + 1), width), 0)
+            self.against_draft = init_near_zero(conv(neighbours * (colours + 1), width), 0)
 
     def forward(
         self, differences: list[Tensor | None], texture: Tensor, hidden: Tensor, noise: Tensor, draft: Tensor | None
     ) -> Tensor:
-        """Weights that sum to one: the frame's own, then one for each neighbour. A missing neighbour gets none."""
-        parts = [torch.log1p(halve(texture)), halve(hidden)]
+        """Weights that sum to one: the frame's own, then one for each neighbour. A missing neighbour gets none.
+
+        `noise` is the description of the noise, at half the size of the grid.
+        """
+        parts = [torch.log1p(downsample(texture)), downsample(hidden)]
         known = next((d for d in differences if d is not None), None)
         if known is None:
             return functional.pad(torch.ones_like(texture), (0, 0, 0, 0, 0, len(differences)))
@@ -36,15 +43,24 @@ class Merge(nn.Module):
         blank = torch.zeros_like(next(e for e in evidence if e is not None))
         parts += [blank if e is None else e for e in evidence]
         missing = torch.cat([torch.full_like(noise[:, :1], d is None) for d in differences], dim=1)
-        condition = self.noise(halve(torch.cat([noise, missing], dim=1)))
+        condition = self.noise(channels_last(noise, missing))
         if draft is not None:
             closer = [blank if d is None else self._evidence(d - draft) for d in differences]
             condition = self.against_draft(channels_last(*closer), condition)
         logits = planar(self.body(self.head(channels_last(*parts), condition)))
         odds = torch.exp((logits * 2).clamp(max=8)) * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
-        return double(weights)
+        return upsample(weights)
+
+    def noise_weights_from(self, other: Merge) -> Tensor:
+        """The weights of `other.noise`, with zeros for the bands that it is not told."""
+        old, new = other.noise.weight.detach(), torch.zeros_like(self.noise.weight)
+        if len(old) != len(new) or old.shape[1] > new.shape[1] or other.neighbours != self.neighbours:
+            return old
+        described = old.shape[1] - self.neighbours
+        new[:, :described], new[:, -self.neighbours :] = old[:, :described], old[:, described:]
+        return new
 
     def _evidence(self, difference: Tensor) -> Tensor:
-        size = torch.log(halve(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2) * 2
-        return torch.cat([size, squash(halve(cell_means(difference, self.space)) * 2, 4)], dim=1)
+        size = torch.log(downsample(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2) * 2
+        return torch.cat([size, soft_clip(downsample(cell_means(difference, self.space)) * 2, 4)], dim=1)

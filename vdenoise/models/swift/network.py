@@ -8,58 +8,45 @@ The largest size also sees a draft of the frame, made by a smaller swift that ru
 from __future__ import annotations
 
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from vdenoise.media.spaces import CHANNELS
-from vdenoise.models.base import Clip, Denoiser, Lesson, Result, Spec, State
-from vdenoise.models.dormancy import dormancy, latest_inputs
-from vdenoise.models.swift.body import Body, IntegerBody
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch
+from vdenoise.models.swift.body import Body, Int8Body
+from vdenoise.models.swift.conditioning import Conditioning
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
-from vdenoise.models.whitening import (
-    DESCRIPTION,
-    blur,
-    cell_means,
-    describe,
-    double,
-    halve,
-    noise_scale,
-    per_channel,
-    squash,
-)
-from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.motion.warp import warp, warp_bayer, warp_frame
+from vdenoise.nn.dead_relu import dead_relu_penalty, latest_inputs
+from vdenoise.nn.filters import blur, downsample, upsample
+from vdenoise.nn.flips import Flip
+from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel, soft_clip
 
-_DORMANCY_WEIGHT = 0.2
-_COMPACT = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True)
+_DEAD_RELU_WEIGHT = 0.2
+_GATE_BIAS = -2
+"""Gates start nearly shut."""
+_TRANSPOSE = Flip(transposed=True)
 
 
-def _transposed(frame: Tensor) -> Tensor:
-    """A packed frame with rows and columns swapped, which also swaps two corners of each cell."""
-    return torch.cat([frame[:, :1].mT, frame[:, 2:3].mT, frame[:, 1:2].mT, frame[:, 3:].mT], dim=1).contiguous()
+@dataclass(frozen=True)
+class SwiftState(State):
+    result: Tensor
+    hidden: Tensor
 
 
 def _limited(change: Tensor, limit: float) -> Tensor:
     """Hold `change` to a local root-mean-square of `limit`. What is far above the noise is picture, such as ripples."""
-    excess = blur(halve(change.square().mean(dim=1, keepdim=True))) * (1 / limit**2)
-    return change * double(excess.clamp(min=1).rsqrt())
+    excess = blur(downsample(change.square().mean(dim=1, keepdim=True))) * (1 / limit**2)
+    return change * upsample(excess.clamp(min=1).rsqrt())
 
 
 class Swift(Denoiser):
     name = "swift"
-    summary = "our fast flow-guided recurrent network"
-    configs: ClassVar = {
-        "compact": _COMPACT,
-        "fast": replace(_COMPACT, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
-        "best": replace(_COMPACT, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_COMPACT.widths),
-        "raw": SwiftConfig(space="bayer"),
-        "white": SwiftConfig(),
-    }
     config: SwiftConfig
 
     def __init__(self, config: SwiftConfig) -> None:
@@ -68,8 +55,8 @@ class Swift(Denoiser):
         self.colours = 3 if config.space == "yuv420" else channels
         self.spec = Spec(
             config.space,
-            past=max(1, config.future * config.both_ways),
-            future=max(config.future, 3 * config.both_ways),
+            past=max(1, config.future) if config.both_ways else 1,
+            future=max(config.future, 3) if config.both_ways else config.future,
             chunk=8 if config.both_ways else 1,
             multiple=2 ** (len(config.widths) - 1),
             margin=32,
@@ -81,58 +68,66 @@ class Swift(Denoiser):
         )
         self.merge = Merge(config, self.colours)
         has_draft = bool(config.draft_widths)
-        hints, outputs = 3 + config.hidden + 3 * channels * has_draft, channels + 4 + config.hidden + 2 * has_draft
-        self.body = Body(config, 3 * channels, hints, self.colours, outputs)
+        # `_step` lists the inputs and splits the outputs.
+        hints, outputs = 3 + config.hidden, channels + 4 + config.hidden
+        if has_draft:
+            hints, outputs = hints + 3 * channels, outputs + 2
+        self.body = Body(config, views=3 * channels, hints=hints, colours=self.colours, outputs=outputs)
         smaller = replace(config, widths=config.draft_widths, both_ways=False, draft_widths=())
         self.drafter = Swift(smaller) if has_draft else None
 
     @property
-    def has_integer_form(self) -> bool:
-        return self.config.integer and bool(self.body.reach.any())
+    def has_int8_form(self) -> bool:
+        return self.config.integer and bool(self.body.activation_range.any())
 
     @cached_property
-    def _integer_body(self) -> IntegerBody:
-        return IntegerBody(self.body)
+    def _int8_body(self) -> Int8Body:
+        return Int8Body(self.body)
 
     def __getstate__(self) -> dict[str, object]:
         # The kernels' packed weights cannot be copied, and are quickly made again.
         return {name: value for name, value in self.__dict__.items() if name != "_integer_body"}
 
     @torch.no_grad()
-    def calibrate(self, lessons: list[Lesson]) -> None:
+    def calibrate(self, batches: list[TrainBatch]) -> None:
         if self.config.integer:
             with self.body.measuring(), self.drafter.body.measuring() if self.drafter else nullcontext():
-                for lesson in lessons:
-                    self(lesson.clip, lesson.span, {})
+                for batch in batches:
+                    self(batch.clip, batch.span)
 
     def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
         """The aligned later frames; or, for `both_ways`, the results of running backwards on transposed frames."""
         if not self.config.both_ways:
-            return {t: clip.ahead(t, self.config.future, self.spec.space) for t in span}
-        back, ahead = (
-            [flow.flip(1).mT.contiguous() for flow in group[::-1]] for group in (clip.to_next, clip.to_previous)
+            return {t: self._aligned_later(clip, t) for t in span}
+        space = self.spec.space
+        turned = Clip(
+            frames=[_TRANSPOSE.frames(frame, space) for frame in clip.frames[::-1]],
+            noise=[_TRANSPOSE.planes(levels) for levels in clip.noise[::-1]],
+            to_previous=[_TRANSPOSE.flows(flow) for flow in clip.to_next[::-1]],
+            to_next=[_TRANSPOSE.flows(flow) for flow in clip.to_previous[::-1]],
         )
-        turned = Clip([_transposed(frame) for frame in clip.frames[::-1]], clip.noise.mT, back, ahead)
         network = self.drafter or self
-        network.integers = self.integers
-        results = network._run(turned, range(len(clip) - span.start), {}).frames[::-1]
-        return {t: [_transposed(r)] for t, r in enumerate(results[: len(span) + self.config.future], span.start)}
+        network.int8 = self.int8
+        results = network._run(turned, range(len(clip) - span.start)).frames[::-1]
+        wanted = results[: len(span) + self.config.future]
+        return {t: [_TRANSPOSE.frames(frame, space)] for t, frame in enumerate(wanted, span.start)}
 
-    def forward(self, clip: Clip, span: range, state: State) -> Result:
+    def forward(self, clip: Clip, span: range, state: SwiftState | None = None) -> Result:
         if not self.config.both_ways:
             return self._run(clip, span, state)
         backward = {t: frame for t, (frame,) in (clip.prepared or self.prepare(clip, span)).items()}
-        clip = guided(clip, backward | ({span.start - 1: state["result"]} if state else {}))
+        clip = guided(clip, backward | ({span.start - 1: state.result} if state else {}))
         if self.drafter:
             return self._run(clip, span, state, backward)
         result = self._run(clip, span, state)
         result.frames = [(frame + backward[t]) / 2 for t, frame in zip(span, result.frames, strict=True)]
         return result
 
-    def loss(self, lesson: Lesson) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Tensor:
         with latest_inputs(self) as inputs:
-            error = super().loss(lesson)
-        return error + _DORMANCY_WEIGHT * sum(dormancy(block, x) for block, x in inputs.items())
+            error = super().loss(batch)
+        learning = [(block, x) for block, x in inputs.items() if block.first.weight.requires_grad]
+        return error + _DEAD_RELU_WEIGHT * sum(dead_relu_penalty(block, x) for block, x in learning)
 
     def inherited(self, other: Denoiser) -> dict[str, Tensor]:
         """A wider or deeper U-Net starts with the results of the smaller one. A drafter that is given stays fixed."""
@@ -140,36 +135,49 @@ class Swift(Denoiser):
         is_alike = all(getattr(self.config, key) == getattr(other.config, key) for key in ("space", "hidden"))
         grown = self.body.grown_from(other.body) if is_alike else {}
         tensors = other.state_dict() | {f"body.{name}": tensor for name, tensor in grown.items()}
-        if self.drafter and self.drafter.config == (source := other.drafter or other).config:
+        tensors["merge.noise.weight"] = self.merge.noise_weights_from(other.merge)
+        source = other.drafter or other
+        if self.drafter and self.drafter.config == replace(source.config, bands=self.config.bands):
             self.drafter.requires_grad_(False)
-            tensors |= source.state_dict(prefix="drafter.")
+            tensors |= {f"drafter.{name}": tensor for name, tensor in self.drafter.inherited(source).items()}
         return tensors
 
-    def _run(self, clip: Clip, span: range, state: State, drafts: dict[int, Tensor] | None = None) -> Result:
-        scale, noise = noise_scale(clip.noise, self.spec.space), describe(clip.noise)
+    def _run(
+        self, clip: Clip, span: range, state: SwiftState | None = None, drafts: dict[int, Tensor] | None = None
+    ) -> Result:
         frames = []
         for t in span:
             known = self._aligned_drafts(clip, t, drafts) if drafts else []
-            state = self._step(clip.frames[t], *self._align(clip, t, state), scale, noise, known)
-            frames.append(state["result"])
+            height, width = clip.frames[t].shape[-2:]
+            noise = Conditioning.of(clip.noise[t], (height, width), self.spec.space, self.config.bands)
+            state = self._step(clip.frames[t], *self._align(clip, t, state), noise, known)
+            frames.append(state.result)
         return Result(frames, state)
 
-    def _align(self, clip: Clip, t: int, state: State) -> tuple[list[Tensor | None], Tensor]:
+    def _warp(self, frame: Tensor, flow: Tensor) -> Tensor:
+        return warp_bayer(frame, flow) if self.config.shared_detail else warp_frame(frame, flow, self.spec.space)
+
+    def _aligned_later(self, clip: Clip, t: int) -> list[Tensor]:
+        """Up to `config.future` frames after frame t, warped onto it."""
+        later = range(t + 1, min(t + 1 + self.config.future, len(clip)))
+        return [self._warp(clip.frames[other], clip.flow(t, other)) for other in later]
+
+    def _align(self, clip: Clip, t: int, state: SwiftState | None) -> tuple[list[Tensor | None], Tensor]:
         """The previous result and the next frames, warped onto frame t, and the hidden planes likewise."""
-        space, frame = self.spec.space, clip.frames[t]
+        frame = clip.frames[t]
         neighbours: list[Tensor | None] = [None] * (1 + self.config.future)
         if state:
-            neighbours[0] = warp_frame(state["result"], clip.to_previous[t - 1], space)
-            hidden = warp(state["hidden"], clip.to_previous[t - 1])
+            neighbours[0] = self._warp(state.result, clip.to_previous[t - 1])
+            hidden = warp(state.hidden, clip.to_previous[t - 1])
         else:
             hidden = frame.new_zeros(len(frame), self.config.hidden, *frame.shape[2:])
-        later = clip.prepared.get(t) or clip.ahead(t, self.config.future, space)
+        later = clip.prepared.get(t) or self._aligned_later(clip, t)
         neighbours[1 : 1 + len(later)] = later
         return neighbours, hidden
 
     def _aligned_drafts(self, clip: Clip, t: int, drafts: dict[int, Tensor]) -> list[Tensor]:
         """The draft of frame t, and that of the next frame warped onto it."""
-        later = warp_frame(drafts[t + 1], clip.to_next[t], self.spec.space) if t + 1 in drafts else drafts[t]
+        later = self._warp(drafts[t + 1], clip.to_next[t]) if t + 1 in drafts else drafts[t]
         return [drafts[t], later]
 
     def _step(
@@ -177,44 +185,44 @@ class Swift(Denoiser):
         frame: Tensor,
         neighbours: list[Tensor | None],
         hidden: Tensor,
-        scale: Tensor,
-        noise: Tensor,
+        noise: Conditioning,
         drafts: list[Tensor],
-    ) -> State:
+    ) -> SwiftState:
         # Everything here is relative to the noisy frame, in units of the noise.
-        space, unit = self.spec.space, 1 / scale
+        space, scale, unit = self.spec.space, noise.scale, noise.unit
         differences = [None if other is None else (other - frame) * unit for other in neighbours]
         means = cell_means(frame, space)
         smooth = blur(means)
         detail = (frame - per_channel(smooth, space)) * unit
         draft = (drafts[0] - frame) * unit if drafts else None
-        weights = self.merge(differences, detail[:, :4].abs().mean(dim=1, keepdim=True), hidden, noise, draft)
+        texture = detail[:, :4].abs().mean(dim=1, keepdim=True)
+        weights = self.merge(differences, texture, hidden, noise.half_description, draft)
         merged = torch.zeros_like(frame)
         for index, difference in enumerate(differences, start=1):
             if difference is not None:
                 merged = torch.addcmul(merged, difference, weights[:, index : index + 1])
         previous = torch.zeros_like(frame) if differences[0] is None else differences[0] - merged
 
-        coarse = halve(halve(means + cell_means(merged * scale, space)))
-        coarse = (coarse - blur(coarse)) * halve(halve(cell_means(unit, space)))
-        hints = [weights[:, :2] * 3 - 1, smooth[:, :1] * 3 - 1.2, hidden]
+        coarse = downsample(downsample(means + cell_means(merged * scale, space)))
+        coarse = (coarse - blur(coarse)) * noise.coarse_unit
+        hints = [weights[:, :2] * 3 - 1, centred_brightness(smooth), hidden]
         if draft is not None:
             onward = (drafts[1] - drafts[0]) * (2 * unit)
-            hints += [squash(detail + draft, 6) / 3, squash(draft - merged, 2), squash(onward, 2)]
-        body = self._integer_body if self.integers and noise.numel() == DESCRIPTION else self.body
+            hints += [soft_clip(detail + draft, 6) / 3, soft_clip(draft - merged, 2), soft_clip(onward, 2)]
+        body = self._int8_body if self.int8 else self.body
         out = body([detail + merged, previous, merged], hints, coarse, noise)
 
         residual, gates, hidden, trust = out.split([frame.shape[1], 4, self.config.hidden, len(drafts)], dim=1)
-        gates = torch.sigmoid(gates - 2)
-        change = torch.addcmul(merged + residual, previous, self._spread(gates[:, :2]))
-        change = torch.addcmul(change, merged, self._spread(gates[:, 2:]), value=-1)
+        gates = torch.sigmoid(gates + _GATE_BIAS)
+        change = torch.addcmul(merged + residual, previous, self._gate_per_channel(gates[:, :2]))
+        change = torch.addcmul(change, merged, self._gate_per_channel(gates[:, 2:]), value=-1)
         if draft is not None:
-            change = torch.lerp(change, draft, self._spread(torch.sigmoid(trust)))
+            change = torch.lerp(change, draft, self._gate_per_channel(torch.sigmoid(trust)))
         if self.config.most_change:
             change = _limited(change, self.config.most_change)
-        return {"result": torch.addcmul(frame, change, scale), "hidden": squash(hidden, 1)}
+        return SwiftState(result=torch.addcmul(frame, change, scale), hidden=soft_clip(hidden, 1))
 
-    def _spread(self, gate: Tensor) -> Tensor:
+    def _gate_per_channel(self, gate: Tensor) -> Tensor:
         """One gate for luma and one for chroma (for a mosaic: green, and the other two), as one for each channel."""
         first, second = gate[:, :1], gate[:, 1:]
         return torch.cat(

@@ -1,0 +1,172 @@
+"""Record what a release offers and stores, for tests/released/test_promises.py.
+
+Usage: PYTHONPATH=CHECKOUT python scripts/pin_release.py FOLDER
+
+It uses only the command line and the public names, so it runs against any release. Checkpoints that are already
+in FOLDER are kept, and get their results recorded too.
+"""
+
+from __future__ import annotations
+
+import inspect
+import io
+import json
+import os
+import shutil
+import sys
+import tempfile
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import av
+import cv2
+import numpy as np
+import torch
+import typer.main
+
+import vdenoise
+from vdenoise.cli.app import app, invoke
+
+RECIPE = """\
+format_version = 1
+model = "swift"
+config = "fast"
+options = { widths = [8, 8, 8, 8], merge_width = 8 }
+noise = "mix"
+steps = 12
+pool = 4
+clip_size = 48
+clip_frames = 5
+validation_clips = 2
+validate_every = 4
+half = true
+phases = [{ batch = 2, frames = 2, crop = 32 }]
+"""
+SMALL_MODELS = {
+    "swift-best": ("swift", "best", "{ widths = [8, 8, 8], draft_widths = [8, 8, 8], merge_width = 4 }"),
+    "stbn": ("stbn", "compact", "{ width = 8, srfe_width = 8 }"),
+    "fastdvdnet": ("fastdvdnet", "compact", "{ per_frame = 4, widths = [8, 8, 8] }"),
+    "fastdvdnet-paper": ("fastdvdnet", "paper", "{ per_frame = 4, widths = [8, 8, 8] }"),
+    "cascade": ("cascade", "compact", "{ iterations = 2, width = 8, pre_widths = [8, 8] }"),
+    "ivdnet": ("ivdnet", "compact", "{ couplings = 2 }"),
+    "ncfl": ("ncfl", "compact", "{ widths = [8, 8], attention = [8, 8], code_width = 8 }"),
+}
+JSON_COMMANDS = [
+    "run in.mkv out.mkv -y --preset fast --duration 0.2",
+    "run in.mkv out.mkv -y --model cascade --duration 0.08",
+    "run in.mkv out.mkv -y --preset fast --mf2f --tune sigma --duration 0.4",
+    "run videos denoised -y --strength 0",
+    "analyze in.mkv",
+    "finetune --mf2f in.mkv -y --preset fast --steps 1",
+    "bench --sigma 30 --frames 2 --preset fast",
+    "bench --speed 540p --frames 2 --preset fast",
+    "train --recipe recipe.toml --data photos --steps 1 -y",
+    "models",
+    "demo --frames 1 --preset fast",
+]
+JOB_INPUT_TIME = 1_700_000_000
+
+
+def command(line: str, *more: str) -> Any:
+    with redirect_stdout(printed := io.StringIO()):
+        if status := invoke([*line.split(), *more, "--json"]):
+            raise SystemExit(f"`{line}` ended with status {status}.")
+    return json.loads(printed.getvalue())
+
+
+def key_paths(document: Any, prefix: str = "") -> set[str]:
+    if isinstance(document, list):
+        return {path for item in document for path in key_paths(item, prefix)}
+    if not isinstance(document, dict):
+        return set()
+    return {path for key, value in document.items() for path in {prefix + key, *key_paths(value, f"{prefix}{key}/")}}
+
+
+def interface() -> dict[str, Any]:
+    top: Any = typer.main.get_command(app)
+    callables = [name for name in vdenoise.__all__ if name[0] != "_" and not name.endswith("Error")]
+    return {
+        "flags": {name: [flag for p in sub.params for flag in p.opts] for name, sub in top.commands.items()},
+        "json": {line: sorted(key_paths(command(line))) for line in JSON_COMMANDS},
+        "weights": [f"{entry['model']}/{entry['name']}" for entry in command("models")["models"]],
+        "names": vdenoise.__all__,
+        "parameters": {name: list(inspect.signature(getattr(vdenoise, name)).parameters) for name in callables},
+    }
+
+
+def make_inputs(folder: Path) -> np.ndarray:
+    """Two photos, a noisy video that pans over one of them, and that video's frames."""
+    rng = np.random.default_rng(0)
+    (folder / "photos").mkdir(exist_ok=True)
+    for number in range(2):
+        photo = cv2.resize(rng.integers(40, 215, (4, 12, 3), np.uint8), (144, 48), interpolation=cv2.INTER_NEAREST)
+        cv2.imwrite(str(folder / "photos" / f"{number}.png"), photo)
+    frames = np.stack([photo[:32, t : t + 48] + rng.normal(0, 10, (32, 48, 3)) for t in range(64)])
+    frames = frames.clip(0, 255).astype(np.uint8)
+    with av.open(str(folder / "in.mkv"), "w") as output:
+        stream = output.add_stream("libx264", 25, {"crf": "14"}, width=48, height=32)
+        for frame in [*(av.VideoFrame.from_ndarray(rgb) for rgb in frames), None]:
+            output.mux(stream.encode(frame))
+    (folder / "recipe.toml").write_text(RECIPE)
+    return frames
+
+
+def store_checkpoints(folder: Path, frames: np.ndarray) -> None:
+    for name, (model, config, options) in SMALL_MODELS.items():
+        settings = ("--set", f"model={model}", "--set", f"options={options}", "--set", "noise=gaussian:15")
+        command(f"train --recipe recipe.toml --data photos --config {config} -o {name}.safetensors", *settings)
+        shutil.copy(f"{name}.safetensors", folder)
+    with mock.patch("vdenoise.adapt.mf2f.Mf2f.is_better", return_value=True):
+        command("finetune --mf2f in.mkv --weights ncfl.safetensors --tune levels --sigma 3 --steps 12 -o tuned")
+    shutil.copy("tuned", folder / "ncfl-levels.safetensors")
+    results = {"input": frames[:5]}
+    for path in sorted(folder.glob("*.safetensors")):
+        options = vdenoise.Options(weights=str(path), device="cpu", precision="float32")
+        denoised = np.stack(list(vdenoise.denoise_frames(frames[:5] / np.float32(255), options)))
+        results[path.stem] = (denoised - frames[:5] / 255).astype(np.float16)
+    np.savez_compressed(folder / "changes.npz", **results)
+
+
+def store_interrupted_training(folder: Path) -> None:
+    clip_gradients, calls = torch.nn.utils.clip_grad_norm_, iter(range(6))
+
+    def clip_or_interrupt(*arguments: Any) -> Any:
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return clip_gradients(*arguments)
+
+    with mock.patch("torch.nn.utils.clip_grad_norm_", clip_or_interrupt):
+        invoke(["train", "--recipe", "recipe.toml", "--data", "photos", "-o", "run.safetensors"])
+    shutil.copytree("run.train", folder / "run.train", ignore=shutil.ignore_patterns("pool"))
+
+
+def store_unfinished_job(folder: Path) -> None:
+    def stop(done: int, total: int | None) -> None:
+        if done == 56:
+            raise KeyboardInterrupt
+
+    os.utime("in.mkv", (JOB_INPUT_TIME, JOB_INPUT_TIME))
+    with suppress(KeyboardInterrupt):
+        vdenoise.denoise_file("in.mkv", "job.mp4", on_progress=stop)
+    (work,) = Path().glob(".job.mp4.*")
+    shutil.copytree(work, folder / "job", ignore=shutil.ignore_patterns("lock"))
+    (folder / "job" / "name").write_text(work.name)
+
+
+def main(folder: Path) -> None:
+    frames = make_inputs(folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copytree(folder, scratch, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.safetensors"))
+        os.chdir(scratch)
+        Path("videos").mkdir()
+        shutil.copy("in.mkv", "videos")
+        store_checkpoints(folder, frames)
+        store_interrupted_training(folder)
+        store_unfinished_job(folder)
+        (folder / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).absolute())

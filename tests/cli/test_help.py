@@ -1,0 +1,30 @@
+import pytest
+import typer.main
+
+from vdenoise.cli.app import app
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+@pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)])
+def test_help_shows_no_python_types_and_ends_with_an_example(cli, command):
+    shown = cli(*command, "--help").out
+    assert "<bool>" not in shown and "<str>" not in shown
+    assert "vdenoise " in shown.rpartition("Example")[2] and "Example" in shown
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_option_is_explained_by_a_sentence(name):
+    for parameter in COMMANDS[name].params:
+        assert len(parameter.help.split()) >= 3 and parameter.help[0].isupper() and parameter.help.endswith(".")
+
+
+def test_training_does_not_offer_int8(cli):
+    assert "int8" in cli("run", "--help").out and "int8" not in cli("train", "--help").out
+
+
+def test_shell_completion_knows_the_commands(cli, monkeypatch):
+    assert "--install-completion" in cli("--help").out
+    for name, value in {"_VDENOISE_COMPLETE": "complete_bash", "COMP_WORDS": "vdenoise fi", "COMP_CWORD": "1"}.items():
+        monkeypatch.setenv(name, value)
+    assert cli().out.split() == ["finetune"]

@@ -1,0 +1,98 @@
+"""What each release offered keeps working, and what it stored still opens. scripts/pin_release.py made the files."""
+
+import inspect
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+
+import vdenoise
+from scripts.pin_release import JOB_INPUT_TIME, key_paths
+from tests.support.reading import frame_times, pictures
+from vdenoise.cli.app import app
+from vdenoise.training.recipe import read_recipe
+from vdenoise.weights import checkpoint
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+CHECKPOINTS = [path for release in RELEASES for path in sorted(release.glob("*.safetensors"))]
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def offered(release, what):
+    return json.loads((release / "interface.json").read_text())[what]
+
+
+@pytest.fixture
+def copy(release, tmp_path, monkeypatch):
+    """The release's files, in the current folder."""
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    Path("videos").mkdir()
+    shutil.copy("in.mkv", "videos")
+    return tmp_path
+
+
+@every_release
+def test_every_command_and_flag_is_still_there(release):
+    commands = typer.main.get_command(app).commands
+    for name, flags in offered(release, "flags").items():
+        assert set(flags) <= {flag for parameter in commands[name].params for flag in parameter.opts}
+
+
+@every_release
+def test_every_public_name_still_takes_its_parameters(release):
+    assert set(offered(release, "names")) <= set(vdenoise.__all__)
+    for name, parameters in offered(release, "parameters").items():
+        assert [p for p in inspect.signature(getattr(vdenoise, name)).parameters if p in parameters] == parameters
+
+
+@every_release
+def test_every_name_of_weights_is_still_known(release, cli):
+    known = {f"{entry['model']}/{entry['name']}" for entry in cli("models", "--json").json["models"]}
+    assert set(offered(release, "weights")) <= known
+
+
+@pytest.mark.parametrize(("release", "line"), [(r, line) for r in RELEASES for line in offered(r, "json")])
+def test_every_json_key_is_still_printed(release, line, copy, cli):
+    assert set(offered(release, "json")[line]) <= key_paths(cli(*line.split(), "--json").json)
+
+
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_checkpoint_gives_the_same_result(path):
+    stored = np.load(path.with_name("changes.npz"))
+    noisy, then = stored["input"] / np.float32(255), stored[path.stem]
+    options = vdenoise.Options(weights=str(path), device="cpu", precision="float32")
+    now = np.stack(list(vdenoise.denoise_frames(noisy, options))) - noisy
+    assert np.abs(then).mean() > 0.5 / 255
+    assert np.abs(now - then).mean() < 0.01 * np.abs(then).mean()
+
+
+@every_release
+def test_a_stored_recipe_reads_as_it_was_written(release):
+    recipe = read_recipe(str(release / "recipe.toml"))
+    assert (recipe.config, recipe.options["widths"], recipe.steps, recipe.phases[0].crop) == ("fast", [8] * 4, 12, 32)
+
+
+@every_release
+@pytest.mark.parametrize("recipe", [["recipe.toml"], ["swift-fast", "--steps", 12]], ids=["its own", "since changed"])
+def test_an_interrupted_training_run_carries_on(release, copy, cli, recipe):
+    before = checkpoint.read_tensors(copy / "run.train" / "state.safetensors")[0]["networks/model.body.head.weight"]
+    done = cli("train", "--recipe", *recipe, "--data", "photos", "-o", "run.safetensors", "--json")
+    assert (done.json["step"], "resuming from step 6" in done.err) == (12, True)
+    after = checkpoint.read_tensors(copy / "run.train" / "state.safetensors")[0]["networks/model.body.head.weight"]
+    assert 0 < (after - before).norm() < 0.2 * before.norm()
+
+
+@every_release
+def test_an_unfinished_job_keeps_its_frames_although_the_weights_are_new(release, copy, cli):
+    os.utime("in.mkv", (JOB_INPUT_TIME, JOB_INPUT_TIME))
+    Path("job").rename(Path("job", "name").read_text())
+    done = cli("run", "in.mkv", "job.mp4", "--json")
+    assert (done.json["resumed_frames"], done.json["frames"], "new weights" in done.err) == (48, 64, True)
+    assert frame_times(copy / "job.mp4") == pytest.approx(frame_times(copy / "in.mkv"), abs=0.002)
+    for result, source in zip(pictures(copy / "job.mp4"), pictures(copy / "in.mkv"), strict=True):
+        assert np.std(result.planes[0] - source.planes[0]) < 0.05

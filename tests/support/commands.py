@@ -1,0 +1,55 @@
+"""Running vdenoise, and interrupting it."""
+
+import json
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+import pytest
+
+import vdenoise
+from tests.support.reading import audio_tracks, frame_times, mean_psnr, pictures
+from vdenoise.jobs.store import Store
+
+COMMAND = [sys.executable, "-m", "vdenoise"]
+
+
+@dataclass
+class Done:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+def in_subprocess(*arguments, **settings):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, check=False, **settings)
+
+
+def interrupt(source, output, at, **options):
+    def stop(done, total):
+        if done == at:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        vdenoise.denoise_file(source, output, vdenoise.Options(**options), on_progress=stop, on_notice=print)
+    assert not output.exists()
+
+
+def assert_same_film(output, reference, source):
+    assert frame_times(output) == pytest.approx(frame_times(source), abs=0.002)
+    assert audio_tracks(output) == audio_tracks(source)
+    assert min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True)) > 50
+    assert not Store.beside(output).folder.exists()
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)

@@ -1,0 +1,1 @@
+"""What to train and score on: footage, synthetic scenes, and degradations."""

@@ -1,0 +1,111 @@
+"""What cameras, tapes and editing do to noise. Noise and clips are (T, H, W, 3) float32 RGB."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+
+from vdenoise.data.synthetic_motion import smooth_field
+from vdenoise.data.synthetic_noise import log_uniform
+from vdenoise.media.picture import RGB_TO_YUV, YUV_TO_RGB, Array
+
+Radii = tuple[float, float]
+"""The sigmas of a Gaussian blur in pixels: along the rows, then down the columns."""
+
+
+def _yuv_planes(noise: Array) -> list[Array]:
+    yuv = cv2.transform(noise.reshape(-1, *noise.shape[2:]), RGB_TO_YUV)
+    return [plane.reshape(noise.shape[:3]) for plane in cv2.split(yuv)]
+
+
+def _as_rgb(planes: list[Array]) -> Array:
+    yuv = cv2.merge([plane.reshape(-1, plane.shape[2]).astype(np.float32, copy=False) for plane in planes])
+    return cv2.transform(yuv, YUV_TO_RGB).reshape(*planes[0].shape, 3)
+
+
+def _blur(planes: Array, radii: Radii) -> Array:
+    return np.stack([cv2.GaussianBlur(plane, (0, 0), radii[0], sigmaY=radii[1]) for plane in planes])
+
+
+def _with_sigma(planes: Array, sigma: float) -> Array:
+    return np.asarray(planes * np.float32(sigma / (planes.std() + 1e-9)))
+
+
+def smoothed(noise: Array, rng: Generator) -> Array:
+    """A camera's own noise reduction: it takes the fine noise, of chroma most, and leaves mottling."""
+    radius = log_uniform(rng, 0.45, 2.2)
+    chroma_radius = min(radius * log_uniform(rng, 1, 4), 7)
+    luma, u, v = _yuv_planes(noise)
+    fine_share = np.float32(rng.uniform(0, 0.35) * (rng.random() < 0.5))
+    luma = _blur(luma, (radius, radius)) + fine_share * luma
+    if rng.random() < 0.35:
+        luma += np.float32(rng.uniform(0.3, 1.5)) * (luma - _blur(luma, (2 * radius, 2 * radius)))
+    luma = _with_sigma(luma, log_uniform(rng, 1.2, 10) / 255)
+    chroma = [_blur(plane, (chroma_radius, chroma_radius)) for plane in (u, v)]
+    gain = np.float32(luma.std() * log_uniform(rng, 0.2, 1.3) / (chroma[0].std() + 1e-9))
+    return _as_rgb([luma, chroma[0] * gain, chroma[1] * gain])
+
+
+def analogue(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
+    """Noise of a signal that was sent line by line, in which chroma has far less bandwidth than luma."""
+    luma_radii = (log_uniform(rng, 0.5, 3.5), rng.uniform(0.1, 0.6))
+    chroma_radii = (log_uniform(rng, 2, 20), log_uniform(rng, 0.3, 2))
+    luma, u, v = rng.standard_normal((3, *shape[:3]), dtype=np.float32)
+    chroma_sigma = sigma * log_uniform(rng, 0.3, 1.6)
+    chroma = [_with_sigma(_blur(plane, chroma_radii), chroma_sigma * rng.uniform(0.8, 1.2)) for plane in (u, v)]
+    return _as_rgb([_with_sigma(_blur(luma, luma_radii), sigma), *chroma])
+
+
+def banding(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
+    """An offset for each row of each frame, or less often for each column, from a sensor's read-out."""
+    frames, height, width = shape[:3]
+    lines = (frames, height, 1) if rng.random() < 0.75 else (frames, 1, width)
+    channels = 1 if rng.random() < 0.7 else 3
+    offsets = rng.standard_normal((*lines, channels), dtype=np.float32)
+    if rng.random() < 0.3:
+        offsets += np.roll(offsets, 1, axis=(1, 2))
+    return _with_sigma(offsets, sigma)
+
+
+def lingering(noise: Array, memory: float) -> Array:
+    """The noise with the correlation `memory` from frame to frame, as a camera's temporal filter leaves it."""
+    result = noise.copy()
+    for t in range(1, len(result)):
+        result[t] = memory * result[t - 1] + (1 - memory**2) ** 0.5 * noise[t]
+    return result
+
+
+def uneven_gain(size: tuple[int, int], rng: Generator) -> Array:
+    """An (H, W, 1) gain on the noise: smooth, as from shading correction and tone mapping, or with a quiet part."""
+    gain = np.ones((*size, 1), np.float32)
+    is_smooth = rng.random() < 0.65
+    if is_smooth:
+        gain = np.exp(smooth_field(rng, size, rng.uniform(90, 350)).clip(-2, 2) * np.float32(rng.uniform(0.15, 0.5)))
+    if not is_smooth or rng.random() < 0.3:
+        gain[_region(size, rng)] *= 0 if rng.random() < 0.3 else log_uniform(rng, 0.03, 0.5)
+    return gain
+
+
+def _region(size: tuple[int, int], rng: Generator) -> Array:
+    """A mask of bars at the sides, a box, or a blob such as a sky."""
+    rows, columns = np.indices(size) / np.array(size)[:, None, None]
+    across = rows if rng.random() < 0.5 else columns
+    match rng.choice(["side", "bars", "box", "blob"]):
+        case "side":
+            mask = across < rng.uniform(0.2, 0.8)
+        case "bars":
+            mask = np.abs(across - 0.5) > rng.uniform(0.12, 0.4)
+        case "box":
+            mask = (np.abs(rows - rng.random()) < 0.3) & (np.abs(columns - rng.random()) < 0.25)
+        case _:
+            mask = smooth_field(rng, size, 120)[..., 0] > 0
+    return np.asarray(~mask if rng.random() < 0.3 else mask)
+
+
+def changing_gain(frames: int, rng: Generator) -> Array:
+    """A (T, 1, 1, 1) gain that rises to one, or falls from it, at once or over several frames."""
+    ramp = (np.arange(frames) - rng.uniform(-2, frames - 2)) / log_uniform(rng, 0.5, 14)
+    least = 0 if rng.random() < 0.5 else rng.uniform(0.1, 0.6)
+    gain = least + (1 - least) * ramp.clip(0, 1)
+    return np.asarray(gain if rng.random() < 0.6 else gain[::-1], np.float32)[:, None, None, None]

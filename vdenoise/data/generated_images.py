@@ -1,0 +1,82 @@
+"""Generated images: dead leaves, stars, print, cartoons and plain walls. All are 8-bit RGB."""
+
+from __future__ import annotations
+
+import string
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+
+from vdenoise.data.synthetic_motion import smooth_field
+from vdenoise.data.synthetic_noise import log_uniform
+from vdenoise.media.picture import Array, to_uint8
+
+_SIDE = 320
+
+
+def _gradient(rng: Generator, brightness: float, contrast: float) -> Array:
+    grey = smooth_field(rng, (_SIDE, _SIDE), rng.uniform(60, 300))
+    tint = smooth_field(rng, (_SIDE, _SIDE), 200, 3) * 0.3 + rng.normal(0, 0.5, 3)
+    return np.asarray(brightness + contrast * (grey + tint), np.float32)
+
+
+def dead_leaves(rng: Generator, side: int = 384) -> Array:
+    """An 8-bit RGB picture of overlapping shapes and text, with edges at every scale as in photographs."""
+    canvas = np.empty((2 * side, 2 * side, 3), np.uint8)
+    palette = np.clip(rng.uniform(30, 225, (12, 1)) + rng.normal(0, rng.uniform(8, 50), (12, 3)), 0, 255)
+    canvas[:] = palette[0]
+    for radius in np.sort(np.minimum(5 / np.sqrt(rng.random(int(rng.integers(60, 1500))) ** 1.6), side / 2))[::-1]:
+        colour = np.clip(palette[rng.integers(12)] + rng.normal(0, 8), 0, 255).tolist()
+        (x, y), reach = map(int, rng.integers(0, 2 * side, 2)), int(radius)
+        if (shape := rng.random()) < 0.6:
+            cv2.circle(canvas, (x, y), reach, colour, -1, cv2.LINE_AA)
+        elif shape < 0.9:
+            cv2.rectangle(canvas, (x, y), (x + 2 * reach, y + int(reach * rng.uniform(0.1, 2))), colour, -1)
+        else:
+            word = "".join(rng.choice(list(string.ascii_letters + string.digits), 7))
+            cv2.putText(canvas, word, (x, y), cv2.FONT_HERSHEY_SIMPLEX, rng.uniform(0.6, 2), colour, 2, cv2.LINE_AA)
+    return cv2.resize(canvas, (side, side), interpolation=cv2.INTER_AREA)
+
+
+def stars(rng: Generator) -> Array:
+    """Points of light on a dark ground, most of them faint, as in the night sky or under a microscope."""
+    points = np.zeros((_SIDE, _SIDE), np.float32)
+    count = int(log_uniform(rng, 100, 1500))
+    rows, columns = rng.integers(_SIDE, size=(2, count))
+    points[rows, columns] = log_uniform(rng, 0.03, 0.2) * rng.lognormal(0, 0.7, count)
+    radius = rng.uniform(0.5, 1.5)
+    light = cv2.GaussianBlur(points, (0, 0), radius) * (2 * np.pi * radius**2)
+    return to_uint8(_gradient(rng, rng.uniform(0.04, 0.3), rng.uniform(0, 0.02)) + light[..., None])
+
+
+def small_print(rng: Generator) -> Array:
+    """Lines of small text, from bold to barely visible."""
+    ink = np.zeros((2 * _SIDE, 2 * _SIDE), np.uint8)
+    size, font = rng.uniform(0.45, 1.1), int(rng.choice([cv2.FONT_HERSHEY_SIMPLEX, cv2.FONT_HERSHEY_COMPLEX]))
+    letters = list(string.ascii_letters + string.digits + " " * 12)
+    for baseline in range(20, 2 * _SIDE, int(size * rng.uniform(32, 70))):
+        cv2.putText(ink, "".join(rng.choice(letters, 90)), (0, baseline), font, size, (255,), 1, cv2.LINE_AA)
+    coverage = cv2.resize(ink, (_SIDE, _SIDE), interpolation=cv2.INTER_AREA)[..., None] / 255
+    paper = rng.uniform(0.1, 0.9)
+    contrast = log_uniform(rng, 0.1, 1) * (-1 if paper > 0.4 else 1)
+    return to_uint8(_gradient(rng, paper, 0.02) + contrast * coverage)
+
+
+def cartoon(rng: Generator) -> Array:
+    """A few shapes on a smooth ground: outlined, as in animation, or plain, as in a bare room."""
+    canvas = to_uint8(_gradient(rng, rng.uniform(0.2, 0.8), rng.uniform(0, 0.12)))
+    is_outlined = rng.random() < 0.5
+    for _ in range(rng.integers(8, 50)):
+        corners = rng.integers(_SIDE, size=2) + rng.normal(0, rng.uniform(8, 50), (rng.integers(3, 12), 2))
+        shape = cv2.convexHull(corners.astype(np.int32))
+        colour = np.clip(rng.uniform(30, 225) + rng.normal(0, 25, 3), 0, 255).tolist()
+        cv2.fillConvexPoly(canvas, shape, colour, cv2.LINE_AA)
+        if is_outlined:
+            cv2.polylines(canvas, [shape], True, (20, 20, 20), 1, cv2.LINE_AA)
+    return canvas
+
+
+def generated_image(rng: Generator) -> Array:
+    kinds = (dead_leaves, stars, small_print, cartoon)
+    return kinds[rng.choice(len(kinds), p=[0.25, 0.3, 0.15, 0.3])](rng)

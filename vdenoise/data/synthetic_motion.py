@@ -1,0 +1,79 @@
+"""Clips made from still images, with motion like a camera's and like its subjects'."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+
+from vdenoise.media.picture import Array
+
+_FIXED_CAMERA_SHARE, _SLOW_SHARE = 0.25, 0.2
+
+
+def smooth_field(rng: Generator, size: tuple[int, int], spacing: float, channels: int = 1) -> Array:
+    """Random (H, W, channels) values of sigma about 1 that vary over `spacing` pixels."""
+    knots = (int(size[0] / spacing) + 2, int(size[1] / spacing) + 2, channels)
+    field = cv2.resize(rng.standard_normal(knots, dtype=np.float32), size[::-1], interpolation=cv2.INTER_CUBIC)
+    return field.reshape(*size, channels)
+
+
+def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, cut_out: bool, pace: float) -> Array:
+    """A photo drifting, zooming, turning and bending, as (T, H, W, 3), with a mask as a fourth channel if `cut_out`."""
+    if (shrink := rng.uniform(0.45, 1.5)) < 1:
+        photo = cv2.resize(photo, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+    if cut_out:
+        shape = smooth_field(rng, (photo.shape[0], photo.shape[1]), rng.uniform(25, 110)) - rng.uniform(0, 0.9)
+        photo = np.concatenate([photo, np.clip(shape * rng.uniform(2e3, 1e4), 0, 255).astype(np.uint8)], axis=2)
+    ys, xs = np.mgrid[: size[0], : size[1]].astype(np.float32)
+    grid = np.stack([xs - size[1] / 2, ys - size[0] / 2], axis=-1)
+    centre = rng.uniform(0.2, 0.8, 2) * photo.shape[1::-1]
+    velocity = rng.normal(0, 1, 2) * pace * rng.choice([0.3, 1.5, 3, 6])
+    shake = rng.normal(0, 1, (frames, 2)) * pace * rng.choice([0, 0.3, 1])
+    zoom, turn = rng.normal(0, 0.008, 2) * pace * rng.choice([0.2, 1, 2])
+    bend = smooth_field(rng, size, rng.uniform(30, 120), 2) * np.float32(pace * rng.choice([0, 0.2, 0.5, 1]))
+    turbulence = pace * rng.uniform(0.1, 1.2) * (rng.random() < 0.3)
+    if rng.random() < (0.3 if cut_out else 0.08):
+        # Water, leaves and flames: no flow follows them, and yet they are not noise.
+        turbulence = pace * rng.uniform(1.5, 7)
+    # Most video is softer than a photograph.
+    magnify = 1 + 1.5 * rng.random() ** 2 if rng.random() < 0.35 else 1.0
+    angle = rng.normal(0, 0.2)
+    blur = _motion_blur(velocity * rng.uniform(0.1, 0.6)) if rng.random() < 0.35 else None
+    rendered = []
+    for index in range(frames if pace else 1):
+        time = index - frames / 2
+        cos, sin = np.array([np.cos(angle + turn * time), np.sin(angle + turn * time)]) * np.exp(zoom * time) / magnify
+        x, y = centre + (velocity * time + shake[index]) / magnify
+        position = cv2.transform(grid, np.array([[cos, -sin, x], [sin, cos, y]])) + bend * np.float32(time)
+        if turbulence:
+            bend += smooth_field(rng, size, 40, 2) * np.float32(turbulence * 0.1)
+            position += smooth_field(rng, size, rng.uniform(6, 20), 2) * np.float32(turbulence)
+        frame = cv2.remap(photo, position, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
+        rendered.append(frame if blur is None else cv2.filter2D(frame, -1, blur))
+    return np.stack(rendered if pace else rendered * frames).astype(np.float32) / 255
+
+
+def _motion_blur(travel: Array) -> Array:
+    reach = int(np.abs(travel).max() / 2) + 2
+    ys, xs = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    kernel = sum(
+        np.exp(-2.5 * ((xs - s * travel[0]) ** 2 + (ys - s * travel[1]) ** 2)) for s in np.linspace(-0.5, 0.5, 9)
+    )
+    return np.asarray(kernel / np.sum(kernel), np.float32)
+
+
+def animate(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[int, int]) -> Array:
+    """A (T, H, W, 3) clip in 0..1: a background and up to two cut-out layers, each an 8-bit photo from `pick`."""
+    is_fixed = rng.random() < _FIXED_CAMERA_SHARE
+    pace = 0.3 if rng.random() < _SLOW_SHARE else 1.0
+    clip = _layer(pick(), rng, frames, size, cut_out=False, pace=0 if is_fixed else pace)
+    for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
+        layer = _layer(pick(), rng, frames, size, cut_out=True, pace=pace)
+        clip += (layer[..., :3] - clip) * layer[..., 3:]
+    if rng.random() < 0.15:
+        flicker = np.cumsum(rng.normal(0, rng.uniform(0.002, 0.02), frames)).astype(np.float32)
+        clip *= 1 + flicker[:, None, None, None] * (1 + smooth_field(rng, size, 60))
+    return np.asarray(clip.clip(0, 1))

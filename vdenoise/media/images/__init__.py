@@ -1,0 +1,1 @@
+"""Image files, and sequences and stacks of them."""

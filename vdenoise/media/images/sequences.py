@@ -1,0 +1,131 @@
+"""Sequences of image files: a folder, a numbered pattern, a TIFF stack or a single image."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from vdenoise.errors import VdenoiseError
+from vdenoise.files import visible_files
+from vdenoise.media.frames import EncodedFrame, Frame, IntraEncoder
+from vdenoise.media.images import files as images
+
+_NUMBER = re.compile(r"%(0\d+)?d")
+
+
+def is_pattern(path: Path) -> bool:
+    """Whether a name such as `f%04d.png` stands for many files. A file that really has the name is not a pattern."""
+    return bool(_NUMBER.search(path.stem)) and not path.exists()
+
+
+def numbered(pattern: Path, number: int) -> str:
+    return _NUMBER.sub(lambda match: f"{number:{match[1] or ''}d}", pattern.name, count=1)
+
+
+def _matcher(pattern: Path) -> re.Pattern[str]:
+    before, _, after = _NUMBER.split(pattern.name, maxsplit=1)
+    return re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
+
+
+def first_number(pattern: Path, files: list[Path]) -> int:
+    """The number in the name of the first of a pattern's files."""
+    match = _matcher(pattern).fullmatch(files[0].name)
+    return int(match[1]) if match else 1
+
+
+def list_files(path: Path, suffixes: frozenset[str]) -> list[Path]:
+    """The files with one of `suffixes` that `path` names, in natural order."""
+    if path.is_dir():
+        return visible_files(path, suffixes)
+    if path.suffix.lower() not in suffixes:
+        return []
+    if not is_pattern(path):
+        return [path]
+    found = visible_files(path.parent, suffixes) if path.parent.is_dir() else []
+    return [file for file in found if _matcher(path).fullmatch(file.name)]
+
+
+class SequenceReader:
+    """A `Source` of images. Frame n has the time n."""
+
+    def __init__(self, files: list[Path], rate: Fraction = Fraction(25)) -> None:
+        self.files = files
+        headers = [images.header(file) for file in files]
+        width, height, _ = headers[0]
+        for file, (other_width, other_height, _) in zip(files, headers, strict=True):
+            if (other_width, other_height) != (width, height):
+                raise VdenoiseError(f"{file} is {other_width}x{other_height}, but {files[0].name} is {width}x{height}.")
+        # In a folder, further pages are thumbnails more often than frames.
+        self.pages = [(files[0], page) for page in range(headers[0][2])] if len(files) == 1 else [(f, 0) for f in files]
+        info = images.still_info(width, height, images.read_image(files[0])[1], rate)
+        self.info = replace(info, frames=len(self.pages), display_matrix=images.exif_display_matrix(files[0]))
+
+    def frames(self, start: int | None = None) -> Iterator[Frame]:
+        for number in range(start or 0, len(self.pages)):
+            file, page = self.pages[number]
+            frame, layout = images.read_image(file, page)
+            own = self.info.layout
+            if layout.colour != own.colour or (layout.bits == 32) != (own.bits == 32):
+                raise VdenoiseError(f"{file} is {layout.bits}-bit {layout.colour}, unlike {self.files[0].name}.")
+            # Optimisers drop the alpha of a picture that happens to be opaque.
+            alpha = frame.alpha or (lambda: np.ones((self.info.height, self.info.width), np.float32))
+            yield replace(frame, pts=number, alpha=alpha if own.alpha else None)
+
+    def timeline(self) -> list[int]:
+        return list(range(len(self.pages)))
+
+
+class FilesWriter:
+    """A `Sink` that makes a folder of files.
+
+    `code` gives a frame's file. It is named by `pattern`, counting from `first`; without one, after
+    the file that the frame came from, with the ending `suffix` if there is one.
+    """
+
+    def __init__(
+        self, code: Callable[[Frame, str], bytes], pattern: Path | None, suffix: str | None, first: int = 1
+    ) -> None:
+        self.code, self.pattern, self.suffix, self.first = code, pattern, suffix, first
+
+    def encoder(self) -> IntraEncoder:
+        return IntraEncoder(self._code)
+
+    def _code(self, frame: Frame) -> EncodedFrame:
+        name = self.pattern or frame.origin
+        assert name is not None
+        name = name if self.pattern or not self.suffix else name.with_suffix(self.suffix)
+        return EncodedFrame(
+            self.code(frame, name.suffix.lower()), frame.pts, frame.duration, extra=bytes(Path(name.name))
+        )
+
+    def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
+        path.mkdir()
+        for number, item in enumerate(coded(), self.first):
+            name = numbered(self.pattern, number) if self.pattern else os.fsdecode(item.extra)
+            (path / name).write_bytes(item.data)
+
+
+class ImageWriter:
+    """A `Sink` for one file: a single image, or a TIFF with a page for each frame."""
+
+    def __init__(self, code: Callable[[Frame, str], bytes], suffix: str) -> None:
+        self.code, self.suffix = code, suffix
+
+    def encoder(self) -> IntraEncoder:
+        return IntraEncoder(lambda frame: EncodedFrame(self.code(frame, self.suffix), frame.pts, frame.duration))
+
+    def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
+        if self.suffix not in images.TIFF:
+            path.write_bytes(next(coded()).data)
+            return
+        with tifffile.TiffWriter(path, bigtiff=sum(len(item.data) for item in coded()) > 2**31) as stack:
+            for item in coded():
+                images.write_page(stack, np.atleast_3d(tifffile.imread(io.BytesIO(item.data))))

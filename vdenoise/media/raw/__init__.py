@@ -1,0 +1,1 @@
+"""Raw frames from cameras, and DNG."""

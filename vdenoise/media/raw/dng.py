@@ -1,0 +1,107 @@
+"""Write 16-bit DNGs, and develop them."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from vdenoise.media.picture import Array, Picture
+from vdenoise.media.raw.reader import Sensor
+
+_CFA, _LINEAR_RAW = 32803, 34892
+_BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _SIGNED_RATIONAL = 1, 2, 3, 4, 5, 10
+_DESCRIPTIVE = (271, 272, 306, 315, 33432, 50708, 50730, 50731, 50732, 50735, 50736, 51043, 51044, 51058, 51081)
+_COLOUR = (
+    *range(50721, 50730),
+    50778,
+    50779,
+    50931,
+    50932,
+    *range(50936, 50943),
+    50964,
+    50965,
+    50981,
+    50982,
+    51107,
+    51108,
+)
+_GEOMETRY = (50718, 50719, 50720)
+_OPCODES = (51009, 51022)
+Tag = tuple[int, int, int, Any, bool]
+
+
+def _rationals(code: int, values: Iterable[float], kind: int = _RATIONAL, unit: int = 10**6) -> Tag:
+    pairs = [part for value in values for part in (round(value * unit), unit)]
+    return code, kind, len(pairs) // 2, pairs, True
+
+
+def _carried_over(origin: Path | None, sensor: Sensor) -> dict[int, Tag]:
+    """The tags of a source DNG that still hold: colour, exposure, crop, lens corrections and timing."""
+    if origin is None or origin.suffix.lower() != ".dng":
+        return {}
+    with tifffile.TiffFile(origin) as tiff:
+        first = tiff.pages.first
+        raw = next(
+            (p.keyframe for p in [first, *(first.pages or [])] if p.keyframe.photometric in (_CFA, _LINEAR_RAW)), first
+        )
+        # LibRaw may already have applied the opcodes of a linear file.
+        wanted = [(first, _DESCRIPTIVE + _COLOUR), (raw, _GEOMETRY + (_OPCODES if sensor.pattern else ()))]
+        tags = [page.tags[code] for page, codes in wanted for code in codes if code in page.tags]
+        return {
+            tag.code: (tag.code, int(tag.dtype), tag.count, _plain(tag), True)
+            for tag in tags
+            if tag.count and len(np.ravel(tag.value))
+        }
+
+
+def _plain(tag: Any) -> Any:
+    return tag.value.encode() if isinstance(tag.value, str) else tag.value
+
+
+def encode_dng(samples: Array, sensor: Sensor, origin: Path | None = None) -> bytes:
+    """A DNG of (H, W) mosaic or (H, W, 3) linear samples."""
+    tags: list[Tag] = [
+        (274, _SHORT, 1, sensor.orientation, True),
+        (50706, _BYTE, 4, (1, 4, 0, 0), True),
+        (50707, _BYTE, 4, (1, 3, 0, 0), True),
+        (50708, _ASCII, 0, (sensor.camera or "Unknown camera").encode(), True),
+    ]
+    if sensor.pattern:
+        tags += [
+            (33421, _SHORT, 2, (2, 2), True),
+            (33422, _BYTE, 4, tuple("RGB".index(colour) for colour in sensor.pattern), True),
+            (50713, _SHORT, 2, (2, 2), True),
+            _rationals(50714, sensor.black, unit=256),
+            (50717, _LONG, 1, int(sensor.white), True),
+        ]
+    carried = _carried_over(origin, sensor)
+    if 50721 not in carried:
+        tags += [_rationals(50721, sensor.xyz_to_camera, _SIGNED_RATIONAL), (50778, _SHORT, 1, 21, True)]
+    if not {50728, 50729} & carried.keys():
+        tags.append(_rationals(50728, sensor.neutral))
+    buffer = io.BytesIO()
+    tifffile.imwrite(
+        buffer,
+        samples,
+        photometric=_CFA if sensor.pattern else _LINEAR_RAW,
+        planarconfig=None if sensor.pattern else "contig",
+        subfiletype=0,
+        metadata=None,
+        software="vdenoise",
+        extratags=list(({tag[0]: tag for tag in tags} | carried).values()),
+    )
+    return buffer.getvalue()
+
+
+def develop(dng: bytes) -> Picture:
+    """LibRaw's rendering, with the camera's white balance and the same exposure for every frame."""
+    import rawpy
+
+    with rawpy.imread(io.BytesIO(dng)) as raw:
+        rgb = raw.postprocess(use_camera_wb=True, no_auto_bright=True, adjust_maximum_thr=0, output_bps=16)
+    return Picture.from_rgb(rgb.astype(np.float32) / 65535)

@@ -1,0 +1,1 @@
+"""Video files and pipes: probing, decoding, encoding and muxing."""

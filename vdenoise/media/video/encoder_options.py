@@ -1,0 +1,80 @@
+"""The settings that each encoder is given, unless the user gives others."""
+
+from __future__ import annotations
+
+from vdenoise.errors import UsageError
+from vdenoise.media.frames import Hdr10, VideoInfo
+from vdenoise.media.pixels import SUBSAMPLINGS
+
+DEFAULT_CRF = {"libx264": 16, "libx264rgb": 16, "libx265": 17, "libsvtav1": 20, "libvpx-vp9": 18, "libvpx": 8}
+_HARDWARE_QUALITY = {"_nvenc": "cq", "_qsv": "global_quality", "_amf": "qp_i"}
+_FIXED_QUANTISER = ("mjpeg", "mpeg1video", "mpeg2video", "mpeg4", "msmpeg4", "wmv2", "flv")
+_LARGE_PIXELS = 2_500_000
+"""Beyond 1080p."""
+_PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444": "4", "XQ": "5"}
+
+
+def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None) -> dict[str, str]:
+    options = {"chroma_sample_location": target.chroma_siting} if target.chroma_siting else {}
+    hardware = next((option for suffix, option in _HARDWARE_QUALITY.items() if name.endswith(suffix)), None)
+    if name in DEFAULT_CRF:
+        options["crf"] = f"{DEFAULT_CRF[name] if crf is None else crf:g}"
+    elif hardware:
+        options[hardware] = f"{19 if crf is None else crf:g}"
+    elif crf is not None:
+        raise UsageError(f"{name} has no --crf. Set its quality with -e KEY=VALUE.")
+    is_large = target.width * target.height > _LARGE_PIXELS
+    if name.startswith("libx264"):
+        # Its look-ahead is most of the memory that a 4K job takes.
+        options |= {"preset": "fast", "rc-lookahead": "6" if is_large else "20"}
+        if muxer == "avi":
+            options["bf"] = "0"
+        options["x264-params"] = ":".join(hdr_settings(target.hdr, "mastering-display", "cll"))
+    elif name == "libx265":
+        settings = [
+            "log-level=none",
+            "open-gop=0",
+            *(["rc-lookahead=6"] if is_large else []),
+            *hdr_settings(target.hdr, "master-display", "max-cll"),
+        ]
+        options |= {"preset": "fast", "x265-params": ":".join(settings)}
+    elif name == "libsvtav1":
+        options |= {
+            "preset": "8",
+            "svtav1-params": ":".join(hdr_settings(target.hdr, "mastering-display", "content-light", decimal=True)),
+        }
+    elif name.startswith("libvpx"):
+        options |= {"b": "0", "cpu-used": "4"} | ({"auto-alt-ref": "0"} if target.layout.alpha else {})
+    elif name == "prores_ks":
+        fallback = "4" if target.layout.subsampling == "444" else "3"
+        options["profile"] = _PRORES_PROFILES.get(target.profile, fallback) if target.codec == "prores" else fallback
+    elif name == "ffv1":
+        # Level 3 cuts frames into slices: tiny ones have no room for that, and odd ones lose a column of chroma.
+        across, down = SUBSAMPLINGS[target.layout.subsampling]
+        is_sliceable = min(target.width, target.height) >= 16 and target.width % across == target.height % down == 0
+        options |= {"g": "1", "level": "3" if is_sliceable else "1"}
+    elif name in _FIXED_QUANTISER:
+        options |= {"qmin": "2", "qmax": "2", "b": "40M"}
+    return {key: value for key, value in options.items() if value}
+
+
+def with_overrides(ours: dict[str, str], theirs: dict[str, str]) -> dict[str, str]:
+    """The user's options win, but a list of parameters adds to ours, which may carry the HDR metadata."""
+    joined = {key: f"{ours[key]}:{value}" for key, value in theirs.items() if key.endswith("-params") and key in ours}
+    return ours | theirs | joined
+
+
+def hdr_settings(hdr: Hdr10, mastering_key: str, light_key: str, *, decimal: bool = False) -> list[str]:
+    """HDR10 as `key=value` encoder parameters, which list green, blue, red."""
+    settings = []
+    if hdr.mastering:
+        units = [50000] * 8 + [10000] * 2
+        v = [
+            f"{float(x):.5f}" if decimal else str(round(x * unit)) for x, unit in zip(hdr.mastering, units, strict=True)
+        ]
+        settings.append(
+            f"{mastering_key}=G({v[2]},{v[3]})B({v[4]},{v[5]})R({v[0]},{v[1]})WP({v[6]},{v[7]})L({v[9]},{v[8]})"
+        )
+    if hdr.light_level:
+        settings.append(f"{light_key}={hdr.light_level[0]},{hdr.light_level[1]}")
+    return settings

@@ -1,0 +1,245 @@
+"""Choose an encoder that suits the container and the source, and set it up."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import av
+from av.codec.codec import UnknownCodecError
+from av.codec.context import Flags
+
+from vdenoise.errors import Notify, UsageError, VdenoiseError
+from vdenoise.media.frames import UNSPECIFIED, Layout, VideoInfo
+from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
+from vdenoise.media.video.containers import trial_output
+from vdenoise.media.video.encoder_options import DEFAULT_CRF, default_options, with_overrides
+
+_ALIASES = {
+    "h264": "libx264",
+    "hevc": "libx265",
+    "h265": "libx265",
+    "av1": "libsvtav1",
+    "vp9": "libvpx-vp9",
+    "prores": "prores_ks",
+}
+_LOSSLESS = ("ffv1", "huffyuv", "ffvhuff", "utvideo", "magicyuv", "png", "qtrle", "v210")
+_NEEDS_EVEN_SIDES = ("libx264", "libx265", "h264_", "hevc_")
+_HOLD_HEVC = ("mp4", "mov", "matroska", "mpegts")
+_MOVIES = (*_HOLD_HEVC, "avi", "flv", "nut", "3gp", "h264", "hevc")
+
+
+@dataclass(frozen=True)
+class EncoderChoice:
+    """What the user asked of the encoder; all of it is optional."""
+
+    codec: str | None = None
+    crf: float | None = None
+    options: dict[str, str] = field(default_factory=dict)
+
+
+def _candidates(muxer: str, source: VideoInfo) -> list[str]:
+    """Encoders, most fitting first. The first that holds the source's layout whole is taken."""
+    layout, codec = source.layout, source.codec
+    if muxer == "webm":
+        return ["libvpx-vp9", "libsvtav1"]
+    if muxer in ("mpeg", "vob", "svcd", "dvd") or (muxer, codec) == ("mpegts", "mpeg2video"):
+        return ["mpeg2video"]
+    if muxer == "mxf":
+        return ["prores_ks" if layout.bits > 8 else "mpeg2video"]
+    if muxer not in _MOVIES:
+        with trial_output(muxer) as container:
+            return [container.default_video_codec]
+    kept = {
+        "mov": {
+            "prores": "prores_ks",
+            "dnxhd": "prores_ks",
+            "v210": "v210",
+            "qtrle": "qtrle",
+            "png": "png",
+            "dvvideo": "dvvideo",
+        },
+        "avi": {"mjpeg": "mjpeg", "dvvideo": "dvvideo", "rawvideo": "ffv1", **dict.fromkeys(_LOSSLESS, "ffv1")},
+        "matroska": {"prores": "prores_ks", "av1": "libsvtav1", **dict.fromkeys(_LOSSLESS, "ffv1")},
+        "mp4": {"av1": "libsvtav1"},
+    }.get(muxer, {})
+    if kept.get(codec) == "prores_ks":
+        return ["prores_ks"]
+    names = [kept[codec]] if codec in kept else []
+    # x265 cannot code fields.
+    if muxer in _HOLD_HEVC and (codec == "hevc" or layout.bits > 8) and not source.first_field and codec:
+        names.append("libx265")
+    names.append("libx264rgb" if (codec, layout.colour) == ("h264", "rgb") else "libx264")
+    if layout.alpha or (layout.colour == "rgb" and codec):
+        return names + {"matroska": ["ffv1"], "avi": ["ffv1"], "mov": ["png", "prores_ks"]}.get(muxer, [])
+    if layout.subsampling == "420" and muxer in ("mp4", "matroska") and not source.first_field:
+        names += ["libvpx-vp9", "libsvtav1"]
+    if codec and muxer in ("matroska", "avi", "nut"):
+        names.append("ffv1")
+    return names
+
+
+def _losses(source: Layout, held: Layout) -> list[str]:
+    own, other = SUBSAMPLINGS[source.subsampling], SUBSAMPLINGS[held.subsampling]
+    checks = {
+        "colour": held.colour == "grey" and source.colour != "grey",
+        "transparency": source.alpha and not held.alpha,
+        f"depth of {source.bits} bits": held.bits < source.bits,
+        "chroma resolution": source.colour != "grey" and (other[0] > own[0] or other[1] > own[1]),
+    }
+    return [name for name, is_lost in checks.items() if is_lost]
+
+
+def _harm(source: Layout, held: Layout) -> tuple[int, ...]:
+    """A sort key by what is lost, worst first."""
+    losses = _losses(source, held)
+    return "colour" in losses, "transparency" in losses, len(losses)
+
+
+def _difference(source: Layout, held: Layout) -> tuple[int, ...]:
+    """A sort key by what is lost, and then by what is merely stored in another way."""
+    return (
+        *_harm(source, held),
+        held.colour != source.colour,
+        held.alpha != source.alpha,
+        abs(held.bits - source.bits),
+        held.subsampling != source.subsampling and source.colour != "grey",
+    )
+
+
+def _distance(source: Layout, held: Layout) -> tuple[int, ...]:
+    spare_chroma = 0 if source.colour == "grey" else abs(_chroma_area(held) - _chroma_area(source))
+    return *_difference(source, held), spare_chroma
+
+
+def _chroma_area(layout: Layout) -> int:
+    across, down = SUBSAMPLINGS[layout.subsampling]
+    return across * down
+
+
+def _pixel_format(name: str, source: VideoInfo, wanted: Layout) -> str:
+    """The encoder's format that is nearest to `wanted`."""
+    formats = [form.name for form in av.Codec(name, "w").video_formats or []]
+    usable = [
+        form
+        for form in formats
+        if form.startswith(
+            ("yuv4", "yuva", "gbr", "gray", "rgb24", "rgba", "rgb48", "argb", "bgr0", "bgra", "nv12", "p010")
+        )
+        and "f16" not in form
+        and not (name == "libx265" and form.startswith("yuva"))
+    ]
+    if name.startswith(_NEEDS_EVEN_SIDES):
+        down = 2 if source.first_field else 1
+        steps = {form: SUBSAMPLINGS[layout_of(form).subsampling] for form in usable}
+        usable = [
+            f for f in usable if source.width % steps[f][0] == source.height % (steps[f][1] * down) == 0
+        ] or usable
+    if name == "gif":
+        return "bgra"
+    return min(
+        usable, key=lambda form: _distance(wanted, layout_of(form)), default=formats[0] if formats else "yuv420p"
+    )
+
+
+@dataclass(frozen=True)
+class EncoderPlan:
+    """An encoder with everything settled. `target` describes the stream that it writes."""
+
+    name: str
+    pixel_format: str
+    target: VideoInfo
+    options: dict[str, str]
+
+    @property
+    def counts_frames(self) -> bool:
+        """MPEG-1 and -2 encoders count frames at the nominal rate, whatever the true times are."""
+        return self.name in ("mpeg1video", "mpeg2video")
+
+    def configure(self, context: av.VideoCodecContext) -> None:
+        target = self.target
+        os.environ.setdefault("SVT_LOG", "1")
+        context.width, context.height = target.width, target.height
+        context.pix_fmt = "pal8" if self.name == "gif" else self.pixel_format
+        context.time_base, context.framerate = 1 / target.rate if self.counts_frames else target.time_base, target.rate
+        context.colorspace, context.color_primaries, context.color_trc = (
+            target.matrix,
+            target.primaries,
+            target.transfer,
+        )
+        if target.range_is_tagged:
+            context.color_range = colour_range(target.layout)
+        if target.pixel_aspect:
+            context.sample_aspect_ratio = target.pixel_aspect
+        if target.first_field:
+            context.field_order = 4 if target.first_field == "top" else 5
+            context.flags |= Flags.interlaced_dct | Flags.interlaced_me
+        context.thread_type = "AUTO"
+        context.options = dict(self.options)
+
+
+def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: Notify) -> EncoderPlan:
+    """Settle the encoder, its pixel format and its options, and tell the user what they cannot keep."""
+    names = [_known(choice.codec)] if choice.codec else _candidates(muxer, source)
+    options = dict(choice.options)
+    formats = {
+        name: options.get("pix_fmt") or _pixel_format(name, source, _wanted(name, source.layout)) for name in names
+    }
+    options.pop("pix_fmt", None)
+    try:
+        held = {name: layout_of(form) for name, form in formats.items()}
+    except ValueError as error:
+        raise UsageError(f"unknown pixel format '{choice.options['pix_fmt']}'.") from error
+    rank = _harm if source.layout.colour == "grey" else _difference
+    name = min(names, key=lambda name: rank(source.layout, held[name]))
+    if lost := _losses(source.layout, held[name]):
+        notify(f"{name} in {formats[name]} does not keep the {' or the '.join(lost)}. An .mkv with --codec ffv1 would.")
+    elif source.layout.colour == "yuv" and held[name].subsampling != source.layout.subsampling:
+        notify(
+            f"{name} cannot hold {source.width}x{source.height} in {source.layout.subsampling}, "
+            f"so it is written as {formats[name]}."
+        )
+    target = _target(name, muxer, source, held[name])
+    return EncoderPlan(
+        name, formats[name], target, with_overrides(default_options(name, muxer, target, choice.crf), options)
+    )
+
+
+def _known(codec: str) -> str:
+    try:
+        encoder = av.Codec(_ALIASES.get(codec, codec), "w")
+    except UnknownCodecError:
+        encoder = None
+    if encoder is None or encoder.type != "video":
+        raise VdenoiseError(
+            f"unknown video codec '{codec}'. Try libx264, libx265, libsvtav1, libvpx-vp9, prores_ks or ffv1."
+        )
+    return encoder.name
+
+
+def _wanted(name: str, layout: Layout) -> Layout:
+    """Ordinary players show only 4:2:0, so that is what RGB and grey become in the delivery codecs."""
+    if layout.colour != "yuv" and name in DEFAULT_CRF and name != "libx264rgb":
+        return Layout("yuv", min(layout.bits, 10), "420", layout.alpha)
+    return layout
+
+
+def _target(name: str, muxer: str, source: VideoInfo, held: Layout) -> VideoInfo:
+    target = replace(source, layout=replace(held, full_range=source.layout.full_range))
+    if held.colour == "rgb":
+        target = replace(target, layout=held, matrix=RGB_MATRIX, chroma_siting=None)
+    elif held.colour == "yuv" and source.layout.colour != "yuv":
+        tags = (BT709 if tag == UNSPECIFIED else tag for tag in (source.primaries, source.transfer))
+        limited = replace(held, full_range=False)
+        target = replace(
+            target, layout=limited, range_is_tagged=True, matrix=BT709, primaries=next(tags), transfer=next(tags)
+        )
+    if name == "mjpeg" or (name.startswith(("prores", "mpeg")) and target.layout.full_range):
+        target = replace(target, layout=replace(target.layout, full_range=name == "mjpeg"), range_is_tagged=True)
+    # These count in whole frames, or in coarse ticks.
+    if muxer in ("mxf", "dv") or (muxer == "avi" and source.time_base < Fraction(1, 240)):
+        target = replace(target, time_base=1 / source.rate)
+    elif name == "mpeg4" and source.time_base.denominator > 65535:
+        target = replace(target, time_base=Fraction(1, 60000))
+    return target

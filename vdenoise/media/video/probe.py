@@ -1,0 +1,141 @@
+"""Open a video, refuse one that cannot be worked on, and find out what it is."""
+
+from __future__ import annotations
+
+import re
+import struct
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+
+from vdenoise.errors import Notify, VdenoiseError
+from vdenoise.media.frames import LIMITS, Hdr10, VideoInfo, check_size
+from vdenoise.media.pixels import layout_of
+from vdenoise.media.video.ffmpeg import local, run_ffmpeg
+
+PIPE = Path("-")
+_FIRST_FIELD = {2: "top", 4: "top", 3: "bottom", 5: "bottom"}
+_MAX_RATE = 1000
+_TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")
+
+
+def require_file(path: Path) -> None:
+    if not path.exists():
+        raise VdenoiseError(f"{path} does not exist.")
+    if path.is_file() and not path.stat().st_size:
+        raise VdenoiseError(f"{path} is empty.")
+
+
+def open_input(path: Path) -> InputContainer:
+    """Open a file, or Y4M on standard input. Nothing that the file refers to is fetched from a network."""
+    try:
+        if path == PIPE:
+            return av.open(sys.stdin.buffer, "r", "yuv4mpegpipe")
+        require_file(path)
+        options = {"protocol_whitelist": "file", "pattern_type": "none"}
+        return av.open(local(path), "r", container_options=options, metadata_errors="replace")
+    except av.FFmpegError as error:
+        if path == PIPE:
+            raise VdenoiseError(
+                "standard input does not hold Y4M. Feed it with `ffmpeg -i IN -f yuv4mpegpipe -`."
+            ) from error
+        if isinstance(error, PermissionError):
+            raise VdenoiseError(f"cannot read {path}: permission denied.") from error
+        raise VdenoiseError(
+            f"cannot read {path}: it is not a video, or it is truncated, or its frames exceed {LIMITS}."
+        ) from error
+
+
+def main_stream(container: InputContainer, path: Path) -> av.VideoStream:
+    """The first video stream that is not cover art, checked from its header alone."""
+    streams = [stream for stream in container.streams.video if Disposition.attached_pic not in stream.disposition]
+    if not streams or container.format.name in _TEXT_FORMATS:
+        raise VdenoiseError(f"{path} has no video{': it holds only audio' if container.streams.audio else ''}.")
+    stream = streams[0]
+    if stream.codec_context is None:
+        raise VdenoiseError(f"{path} uses an unknown video codec, which cannot be decoded.")
+    check_size(path, stream.codec_context.width, stream.codec_context.height)
+    if path.is_file() and (promised := _promised_size(container, stream, path)) > path.stat().st_size:
+        raise VdenoiseError(
+            f"{path} is truncated: it has {path.stat().st_size} of {promised} bytes. "
+            "To keep what is left of it, copy it with `ffmpeg -i IN -c copy OUT` first."
+        )
+    return stream
+
+
+def _promised_size(container: InputContainer, stream: av.VideoStream, path: Path) -> int:
+    """How long the header says that the file is, or 0 if it does not say."""
+    if "mp4" in container.format.name:
+        entries = stream.index_entries
+        return entries[len(entries) - 1].pos + entries[len(entries) - 1].size if len(entries) else 0
+    with path.open("rb") as file:
+        head = file.read(256)
+    if head.startswith(b"RIFF") and (size := int.from_bytes(head[4:8], "little")) < 0xFFFFFFFF:
+        return size
+    if "matroska" in container.format.name and 0 < (at := head.find(b"\x18\x53\x80\x67")) < 240:
+        length = 9 - head[at + 4].bit_length()
+        unknown = 2 ** (7 * length) - 1
+        size = int.from_bytes(head[at + 4 : at + 4 + length], "big") & unknown
+        return 0 if size == unknown else at + 4 + length + size
+    return 0
+
+
+def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: Notify) -> VideoInfo:
+    """What a stream and its first frame say."""
+    side = {key.name: bytes(data) for key, data in first.side_data.items()}
+    if dropped := [
+        name for key, name in (("DOVI_METADATA", "Dolby Vision"), ("DYNAMIC_HDR_PLUS", "HDR10+")) if key in side
+    ]:
+        notify(f"the {dropped[0]} metadata of {path} is dropped; the HDR picture beneath it is kept.")
+    shown = _shown_by_ffmpeg(path, stream.index) if path.is_file() else {}
+    if shown.get("s", size := f"{first.width}x{first.height}") != size:
+        notify(f"{path} asks players to crop its {size} frames to {shown['s']}; the output shows them whole.")
+    first_field = {"T": "top", "B": "bottom"}.get(shown.get("i", "")) or _FIRST_FIELD.get(
+        stream.codec_context.field_order
+    )
+    rates = (stream.average_rate, stream.guessed_rate)
+    rate = next((Fraction(r) for r in rates if r and 0 < r < _MAX_RATE), Fraction(25))
+    container = stream.container
+    seconds = (container.duration or 0) / av.time_base if isinstance(container, InputContainer) else 0
+    aspect = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio
+    return VideoInfo(
+        width=first.width,
+        height=first.height,
+        layout=layout_of(first.format.name, first.color_range),
+        rate=rate,
+        time_base=Fraction(stream.time_base or 1 / rate),
+        frames=stream.frames or round(seconds * rate) or None,
+        codec=stream.codec_context.codec.canonical_name,
+        profile=stream.profile or "",
+        matrix=first.colorspace,
+        primaries=first.color_primaries,
+        transfer=first.color_trc,
+        range_is_tagged=bool(first.color_range),
+        chroma_siting=None if shown.get("cl", "unspecified") == "unspecified" else shown["cl"],
+        pixel_aspect=Fraction(aspect) if aspect else None,
+        display_matrix=struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else None,
+        first_field=(first_field or "top") if first.interlaced_frame else None,  # type: ignore[arg-type]
+        hdr=_hdr(side),
+    )
+
+
+def _shown_by_ffmpeg(path: Path, index: int) -> dict[str, str]:
+    """PyAV gives neither a frame's chroma siting, nor its field order, nor the container's cropping."""
+    reading = ["-protocol_whitelist", "file", "-noautorotate", "-threads", 1, "-i", local(path), "-map", f"0:{index}"]
+    log = run_ffmpeg(*reading, "-frames:v", 1, "-vf", "showinfo=checksum=0", "-f", "null", "-").stderr
+    line = re.search(r"showinfo.* n: +0 .*", log.decode(errors="replace"))
+    return dict(re.findall(r" (cl|s|i):(\w+)", line[0])) if line else {}
+
+
+def _hdr(side: dict[str, bytes]) -> Hdr10:
+    mastering = light_level = None
+    if "MASTERING_DISPLAY_METADATA" in side:
+        numbers = struct.unpack_from("20i", side["MASTERING_DISPLAY_METADATA"])
+        mastering = tuple(Fraction(a, b or 1) for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+    if "CONTENT_LIGHT_LEVEL" in side:
+        light_level = struct.unpack_from("2I", side["CONTENT_LIGHT_LEVEL"])
+    return Hdr10(mastering, light_level)

@@ -1,0 +1,47 @@
+"""The cascade as published, on RGB frames."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from vdenoise.models.base import Spec, TrainBatch
+from vdenoise.models.cascade.base import Cascade, CascadeConfig, Refinement
+from vdenoise.nn.layers import channels_last
+
+_TYPICAL_LOG_VARIANCE = -6
+"""Where an untrained network's uncertainty starts, for samples in 0..1."""
+_PRETRAINED_FROZEN_UNTIL = 30 / 700
+
+
+class PaperCascade(Cascade):
+    patches_at_once = 8
+    iteration_decay = 0.8
+
+    def __init__(self, config: CascadeConfig) -> None:
+        super().__init__(config, inputs=3, channels=3, hints=0, outputs=3)
+        self.spec = Spec(
+            "rgb",
+            past=1,
+            future=1,
+            multiple=16,
+            margin=config.core,
+            floats_per_position=200 + 6 * config.pre_widths[0],
+            patch_grid=config.core,
+            uncertainty=True,
+        )
+
+    def scale(self, noise: Tensor) -> Tensor:
+        return torch.ones_like(noise[:, :1])
+
+    def pre_denoise(self, frame: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        clean = frame + self.pre(channels_last(frame))
+        return clean, torch.cat([frame, clean], dim=1)
+
+    def reconstruct(self, work: Refinement) -> tuple[Tensor, Tensor]:
+        work.features, residual, log_variance = self.block(work.features, work.support_features, work.flow, [])
+        return work.noisy + residual, log_variance + _TYPICAL_LOG_VARIANCE
+
+    def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
+        is_frozen = part in ("pre", "raft") and batch.progress < _PRETRAINED_FROZEN_UNTIL and not batch.teach_flow
+        return 0.0 if is_frozen else 1.0

@@ -1,0 +1,1 @@
+"""FastDVDnet (Tassano, Delon and Veit, CVPR 2020)."""

@@ -1,0 +1,43 @@
+"""Our compact IVDNet: whitened 4:2:0 frames, whose packing is the pixel unshuffle, and DIS flow to start from."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from vdenoise.models.base import Spec, TrainBatch
+from vdenoise.models.flow.pairs import CORRECTOR_RATE
+from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
+from vdenoise.models.ivdnet.base import IvdConfig, IvdNet
+from vdenoise.models.ivdnet.coupling import NEIGHBOURS, CouplingStack
+from vdenoise.nn.layers import conv, expand_like
+from vdenoise.nn.whitening import DESCRIPTION, Whitened, describe, merge, mismatch_prior, noise_scale, soft_clip
+
+_CONDITION = 2
+
+
+class CompactIvdNet(IvdNet):
+    def __init__(self, config: IvdConfig) -> None:
+        super().__init__(config)
+        self.spec = Spec("yuv420", past=2, future=2, multiple=4, margin=32, floats_per_position=500, flow="quick")
+        self.spynet, self.refiner = SpyNet(compact=True), MotionRefiner(config.refiner_width)
+        self.couplings = CouplingStack(
+            config.couplings, channels=6, condition=_CONDITION, growth=config.growth, kernels=config.kernels
+        )
+        self.condition = conv(DESCRIPTION + 1 + NEIGHBOURS, _CONDITION + NEIGHBOURS, 1)
+
+    def denoise_aligned(self, frame: Tensor, neighbours: list[Tensor], noise: Tensor) -> Tensor:
+        # The branches start as the gated mean of the five frames, and each neighbour's departure from it.
+        whitened = Whitened(frame, neighbours, noise_scale(noise, "yuv420"))
+        mismatches = torch.cat(whitened.mismatches, dim=1)
+        evidence = torch.cat([expand_like(describe(noise), frame), whitened.means[:, :1], 2 * mismatches], dim=1)
+        condition, gates = self.condition(evidence).float().split([_CONDITION, NEIGHBOURS], dim=1)
+        merged = merge(whitened.differences, gates + mismatch_prior(mismatches))
+        start = soft_clip(whitened.detail + merged)
+        departures = soft_clip(torch.cat([difference - merged for difference in whitened.differences], dim=1), 4)
+        common, departures = self.round_trip(start, departures, condition)
+        average = common + departures.unflatten(1, (NEIGHBOURS, -1)).sum(dim=1) / (1 + NEIGHBOURS)
+        return torch.addcmul(frame, merged + average - start, whitened.scale)
+
+    def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
+        return CORRECTOR_RATE if part in ("spynet", "refiner") else 1.0

@@ -1,0 +1,121 @@
+"""What both forms of NCFL share: align the last frame's features, purify them by compression, and fuse them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch, balanced_error
+from vdenoise.models.flow.pairs import Flows, estimate, flow_error
+from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
+from vdenoise.models.ncfl.blocks import Compression, FeatureAttention
+from vdenoise.motion.warp import warp
+from vdenoise.nn.layers import channels_last
+
+_RATE_WEIGHT = 1 / 2048
+_FIRST_STAGE = 0.5
+
+
+@dataclass(frozen=True)
+class NcflConfig:
+    compact: bool = False
+    features: int = 32
+    widths: tuple[int, ...] = (32, 64, 128, 256, 512)
+    attention: tuple[int, ...] = (16, 32, 64)
+    code_width: int = 64
+    restorers: int = 1
+    """1 is the U-Net, 2 the W-Net."""
+    bidirectional: bool = False
+    weather: bool = False
+    """For the compact form: whiten by a fixed scale, since rain and haze are not measured as noise is."""
+
+    @property
+    def floats_per_position(self) -> int:
+        return 200 + 8 * self.widths[0] + (16 * self.features if self.bidirectional else 0)
+
+
+@dataclass(frozen=True)
+class NcflState(State):
+    result: Tensor
+    features: Tensor
+
+
+@dataclass
+class Trace:
+    """What the losses need from a pass."""
+
+    flows: Flows = field(default_factory=dict)
+    bits: list[Tensor] = field(default_factory=list)
+
+
+class Propagation(nn.Module):
+    """One direction of time. Called with a frame, its noise, the last state, the flow into that frame, and a trace."""
+
+    attention: FeatureAttention
+    compression: Compression
+
+    def __init__(self, config: NcflConfig) -> None:
+        super().__init__()
+        self.config = config
+
+    def refined_features(self, guide: Tensor, state: NcflState | None, flow: Tensor | None, trace: Trace) -> Tensor:
+        """The last frame's features: aligned, weighed against `guide`, and compressed. Zeros for a first frame."""
+        if state is None or flow is None:
+            return guide.new_zeros(len(guide), self.config.features, *guide.shape[2:])
+        attended = self.attention(channels_last(guide), channels_last(warp(state.features, flow)))
+        compressed: tuple[Tensor, Tensor] = self.compression(attended)
+        refined, bits = compressed
+        trace.bits.append(bits)
+        return refined
+
+
+class Ncfl(Denoiser):
+    name = "ncfl"
+    config: NcflConfig
+    spynet: SpyNet
+    refiner: MotionRefiner
+    onward: Propagation
+    backward: Propagation
+    fusion: nn.Conv2d
+
+    def correction_scale(self, noise: Tensor) -> Tensor | float:
+        """The unit of what the fusion of the two directions adds."""
+        return 1.0
+
+    def forward(self, clip: Clip, span: range, state: NcflState | None = None, trace: Trace | None = None) -> Result:
+        trace = trace or Trace()
+
+        def step(direction: Propagation, t: int, other: int, state: NcflState | None) -> NcflState:
+            flow = None
+            if state:
+                estimated = estimate(self.spynet, clip, [(t, other)], self.spec)[t, other]
+                flow = trace.flows[t, other] = self.refiner(estimated)
+            carried: NcflState = direction(clip.frames[t], clip.noise_at(t), state, flow, trace)
+            return carried
+
+        later: dict[int, NcflState] = {}
+        if self.config.bidirectional:
+            for t in reversed(range(span.start, len(clip))):
+                later[t] = step(self.backward, t, t + 1, later.get(t + 1))
+        frames = []
+        for t in span:
+            state = step(self.onward, t, t - 1, state)
+            frames.append(self._fuse(state, later.pop(t), clip.noise_at(t)) if later else state.result)
+        return Result(frames, state)
+
+    def _fuse(self, onward: NcflState, backward: NcflState, noise: Tensor) -> Tensor:
+        correction: Tensor = self.fusion(channels_last(onward.features, backward.features))
+        return (onward.result + backward.result) / 2 + correction.float() * self.correction_scale(noise)
+
+    def loss(self, batch: TrainBatch) -> Tensor:
+        """The rate term is on in the first stage only."""
+        trace = Trace()
+        frames = self(batch.clip, batch.span, None, trace).frames
+        rate = _RATE_WEIGHT * torch.stack(trace.bits).mean() if trace.bits and batch.progress < _FIRST_STAGE else 0.0
+        if batch.objective == "paper":
+            error = (torch.cat(frames) - torch.cat(batch.targets)).square().mean()
+        else:
+            error = balanced_error(frames, batch.targets)
+        return error + rate + flow_error(trace.flows, batch)

@@ -1,0 +1,55 @@
+"""NCFL as published, on RGB frames."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from vdenoise.models.base import Spec, TrainBatch
+from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
+from vdenoise.models.ncfl.base import Ncfl, NcflConfig, NcflState, Propagation, Trace
+from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
+from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
+
+_FLOW_FROZEN_UNTIL, _FLOW_RATE = 0.025, 0.125
+
+
+class PaperPropagation(Propagation):
+    def __init__(self, config: NcflConfig) -> None:
+        super().__init__(config)
+        self.attention = FeatureAttention(3, config.features, config.attention, deep_blocks=4)
+        self.compression = Compression(config.features, config.code_width)
+        self.restorer = restorer(3 + config.features, config.widths, config.restorers, local=False)
+        self.image = init_near_zero(conv(config.widths[0], 3))
+        self.carry = conv(config.widths[0], config.features, 1)
+
+    def forward(
+        self, frame: Tensor, noise: Tensor, state: NcflState | None, flow: Tensor | None, trace: Trace
+    ) -> NcflState:
+        fused = self.restorer(channels_last(frame, self.refined_features(frame, state, flow, trace)))
+        return NcflState(result=frame + planar(self.image(fused)), features=torch.tanh(self.carry(fused).float()))
+
+
+class PaperNcfl(Ncfl):
+    def __init__(self, config: NcflConfig) -> None:
+        super().__init__(config)
+        self.spec = Spec(
+            "rgb",
+            past=1,
+            future=4 if config.bidirectional else 0,
+            multiple=max(4, 2 ** (len(config.widths) - 1)),
+            margin=96,
+            floats_per_position=config.floats_per_position,
+            recurrent=True,
+            chunk=8 if config.bidirectional else 1,
+        )
+        self.spynet, self.refiner = SpyNet(), MotionRefiner(64)
+        self.onward = PaperPropagation(config)
+        if config.bidirectional:
+            self.backward = PaperPropagation(config)
+            self.fusion = init_near_zero(conv(2 * config.features, 3))
+
+    def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
+        if part != "spynet" or batch.teach_flow:
+            return 1.0
+        return 0.0 if batch.progress < _FLOW_FROZEN_UNTIL else _FLOW_RATE

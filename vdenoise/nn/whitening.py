@@ -1,0 +1,123 @@
+"""Inputs in units of the noise, so that one small network learns every noise level at once."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vdenoise.media.spaces import CHANNELS, Space
+from vdenoise.nn.filters import blur
+from vdenoise.noise.profile import BASIC_BANDS, LUMA_GAIN
+
+DESCRIPTION = BASIC_BANDS + 1
+"""Channels of `describe`."""
+VIEW = 7
+"""Channels of each of `Whitened.views`."""
+_CHANNELS = CHANNELS["yuv420"]
+_TYPICAL_LOG_LEVEL = -3.7
+_FLOOR = 0.5 / 255
+
+
+def _luma_level(noise: Tensor) -> Tensor:
+    return (noise[:, :2].square().mean(dim=1, keepdim=True) + 1e-12).sqrt()
+
+
+def rgb_sigma(noise: Tensor) -> Tensor:
+    """The sigma of the white RGB noise that is most like this profile, as one channel."""
+    return _luma_level(noise) / LUMA_GAIN
+
+
+def noise_scale(noise: Tensor, space: Space) -> Tensor:
+    """A sigma for each channel of `space`, never zero."""
+    if space != "yuv420":
+        return (rgb_sigma(noise) + _FLOOR).expand(-1, CHANNELS[space], -1, -1)
+    luma, chroma = _luma_level(noise) + _FLOOR, noise[:, 3:5].mean(dim=1, keepdim=True) + _FLOOR
+    return torch.cat([luma, luma, luma, luma, chroma, chroma], dim=1)
+
+
+def describe(noise: Tensor, bands: int = BASIC_BANDS) -> Tensor:
+    """The noise's level, and each of its first `bands` relative to it, as logarithms near zero."""
+    level = torch.log(_luma_level(noise) + _FLOOR)
+    return torch.cat([level - _TYPICAL_LOG_LEVEL, torch.log(noise[:, :bands] + _FLOOR) - level], dim=1)
+
+
+def soft_clip(x: Tensor, limit: float = 6.0) -> Tensor:
+    """Leave noise as it is, and keep edges far above it from swamping the network."""
+    # This is limit * tanh(x / limit), but on AMD's processors torch's tanh takes six times as long as its sigmoid.
+    return torch.sigmoid(x.float() * (2 / limit)).mul(2 * limit).sub_(limit)
+
+
+def cell_means(frame: Tensor, space: Space) -> Tensor:
+    """One plane for each colour: the four lumas of `yuv420` are averaged."""
+    return torch.cat([frame[:, :4].mean(dim=1, keepdim=True), frame[:, 4:]], dim=1) if space == "yuv420" else frame
+
+
+def per_channel(planes: Tensor, space: Space) -> Tensor:
+    """The inverse of `cell_means` in shape: luma is repeated."""
+    return torch.cat([planes[:, :1].expand(-1, 4, -1, -1), planes[:, 1:]], dim=1) if space == "yuv420" else planes
+
+
+def local_mean(frame: Tensor, space: Space) -> Tensor:
+    """The frame without its noise or its detail."""
+    return per_channel(blur(cell_means(frame, space)), space)
+
+
+def mismatch(difference: Tensor) -> Tensor:
+    """How far a difference in units of the noise exceeds the noise: about 0 where two frames agree."""
+    return torch.log(blur(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.1)
+
+
+def mismatch_prior(mismatches: Tensor) -> Tensor:
+    """Logits that shut out a neighbour where it differs by more than the noise, before any training."""
+    return -4 * functional.relu(mismatches - 0.25)
+
+
+def centred_brightness(means: Tensor) -> Tensor:
+    """The first plane of `cell_means`, scaled to lie around zero."""
+    return means[:, :1] * 3 - 1.2
+
+
+def merge(differences: list[Tensor], logits: Tensor) -> Tensor:
+    """A weighted mean of zero and the `differences`, whose weights have one channel of `logits` each."""
+    odds = torch.exp(logits.float().clamp(max=8))
+    weights = odds / (1 + odds.sum(dim=1, keepdim=True))
+    return torch.stack([d * weights[:, k : k + 1] for k, d in enumerate(differences)]).sum(dim=0)
+
+
+class Whitened:
+    """How a compact network sees a `yuv420` frame and its aligned neighbours, and how it answers.
+
+    It sees the frame's detail and each neighbour's difference from it, in units of the noise. It answers with
+    a residual in those units and one gate for each neighbour. Untrained, that is already a temporal filter,
+    which is what lets these networks be trained in minutes.
+    """
+
+    def __init__(self, frame: Tensor, neighbours: list[Tensor], scale: Tensor) -> None:
+        self.frame, self.scale = frame, scale
+        self.means = blur(cell_means(frame, "yuv420"))
+        self.detail = soft_clip((frame - per_channel(self.means, "yuv420")) / scale)
+        self.brightness = centred_brightness(self.means)
+        self.differences = [(other - frame) / scale for other in neighbours]
+        self.mismatches = [mismatch(difference) for difference in self.differences]
+
+    @staticmethod
+    def outputs(neighbours: int) -> int:
+        """The channels that `denoised` takes."""
+        return _CHANNELS + neighbours
+
+    def views(self) -> list[Tensor]:
+        """Seven channels for the frame, then seven for each neighbour."""
+        own = torch.cat([self.detail, self.brightness], dim=1)
+        return [
+            own,
+            *(torch.cat([soft_clip(d), m * 2], dim=1) for d, m in zip(self.differences, self.mismatches, strict=True)),
+        ]
+
+    def denoised(self, out: Tensor) -> Tensor:
+        """The denoised frame from six residual channels and the gates."""
+        change = out[:, :_CHANNELS].float()
+        if self.differences:
+            prior = mismatch_prior(torch.cat(self.mismatches, dim=1))
+            change = change + merge(self.differences, 2 * out[:, _CHANNELS:] + prior)
+        return torch.addcmul(self.frame, change, self.scale)

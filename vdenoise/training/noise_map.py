@@ -1,0 +1,111 @@
+"""Train the noise estimator: `python -m vdenoise.training.noise_map PHOTOS OUTPUT POOL [MINUTES]`."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.nn import functional
+
+from vdenoise.data.footage import Footage
+from vdenoise.errors import Notify, ignore
+from vdenoise.models.table import build
+from vdenoise.motion.warp import warp_frame
+from vdenoise.nn.flips import Flip
+from vdenoise.noise.bands import band_powers
+from vdenoise.noise.estimator import NoiseEstimator, to_log
+from vdenoise.training.optimise import learning_rate, make_optimizer
+from vdenoise.training.pool import Pool
+from vdenoise.training.recipe import Recipe
+from vdenoise.training.samples import Sample
+from vdenoise.weights.checkpoint import write_tensors
+
+RECIPE = Recipe(
+    seed=77, pool=5000, clip_size=128, clip_frames=5, scenes=3, minutes=20, learning_rate=4e-3, weight_decay=0.03
+)
+"""Its clips are not the denoisers', which must learn from maps that are as wrong as those of new footage."""
+_BATCH = 10
+_ALONE_SHARE = 0.25
+_REPORT_EVERY = 500
+
+
+@dataclass(frozen=True)
+class Example:
+    """The estimator's three inputs for one frame, and the true map."""
+
+    frame: Tensor
+    change: Tensor
+    has_neighbour: Tensor
+    levels: Tensor
+
+
+def make_example(sample: Sample, rng: Generator) -> Example:
+    t = int(rng.integers(len(sample.noisy)))
+    other = t + 1 if t == 0 else t - 1
+    flow = sample.flow[None, 0, 2:] if t == 0 else sample.flow[None, other, :2]
+    flip = Flip(horizontal=rng.random() < 0.5, vertical=rng.random() < 0.5)
+    noisy, clean = (
+        flip.frames(torch.from_numpy(frames[[t, other]]).float(), "yuv420") for frames in (sample.noisy, sample.clean)
+    )
+    noise, motion = noisy - clean, flip.flows(torch.from_numpy(np.array(flow)).float())
+    change, noise_change = (pair[:1] - warp_frame(pair[1:], motion, "yuv420") for pair in (noisy, noise))
+    levels = _smoothed(band_powers(noise[:1], noise_change)).sqrt()
+    return Example(noisy[:1], change, torch.full((1, 1, 1, 1), float(rng.random() > _ALONE_SHARE)), levels)
+
+
+def _smoothed(powers: Tensor) -> Tensor:
+    """A block holds too few samples of the coarser bands, so its neighbours count too."""
+    x = functional.pad(powers, (1, 1, 1, 1), mode="replicate")
+    x = x[..., :-2, :] + 2 * x[..., 1:-1, :] + x[..., 2:, :]
+    return (x[..., :-2] + 2 * x[..., 1:-1] + x[..., 2:]) / 16
+
+
+def loss_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> Tensor:
+    """Smooth L1 on the logarithms. Examples of one size are batched."""
+    total = torch.zeros(())
+    for shape in dict.fromkeys(example.frame.shape for example in examples):
+        batch = [example for example in examples if example.frame.shape == shape]
+        inputs = zip(*((e.frame, e.change, e.has_neighbour, e.levels) for e in batch), strict=True)
+        frames, changes, has_neighbour, levels = map(torch.cat, inputs)
+        error = functional.smooth_l1_loss(estimator(frames, changes, has_neighbour), to_log(levels), beta=0.25)
+        total = total + error * len(batch)
+    return total / len(examples)
+
+
+def train_estimator(footage: Footage, folder: Path, recipe: Recipe = RECIPE, notify: Notify = ignore) -> NoiseEstimator:
+    """Train for `recipe.minutes` or `recipe.steps`, on a pool of clips in `folder`."""
+    torch.manual_seed(recipe.seed)
+    rng, estimator = np.random.default_rng(recipe.seed), NoiseEstimator()
+    pool, optimizer = Pool(footage, recipe, build("swift").spec, folder), make_optimizer(estimator, recipe)
+    held_out = [make_example(pool.unmeasured(n, held_out=True), rng) for n in range(4 * recipe.validation_clips)]
+    began, step, progress = time.monotonic(), 0, 0.0
+    while progress < 1:
+        for group in optimizer.param_groups:
+            group["lr"] = learning_rate(recipe, step, progress)
+        loss = loss_of(
+            estimator, [make_example(pool.unmeasured(n), rng) for n in rng.integers(recipe.pool, size=_BATCH)]
+        )
+        optimizer.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(estimator.parameters(), recipe.gradient_clip)
+        optimizer.step()
+        step += 1
+        progress = max(step / recipe.steps, (time.monotonic() - began) / 60 / recipe.minutes)
+        if step % _REPORT_EVERY == 0 or progress >= 1:
+            with torch.no_grad():
+                notify(f"step {step}: a loss of {loss_of(estimator, held_out):.4f} on held-out clips.")
+    return estimator.eval()
+
+
+if __name__ == "__main__":
+    photos, output, clips = map(Path, sys.argv[1:4])
+    chosen = replace(RECIPE, minutes=float(sys.argv[4])) if sys.argv[4:] else RECIPE
+    trained = train_estimator(Footage(photos, chosen.noise), clips, chosen, print)
+    write_tensors(output, {name: value.half() for name, value in trained.state_dict().items()}, {})
