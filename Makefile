@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test lint wheel-check
+.PHONY: env demo test lint wheel-check lowest-check
 
 env: $(VENV)/.installed
 
@@ -25,3 +25,6 @@ lint: env
 
 wheel-check: env
 	scripts/check_wheel.sh $(BIN)/python
+
+lowest-check: env
+	scripts/check_lowest.sh $(BIN)/python

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -98,3 +99,24 @@ def test_a_cluster_that_does_not_answer_is_a_quick_error(cli, tmp_path):
             f"127.0.0.1:{unused.getsockname()[1]}",
         )
     assert (done.status, "no Ray cluster answers" in done.err) == (1, True)
+
+
+def test_gpu_tasks_keep_their_worker_and_an_unsafe_ray_is_refused(cli, tmp_path, monkeypatch):
+    settings = {}
+
+    def remote(**given):
+        settings.update(given)
+        raise ConnectionError("that is enough")
+
+    ray = SimpleNamespace(
+        __version__="2.61.0",
+        is_initialized=lambda: True,
+        cluster_resources=lambda: {"GPU": 2, "CPU": 8},
+        remote=remote,
+        exceptions=SimpleNamespace(RayTaskError=KeyError, RayError=KeyError),
+    )
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    command = ("run", make_video(tmp_path / "in.mp4"), tmp_path / "out.mp4", "--cluster", "auto")
+    assert "that is enough" in cli(*command).err and (settings["num_gpus"], settings["max_calls"]) == (1, 0)
+    ray.__version__ = "2.60.1"
+    assert "2.61 or later" in cli(*command).err

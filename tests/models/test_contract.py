@@ -94,7 +94,7 @@ def test_streaming_agrees_with_one_call_on_the_whole_clip(name, weights):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_bfloat16_agrees_with_float32(name):
+def test_bfloat16_on_the_cpu_agrees_with_float32(name):
     noisy = noisy_video(frames=2, size=(32, 32)).noisy
     half, full = (
         engine(name, None, device=Device.choose("cpu", p)).denoise_pictures(noisy) for p in ("bfloat16", "float32")

@@ -89,6 +89,13 @@ def test_a_resumed_run_ends_exactly_as_an_uninterrupted_one(photos, recipe, tmp_
     assert first.keys() == second.keys() and all(torch.equal(first[key], second[key]) for key in first)
 
 
+def test_spawned_workers_prepare_the_same_clips(train_command, photos):
+    alone = train_command(photos, "--steps", 2, "--noise", "camera").json
+    assert train_command(photos, "--steps", 2, "--noise", "camera", "--workers", 1, "-y").json[
+        "best_psnr"
+    ] == pytest.approx(alone["best_psnr"], abs=1e-3)
+
+
 def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_weights(
     train_command, photos, tmp_path, monkeypatch
 ):

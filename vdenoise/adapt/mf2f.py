@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any, cast
 
 import torch
@@ -24,6 +23,7 @@ from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Denoiser, Result
 from vdenoise.models.tuned_noise import Kind, TunedNoise
+from vdenoise.motion.sampling import CATMULL_ROM, sample_by_indexing
 from vdenoise.motion.warp import scale_flow
 from vdenoise.nn.filters import blur
 from vdenoise.nn.whitening import local_mean
@@ -47,19 +47,7 @@ def catmull_rom(image: Tensor, flow: Tensor) -> Tensor:
         flow[:, 0] + torch.arange(width, device=flow.device),
         flow[:, 1] + torch.arange(height, device=flow.device)[:, None],
     )
-
-    def taps(position: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
-        t = position - position.floor()
-        weights = (((2 - t) * t - 1) * t, (3 * t - 5) * t * t + 2, ((4 - 3 * t) * t + 1) * t, (t - 1) * t * t)
-        return [
-            ((position.floor().long() + k - 1).clamp(0, length - 1), weight / 2) for k, weight in enumerate(weights)
-        ]
-
-    total = torch.zeros_like(image)
-    for (row, down), (column, across) in product(taps(y, height), taps(x, width)):
-        index = (row * width + column).flatten(1)[:, None].expand(-1, image.shape[1], -1)
-        total = total + image.flatten(2).gather(2, index).view(image.shape) * (down * across)[:, None]
-    return total
+    return sample_by_indexing(image, x, y, "bicubic", cubic=CATMULL_ROM)
 
 
 def _warp_to_target(frame: Tensor, flow: Tensor, space: Space) -> Tensor:

@@ -70,6 +70,12 @@ Precision = Annotated[
         metavar="TYPE",
     ),
 ]
+FloatPrecision = Annotated[
+    str,
+    option(
+        "Compute in float32, float16 or bfloat16; by default in the fastest safe one.", panel="Machine", metavar="TYPE"
+    ),
+]
 Threads = Annotated[
     int | None,
     option(

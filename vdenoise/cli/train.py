@@ -79,14 +79,7 @@ def train(
         int, option("Prepare clips in this many further processes (default 0).", panel="Machine", min=0, metavar="N")
     ] = 0,
     device: flags.DeviceName = "auto",
-    precision: Annotated[
-        str,
-        option(
-            "Compute in float32, float16 or bfloat16; by default in the fastest safe one.",
-            panel="Machine",
-            metavar="TYPE",
-        ),
-    ] = "auto",
+    precision: flags.FloatPrecision = "auto",
     threads: flags.Threads = None,
     quiet: flags.Quiet = False,
     json: flags.Json = False,

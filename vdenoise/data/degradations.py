@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -89,11 +90,16 @@ def degradation(text: str) -> Degrade:
     """The degradation written as a name and optional numbers in 8-bit units: `camera`, `gaussian:20`, `box:5:65`."""
     name, *given = text.split(":")
     require_choice("noise", name, _KINDS)
-    defaults, apply = _KINDS[name]
+    defaults = _KINDS[name][0]
     try:
         numbers = tuple(map(float, given)) or defaults
     except ValueError:
         numbers = (-1,)
     if len(numbers) != len(defaults) or not all(0 < number < 1000 for number in numbers):
         raise UsageError(f"cannot read the noise '{text}'. Write it like '{':'.join(map(str, (name, *defaults)))}'.")
-    return lambda clip, rng: apply(clip, rng, *numbers)
+    return partial(_degrade, name, numbers)
+
+
+def _degrade(name: str, numbers: tuple[float, ...], clip: Array, rng: Generator) -> Degraded:
+    """By name, so that it can be pickled for a worker process."""
+    return _KINDS[name][1](clip, rng, *numbers)

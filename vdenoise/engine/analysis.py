@@ -11,6 +11,7 @@ import numpy as np
 
 from vdenoise.engine.threads import in_parallel
 from vdenoise.engine.value_range import ValueRange
+from vdenoise.errors import VdenoiseError
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import Space, half_luma, has_mean_luma, pack
 from vdenoise.motion.cuts import is_cut, is_repeat
@@ -91,6 +92,8 @@ def _distinct(
     for number, item in enumerate(items, first):
         picture = read(item)
         if deep:
+            if not all(np.isfinite(plane).all() for plane in picture.planes):
+                raise VdenoiseError(f"frame {number} holds samples that are not finite, such as NaN. Replace them.")
             value_range = value_range.refitted(picture)
         packed = pack(value_range.apply(picture), space)
         current = AnalysedFrame(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import psutil
 import torch
 from torch import Tensor, nn
 
+from vdenoise.engine.nvidia import unusable_card
 from vdenoise.errors import UsageError, VdenoiseError, require_choice
 from vdenoise.media.picture import Array
 from vdenoise.nn.int8 import cpu_has_int8_kernels
@@ -19,6 +21,8 @@ from vdenoise.nn.int8 import cpu_has_int8_kernels
 Network = TypeVar("Network", bound=nn.Module)
 PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
 _MAX_FLOW_WORKERS = 8
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
+"""As GPUs, Linux and macOS, and Windows word it."""
 _CPU_BUDGET = 600 * 2**20
 """Larger tiles are no faster on a CPU, so there is no reason to take more."""
 
@@ -49,7 +53,10 @@ class Device:
             "mps": torch.backends.mps.is_available(),
         }
         if not present.get(where.type):
-            raise VdenoiseError(f"the device {name} is not available on this machine. Try --device cpu.")
+            reason = unusable_card() if where.type == "cuda" else None
+            raise VdenoiseError(
+                f"the device {name} is not available: {reason or 'this machine has none. Try --device cpu.'}"
+            )
         int8 = precision in ("auto", "int8") and where.type == "cpu" and cpu_has_int8_kernels()
         if precision == "int8" and not int8:
             raise VdenoiseError("--precision int8 needs a CPU with AVX-512 VNNI. Leave the option out.")
@@ -60,6 +67,11 @@ class Device:
 
     def __str__(self) -> str:
         return str(self.where)
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """torch aborts or hangs when MPS is driven from two threads, so all its work stays in the caller's."""
+        return self.where.type != "mps"
 
     def flow_workers(self) -> int:
         """Threads for flow. It runs on the CPU, whose cores are free when the network is elsewhere."""
@@ -110,8 +122,10 @@ class Device:
 
     def synchronise(self) -> None:
         """Wait for the device, which only a timing needs."""
-        if self.where.type in ("cuda", "mps"):
-            getattr(torch, self.where.type).synchronize()
+        if self.where.type == "cuda":
+            torch.cuda.synchronize(self.where)
+        elif self.where.type == "mps":
+            torch.mps.synchronize()
 
     def memory_in_use(self) -> int:
         """Bytes held on a CUDA device, or else by this process."""
@@ -142,7 +156,16 @@ class Download:
 
 def is_out_of_memory(error: RuntimeError) -> bool:
     text = str(error).lower()
-    return isinstance(error, torch.OutOfMemoryError) or "out of memory" in text or "can't allocate memory" in text
+    return isinstance(error, torch.OutOfMemoryError) or any(words in text for words in _OUT_OF_MEMORY)
+
+
+def device_names() -> dict[str, str]:
+    """Each device that torch can use, with what it is."""
+    names = {"cpu": f"{platform.processor() or platform.machine()}, {torch.get_num_threads()} threads"}
+    names |= {f"cuda:{index}": torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())}
+    if torch.backends.mps.is_available():
+        names["mps"] = "Apple GPU"
+    return names
 
 
 def _cpu_has_bfloat16() -> bool:

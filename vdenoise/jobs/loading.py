@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from vdenoise.adapt.online import OnlineMf2f
 from vdenoise.engine.device import Device, set_threads
+from vdenoise.engine.nvidia import unusable_card
 from vdenoise.engine.stream import Engine
 from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
@@ -44,6 +45,8 @@ def make_engine(
 ) -> Engine:
     set_threads(options.threads)
     device = Device.choose(options.devices[0], options.precision)
+    if options.device == "auto" and device.where.type == "cpu" and (problem := unusable_card()):
+        notify(f"running on the CPU: {problem}")
     model = load_model(weights or choose_weights(options, bayer=bayer), options, bayer=bayer)
     if not options.mf2f:
         model.fold()

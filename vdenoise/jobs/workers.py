@@ -32,6 +32,9 @@ from vdenoise.weights.store import Weights
 
 _TASK_FRAMES = 480
 """Long enough for a task's lead-in and look-ahead to stay under a twentieth of its work."""
+_RETRIES = 5
+_FIRST_SAFE_RAY = (2, 61)
+"""Earlier versions ignore their token unless they are told otherwise, which leaves a cluster open."""
 _engines: dict[str, Engine] = {}
 _own_device = "auto"
 
@@ -148,6 +151,8 @@ def _on_cluster(address: str, tasks: Tasks, watch: Watch) -> None:
         import ray
     except ImportError as error:
         raise VdenoiseError('--cluster needs Ray. Install the extra: pip install ".[cluster]".') from error
+    if tuple(int(part) for part in ray.__version__.split(".")[:2]) < _FIRST_SAFE_RAY:
+        raise VdenoiseError(f"Ray {ray.__version__} leaves a cluster open to anyone. Install 2.61 or later.")
     _check_reachable(address)
     is_ours = not ray.is_initialized()
     try:
@@ -155,7 +160,8 @@ def _on_cluster(address: str, tasks: Tasks, watch: Watch) -> None:
             ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         resources = ray.cluster_resources()
         gpus, cpus = int(resources.get("GPU", 0)), int(resources.get("CPU", 0))
-        remote = ray.remote(num_cpus=1, num_gpus=min(1, gpus), max_retries=5)(perform)
+        # Without max_calls=0, Ray starts Python, torch and CUDA anew for every task that has a GPU.
+        remote = ray.remote(num_cpus=1, num_gpus=min(1, gpus), max_retries=_RETRIES, max_calls=0)(perform)
         watch([remote.remote(task).future() for task in tasks(gpus or max(1, cpus), 2 if gpus else 1)])
     except ray.exceptions.RayTaskError as error:
         raise error.cause from None

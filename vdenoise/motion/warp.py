@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Literal, ParamSpec
+from functools import cache, wraps
+from typing import ParamSpec
 
 import cv2
 import torch
@@ -14,9 +14,8 @@ from torch.nn import functional
 from vdenoise.media.spaces import Space
 from vdenoise.motion.flow import positions, remap_packed
 from vdenoise.motion.planes import each_plane, suits_opencv
+from vdenoise.motion.sampling import Padding, Sampling, sample_by_indexing
 
-Sampling = Literal["nearest", "bilinear", "bicubic"]
-Padding = Literal["border", "zeros"]
 Arguments = ParamSpec("Arguments")
 PROFILED_AS = "vdenoise::warp"
 _DARK = 0.05
@@ -42,8 +41,27 @@ def _grid(flow: Tensor) -> Tensor:
     return torch.stack([x * (2 / width) - 1, y * (2 / height) - 1], dim=-1)
 
 
-def _sample(image: Tensor, grid: Tensor, mode: Sampling, padding: Padding = "border") -> Tensor:
-    return functional.grid_sample(image.float(), grid, mode, padding, align_corners=False)
+@cache
+def _mps_can_sample(mode: Sampling, padding: Padding, needs_gradient: bool) -> bool:
+    """Depending on the version of torch, MPS lacks border padding, bicubic sampling, or the gradient."""
+    try:
+        with torch.enable_grad():
+            image = torch.ones(1, 1, 4, 4, device="mps", requires_grad=needs_gradient)
+            sampled = functional.grid_sample(image, torch.zeros(1, 1, 1, 2, device="mps"), mode, padding, False)
+            if needs_gradient:
+                torch.autograd.grad(sampled.sum(), image)
+    except RuntimeError:
+        return False
+    return True
+
+
+def sample_grid(image: Tensor, grid: Tensor, mode: Sampling, padding: Padding = "border") -> Tensor:
+    """torch's `grid_sample` without `align_corners`, in float32, on any device."""
+    needs_gradient = torch.is_grad_enabled() and (image.requires_grad or grid.requires_grad)
+    if image.device.type != "mps" or _mps_can_sample(mode, padding, needs_gradient):
+        return functional.grid_sample(image.float(), grid, mode, padding, align_corners=False)
+    x, y = (((grid[..., axis] + 1) * image.shape[3 - axis] - 1) / 2 for axis in (0, 1))
+    return sample_by_indexing(image.float(), x, y, mode, padding=padding)
 
 
 @_profiled
@@ -54,7 +72,7 @@ def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: P
         return each_plane(
             image, x.shape, lambda plane, out: cv2.remap(plane, x, y, cv2.INTER_LINEAR, out, cv2.BORDER_REPLICATE)
         )
-    return _sample(image, _grid(flow), mode, padding)
+    return sample_grid(image, _grid(flow), mode, padding)
 
 
 @_profiled
@@ -64,8 +82,8 @@ def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "b
         return torch.from_numpy(remap_packed(frame[0].numpy(), flow[0].numpy()))[None]
     grid = _grid(flow)
     if space != "yuv420":
-        return _sample(frame, grid, mode)
-    return torch.cat([_sample_cells(frame[:, :4], grid, mode), _sample(frame[:, 4:], grid, mode)], dim=1)
+        return sample_grid(frame, grid, mode)
+    return torch.cat([_sample_cells(frame[:, :4], grid, mode), sample_grid(frame[:, 4:], grid, mode)], dim=1)
 
 
 def _sample_cells(cells: Tensor, grid: Tensor, mode: Sampling) -> Tensor:
@@ -74,7 +92,7 @@ def _sample_cells(cells: Tensor, grid: Tensor, mode: Sampling) -> Tensor:
     corners = grid.new_empty(4, 1, width, 2)
     for index, corner in enumerate(corners):
         corner[..., 0], corner[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
-    image = _sample(functional.pixel_shuffle(cells, 2), (grid[:, None] + corners).flatten(1, 2), mode)
+    image = sample_grid(functional.pixel_shuffle(cells, 2), (grid[:, None] + corners).flatten(1, 2), mode)
     return image.view(batch, 4, height, width)
 
 
@@ -92,7 +110,7 @@ def warp_bayer(frame: Tensor, flow: Tensor) -> Tensor:
     padded = functional.pad(frame, (1, 1, 1, 1), mode="replicate")
     rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
     means, grid = (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16, _grid(flow)
-    moved = _sample(means, grid, "bicubic")
+    moved = sample_grid(means, grid, "bicubic")
     return moved + _sample_cells((frame - means) / share(means), grid, "bicubic") * share(moved)
 
 

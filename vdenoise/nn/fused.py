@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -22,6 +24,11 @@ def working_type(x: Tensor) -> torch.dtype:
     kind = x.device.type
     is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.get_autocast_dtype(kind) if is_cast else x.dtype
+
+
+def without_float16(x: Tensor) -> AbstractContextManager[object]:
+    """Compute in float32 where float16 was asked for: for layers whose values can pass 65,504."""
+    return torch.autocast(x.device.type, enabled=False) if working_type(x) == torch.float16 else nullcontext()
 
 
 def _activated(x: Tensor, leak: float | None) -> Tensor:

@@ -87,7 +87,15 @@ class Trainer:
     def run(self, *, workers: int = 0, on_step: Callable[[float, float], None] | None = None) -> TrainPosition:
         """Train to the end. `on_step` gets the progress and the loss. An interruption leaves a run that resumes."""
         position, objective = self.position, self.ranks.wrap(_Objective(self.model))
-        loader = DataLoader(self.pool, None, sampler=self._draws(), num_workers=workers, collate_fn=_as_it_is)
+        # Windows and macOS can only spawn workers, and forking a process that has threads is unsafe anywhere.
+        loader = DataLoader(
+            self.pool,
+            batch_size=None,
+            sampler=self._draws(),
+            num_workers=workers,
+            collate_fn=_as_it_is,
+            multiprocessing_context="spawn" if workers else None,
+        )
         losses: list[float] = []
         tick = saved = time.monotonic()
         try:

@@ -7,20 +7,40 @@ from vdenoise.media.frames import Hdr10, VideoInfo
 from vdenoise.media.pixels import SUBSAMPLINGS
 
 DEFAULT_CRF = {"libx264": 16, "libx264rgb": 16, "libx265": 17, "libsvtav1": 20, "libvpx-vp9": 18, "libvpx": 8}
-_HARDWARE_QUALITY = {"_nvenc": "cq", "_qsv": "global_quality", "_amf": "qp_i"}
+_HARDWARE_CRF = 19
+_QP_TO_LAMBDA = 118
+"""FFmpeg's unit of `global_quality` under the flag qscale."""
 _FIXED_QUANTISER = ("mjpeg", "mpeg1video", "mpeg2video", "mpeg4", "msmpeg4", "wmv2", "flv")
 _LARGE_PIXELS = 2_500_000
 """Beyond 1080p."""
 _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444": "4", "XQ": "5"}
 
 
+def _hardware_quality(name: str, crf: int) -> dict[str, str]:
+    """Constant quality on a hardware encoder, in its own terms. Empty for any other encoder."""
+    codec, _, family = name.partition("_")
+    if family == "nvenc":
+        # Zero would mean "automatic".
+        return {"rc": "vbr", "cq": str(max(1, crf)), "b": "0"}
+    if family == "qsv":
+        return {"global_quality": str(max(1, crf))}
+    if family == "amf":
+        quantiser = str(4 * crf if codec == "av1" else crf)
+        frame_types = "ip" if codec == "hevc" else "ipb"
+        return {"rc": "cqp"} | {f"qp_{frame_type}": quantiser for frame_type in frame_types}
+    if family == "videotoolbox" and codec != "prores":
+        # Its scale runs the other way, from 1 to 100.
+        return {"flags": "+qscale", "global_quality": str(max(1, round(100 - 1.5 * crf)) * _QP_TO_LAMBDA)}
+    return {}
+
+
 def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None) -> dict[str, str]:
     options = {"chroma_sample_location": target.chroma_siting} if target.chroma_siting else {}
-    hardware = next((option for suffix, option in _HARDWARE_QUALITY.items() if name.endswith(suffix)), None)
+    hardware = _hardware_quality(name, round(_HARDWARE_CRF if crf is None else crf))
     if name in DEFAULT_CRF:
         options["crf"] = f"{DEFAULT_CRF[name] if crf is None else crf:g}"
     elif hardware:
-        options[hardware] = f"{19 if crf is None else crf:g}"
+        options |= hardware
     elif crf is not None:
         raise UsageError(f"{name} has no --crf. Set its quality with -e KEY=VALUE.")
     is_large = target.width * target.height > _LARGE_PIXELS

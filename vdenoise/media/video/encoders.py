@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import cast
 
 import av
 from av.codec.codec import UnknownCodecError
 from av.codec.context import Flags
 
-from vdenoise.errors import Notify, UsageError, VdenoiseError
+from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.media.frames import UNSPECIFIED, Layout, VideoInfo
 from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
 from vdenoise.media.video.containers import trial_output
@@ -204,6 +205,18 @@ def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: N
     return EncoderPlan(
         name, formats[name], target, with_overrides(default_options(name, muxer, target, choice.crf), options)
     )
+
+
+def encoder_opens(choice: EncoderChoice, source: VideoInfo) -> bool:
+    """Whether the encoder can be opened with our settings, which for one in hardware needs that hardware."""
+    try:
+        plan = plan_encoder("matroska", source, choice, ignore)
+        context = cast(av.VideoCodecContext, av.CodecContext.create(plan.name, "w"))
+        plan.configure(context)
+        context.open()
+    except (av.FFmpegError, VdenoiseError, ValueError):
+        return False
+    return True
 
 
 def _known(codec: str) -> str:

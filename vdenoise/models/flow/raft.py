@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vdenoise.motion.warp import sample_grid
 from vdenoise.nn.layers import conv, init_near_zero
 
 _STRIDE = 8
@@ -144,5 +145,5 @@ class Raft(nn.Module):
             across = (x / 2**level + offsets[:, None]) * (2 / volume.shape[3]) - 1
             down = (y / 2**level + offsets) * (2 / volume.shape[2]) - 1
             grid = torch.stack(torch.broadcast_tensors(across, down), dim=-1)
-            costs.append(functional.grid_sample(volume, grid, align_corners=False).view(batch, height, width, -1))
+            costs.append(sample_grid(volume, grid, "bilinear", "zeros").view(batch, height, width, -1))
         return torch.cat(costs, dim=-1).permute(0, 3, 1, 2)

@@ -12,6 +12,7 @@ from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention
 from vdenoise.motion.warp import warp
+from vdenoise.nn.fused import without_float16
 from vdenoise.nn.layers import channels_last
 
 _RATE_WEIGHT = 1 / 2048
@@ -64,7 +65,9 @@ class Propagation(nn.Module):
         """The last frame's features: aligned, weighed against `guide`, and compressed. Zeros for a first frame."""
         if state is None or flow is None:
             return guide.new_zeros(len(guide), self.config.features, *guide.shape[2:])
-        attended = self.attention(channels_last(guide), channels_last(warp(state.features, flow)))
+        # The attention's logits grow without bound where it saturates.
+        with without_float16(guide):
+            attended = self.attention(channels_last(guide.float()), channels_last(warp(state.features, flow)))
         compressed: tuple[Tensor, Tensor] = self.compression(attended)
         refined, bits = compressed
         trace.bits.append(bits)
