@@ -66,6 +66,7 @@ JSON_COMMANDS = [
     "models",
     "demo --frames 1 --preset fast",
 ]
+JOB_INPUTS = ("in.mkv", "in.ts")
 JOB_INPUT_TIME = 1_700_000_000
 
 
@@ -109,6 +110,11 @@ def make_inputs(folder: Path) -> np.ndarray:
         stream = output.add_stream("libx264", 25, {"crf": "14"}, width=48, height=32)
         for frame in [*(av.VideoFrame.from_ndarray(rgb) for rgb in frames), None]:
             output.mux(stream.encode(frame))
+    with av.open(str(folder / "in.mkv")) as source, av.open(str(folder / "in.ts"), "w") as output:
+        stream = output.add_stream_from_template(source.streams.video[0])
+        for number, packet in enumerate(packet for packet in source.demux() if packet.size):
+            packet.stream, packet.pts, packet.dts = stream, packet.pts + 50_000, 40 * number + 49_800
+            output.mux(packet)
     (folder / "recipe.toml").write_text(RECIPE)
     return frames
 
@@ -142,17 +148,18 @@ def store_interrupted_training(folder: Path) -> None:
     shutil.copytree("run.train", folder / "run.train", ignore=shutil.ignore_patterns("pool"))
 
 
-def store_unfinished_job(folder: Path) -> None:
+def store_unfinished_job(folder: Path, source: str) -> None:
     def stop(done: int, total: int | None) -> None:
         if done == 56:
             raise KeyboardInterrupt
 
-    os.utime("in.mkv", (JOB_INPUT_TIME, JOB_INPUT_TIME))
+    os.utime(source, (JOB_INPUT_TIME, JOB_INPUT_TIME))
     with suppress(KeyboardInterrupt):
-        vdenoise.denoise_file("in.mkv", "job.mp4", on_progress=stop)
+        vdenoise.denoise_file(source, "job.mp4", on_progress=stop)
     (work,) = Path().glob(".job.mp4.*")
-    shutil.copytree(work, folder / "job", ignore=shutil.ignore_patterns("lock"))
-    (folder / "job" / "name").write_text(work.name)
+    stored = shutil.move(work, folder / f"job-of-{source}")
+    Path(stored, "lock").unlink(missing_ok=True)
+    Path(stored, "name").write_text(work.name)
 
 
 def main(folder: Path) -> None:
@@ -164,7 +171,8 @@ def main(folder: Path) -> None:
         shutil.copy("in.mkv", "videos")
         store_checkpoints(folder, frames)
         store_interrupted_training(folder)
-        store_unfinished_job(folder)
+        for source in JOB_INPUTS:
+            store_unfinished_job(folder, source)
         (folder / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
 
 

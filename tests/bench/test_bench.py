@@ -123,3 +123,11 @@ def test_the_time_of_each_stage_is_reported(cli):
     (result,) = cli("bench", "--speed", "540p", *QUICK).json["results"]
     assert {"decode", "flow and noise", "warps", "convolutions", "encode"} <= result["milliseconds_per_frame"].keys()
     assert result["size"] == "960x540" and result["macs_per_pixel"] > 1000
+
+
+def test_a_name_that_looks_like_a_formula_stays_text_in_the_csv(cli, tmp_path):
+    save_frames(tmp_path / "clips" / "=1+1", scene(frames=2, size=(32, 32)))
+    options = ("--sigma", 20, "--preset", "fast", "--csv", tmp_path / "rows.csv", "--json")
+    assert cli("bench", "--dataset", tmp_path / "clips", *options).json["results"][0]["sequence"] == "=1+1"
+    with (tmp_path / "rows.csv").open() as file:
+        assert next(csv.DictReader(file))["sequence"] == "'=1+1"

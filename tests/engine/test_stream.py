@@ -83,7 +83,7 @@ def test_full_resolution_chroma_keeps_its_detail():
     assert np.abs(result - clean[1])[24:56, 24:56].mean() < 0.03
 
 
-@given(st.int8(1, 60), st.int8(1, 300), st.int8(0, 70), st.sampled_from([1, 4, 8, 48]))
+@given(st.integers(1, 60), st.integers(1, 300), st.integers(0, 70), st.sampled_from([1, 4, 8, 48]))
 def test_tiles_cover_an_axis_once_and_stay_aligned(cells, tile, margin, multiple):
     length = cells * 8
     spans = split_axis(length, tile, margin, multiple)

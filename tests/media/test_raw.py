@@ -1,3 +1,5 @@
+import struct
+
 import cv2
 import numpy as np
 import pytest
@@ -115,3 +117,61 @@ def test_the_colour_matrix_is_recovered_from_what_libraw_develops(tmp_path):
         told = raw.color_matrix[:, :3]
     assert np.abs(told - np.eye(3)).max() > 0.5
     assert applied_matrix(path) == pytest.approx(told, abs=0.01)
+
+
+def camera_dng(path, samples, *tags):
+    """RGGB with four black levels, as a camera writes it: big-endian."""
+    cfa = [(50706, 1, 4, (1, 4, 0, 0)), (33421, 3, 2, (2, 2)), (33422, 1, 4, (0, 1, 1, 2)), (50713, 3, 2, (2, 2))]
+    levels = [(50714, 3, 4, BLACK), (50717, 4, 1, WHITE)]
+    extra = [(*tag, True) for tag in (*cfa, *levels, *tags)]
+    tifffile.imwrite(path, samples, byteorder=">", photometric=32803, subfiletype=0, metadata=None, extratags=extra)
+    return path
+
+
+@pytest.mark.parametrize(("top", "left"), [(1, 1), (3, 2), (2, 5)])
+def test_an_odd_active_area_keeps_every_row_and_column(run, tmp_path, top, left):
+    samples = np.random.default_rng(0).integers(300, 900, (60, 80), dtype="u2")
+    area, crop = (50829, 4, 4, (top, left, top + 50, left + 70)), (50720, 4, 2, (70, 50))
+    run(camera_dng(tmp_path / "in.dng", samples, area, crop), tmp_path / "out.dng", "--strength", 0)
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        tags = tiff.pages[0].tags
+        assert np.array_equal(tiff.asarray(), samples[top : top + 50, left : left + 70])
+        assert (tags[50720].value, tuple(tags[33422].value)) == ((70, 50), (0, 1, 1, 2))
+        assert tuple(np.divide(tags[50714].value[::2], tags[50714].value[1::2])) == BLACK
+
+
+def test_the_exif_exposure_data_is_kept(run, tmp_path):
+    source = camera_dng(tmp_path / "in.dng", np.full((32, 32), 500, "u2"), (34664, 4, 1, 0))
+    data = source.read_bytes()
+    entries = struct.pack(">HHIIHHIH2x", 33434, 5, 1, len(data) + 30, 34855, 3, 1, 6400)
+    pointer = struct.pack(">HHII", 34665, 4, 1, len(data))
+    exif = struct.pack(">H", 2) + entries + struct.pack(">3I", 0, 1, 250)
+    source.write_bytes(data.replace(struct.pack(">HHII", 34664, 4, 1, 0), pointer) + exif)
+    run(source, tmp_path / "out.dng", "--strength", 0)
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        assert tiff.pages[0].tags["ExifTag"].value == {"ExposureTime": (1, 250), "ISOSpeedRatings": 6400}
+    with rawpy.imread(str(tmp_path / "out.dng")) as raw:
+        assert (raw.other.iso_speed, raw.other.shutter_speed) == pytest.approx((6400, 1 / 250))
+
+
+def test_a_frame_that_comes_near_white_develops_no_brighter(run, tmp_path):
+    ramp = np.tile(np.linspace(400, 3000, 96), (64, 1))
+    samples = (ramp + np.random.default_rng(0).normal(0, 1, ramp.shape) * 3 * np.sqrt(ramp - 250)).astype("u2")
+    run(source := camera_dng(tmp_path / "in.dng", samples), tmp_path / "out.dng")
+    before, after = (
+        rawpy.imread(str(path)).postprocess(no_auto_bright=True, gamma=(1, 1), output_bps=16, user_wb=[1] * 4)
+        for path in (source, tmp_path / "out.dng")
+    )
+    assert after.mean() == pytest.approx(before.mean(), rel=0.005)
+    assert np.std(np.diff(after.astype(float), axis=0)) < 0.5 * np.std(np.diff(before.astype(float), axis=0))
+
+
+def test_a_matrix_that_libraw_does_not_tell_is_found_once_for_a_burst(run, tmp_path, monkeypatch):
+    (tmp_path / "in").mkdir()
+    for number in range(3):
+        camera_dng(tmp_path / "in" / f"{number}.dng", np.full((32, 32), 500 + number, "u2"))
+    found = []
+    monkeypatch.setattr("vdenoise.media.raw.reader.applied_matrix", lambda path: found.append(path) or np.eye(3))
+    monkeypatch.setattr("vdenoise.media.raw.reader._told_matrix", lambda raw: None)
+    run(tmp_path / "in", tmp_path / "out", "--strength", 0)
+    assert len(found) == 1

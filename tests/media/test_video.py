@@ -20,7 +20,7 @@ FORMATS = (
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
-@given(st.sampled_from(FORMATS.split()), st.int8(1, 70), st.int8(1, 70))
+@given(st.sampled_from(FORMATS.split()), st.integers(1, 70), st.integers(1, 70))
 def test_strength_zero_is_bit_exact_in_any_format_and_size(run, tmp_path, pixel_format, width, height):
     source = make_video(
         tmp_path / "in.mkv", "-pix_fmt", pixel_format, "-c:v", "ffv1", "-level", 1, size=f"{width}x{height}", frames=2
@@ -171,11 +171,15 @@ def test_interlaced_video_is_denoised_by_field_and_keeps_its_order(run, tmp_path
         assert after[field].std() < 0.5 * before[field].std()
 
 
+def from_zero(times):
+    return [time - times[0] for time in times]
+
+
 def test_deinterlacing_makes_progressive_frames_at_the_same_times(run, tmp_path):
     source = interlaced(tmp_path / "in.ts", "tff")
     run(source, tmp_path / "out.mkv", "--deinterlace", *UNTOUCHED)
     assert looks(tmp_path / "out.mkv")["first_field"] is None
-    assert frame_times(tmp_path / "out.mkv") == pytest.approx(frame_times(source), abs=0.002)
+    assert frame_times(tmp_path / "out.mkv") == pytest.approx(from_zero(frame_times(source)), abs=0.002)
 
 
 @pytest.mark.parametrize("name", ["in.mp4", "in.mkv", "in.ts"])

@@ -11,7 +11,7 @@ import pytest
 import typer.main
 
 import vdenoise
-from scripts.pin_release import JOB_INPUT_TIME, key_paths
+from scripts.pin_release import JOB_INPUT_TIME, JOB_INPUTS, key_paths
 from tests.support.reading import frame_times, pictures
 from vdenoise.cli.app import app
 from vdenoise.training.recipe import read_recipe
@@ -88,11 +88,12 @@ def test_an_interrupted_training_run_carries_on(release, copy, cli, recipe):
 
 
 @every_release
-def test_an_unfinished_job_keeps_its_frames_although_the_weights_are_new(release, copy, cli):
-    os.utime("in.mkv", (JOB_INPUT_TIME, JOB_INPUT_TIME))
-    Path("job").rename(Path("job", "name").read_text())
-    done = cli("run", "in.mkv", "job.mp4", "--json")
+@pytest.mark.parametrize("source", JOB_INPUTS)
+def test_an_unfinished_job_keeps_its_frames_although_the_weights_are_new(release, copy, cli, source):
+    os.utime(source, (JOB_INPUT_TIME, JOB_INPUT_TIME))
+    (stored := Path(f"job-of-{source}")).rename((stored / "name").read_text())
+    done = cli("run", source, "job.mp4", "--json")
     assert (done.json["resumed_frames"], done.json["frames"], "new weights" in done.err) == (48, 64, True)
-    assert frame_times(copy / "job.mp4") == pytest.approx(frame_times(copy / "in.mkv"), abs=0.002)
-    for result, source in zip(pictures(copy / "job.mp4"), pictures(copy / "in.mkv"), strict=True):
-        assert np.std(result.planes[0] - source.planes[0]) < 0.05
+    assert frame_times(copy / "job.mp4") == pytest.approx(np.arange(64) / 25, abs=0.002)
+    for result, noisy in zip(pictures(copy / "job.mp4"), pictures(copy / source), strict=True):
+        assert np.std(result.planes[0] - noisy.planes[0]) < 0.05

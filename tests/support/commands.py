@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 
@@ -42,8 +42,10 @@ def interrupt(source, output, at, **options):
 
 
 def assert_same_film(output, reference, source):
-    assert frame_times(output) == pytest.approx(frame_times(source), abs=0.002)
-    assert audio_tracks(output) == audio_tracks(source)
+    # A transport stream is moved to start at zero.
+    shift = frame_times(source)[0] - frame_times(reference)[0] if source.suffix == ".ts" else 0
+    assert frame_times(output) == pytest.approx([time - shift for time in frame_times(source)], abs=0.002)
+    assert audio_tracks(output) == [replace(track, last_time=track.last_time - shift) for track in audio_tracks(source)]
     assert min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True)) > 50
     assert not Store.beside(output).folder.exists()
 

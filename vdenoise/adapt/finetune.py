@@ -68,7 +68,7 @@ def finetune(
 
     def read(run: range) -> Run:
         frames = islice(opened.source.frames(timeline[run.start] if run.start else None), len(run))
-        return engine.analyse(frames, opened.read, opened.sigma, deep=opened.is_deep)
+        return engine.analyse(frames, opened.read, opened.sigma, deep=opened.is_deep, series_of=opened.series_of)
 
     outcome = adapt(model, device, plan, frames=len(timeline), read=read, notify=notify, on_progress=on_progress)
     notes = {"adapted_to": source_name, "tuned": plan.tune, "improved": outcome.improved}

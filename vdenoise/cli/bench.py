@@ -193,7 +193,13 @@ def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     with atomic(path) as hidden, hidden.open("w", newline="", encoding="utf-8") as file:
         writer = csv_format.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows({key: _as_text(cell) for key, cell in row.items()} for row in rows)
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet takes text that begins like a formula for one, unless an apostrophe comes first."""
+    is_formula = isinstance(cell, str) and (cell.startswith(("\t", "\r")) or cell.lstrip().startswith(tuple("=+-@")))
+    return f"'{cell}" if is_formula else cell
 
 
 def _speed(named: dict[str, Options], sizes: list[str], frames: int, *, json: bool) -> None:

@@ -55,6 +55,7 @@ def finetune(
     from_scratch: Annotated[
         bool, option("With --blind-spot, start from random weights.", "--from-scratch", panel="Adapting")
     ] = False,
+    salvage: flags.Salvage = False,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
     white_level: flags.WhiteLevel = None,
@@ -77,6 +78,7 @@ def finetune(
         weights=weights,
         preset=preset,
         sigma=sigma,
+        salvage=salvage,
         mf2f=mf2f,
         tune=tune,
         flow=flow,
@@ -116,6 +118,8 @@ def finetune(
         )
     outcome = tuned.outcome
     words = ["vdenoise", "run", source, beside.with_stem(f"{beside.stem}.clean"), "--weights", output]
+    if salvage:
+        words.append("--salvage")
     kept = {
         "--sigma": None if tuned.sigma else sigma,
         "--bayer": bayer,

@@ -82,6 +82,7 @@ Threads = Annotated[
         "Use this many CPU threads for the network; by default one for each core.", panel="Machine", min=1, metavar="N"
     ),
 ]
+Salvage = Annotated[bool, option("Take what decodes of a recording that was cut short.", "--salvage")]
 Overwrite = Annotated[bool, option("Replace an output that exists.", "--overwrite", "-y")]
 Quiet = Annotated[bool, option("Show no progress, only warnings and errors.", "--quiet", "-q")]
 Json = Annotated[bool, option("Print the result as JSON.", "--json")]

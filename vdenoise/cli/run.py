@@ -57,6 +57,7 @@ def run(
     deinterlace: Annotated[
         bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")
     ] = False,
+    salvage: flags.Salvage = False,
     start: Annotated[
         str | None, option("Begin at this time, in seconds or as 1:30.", panel=_SECTION, metavar="TIME")
     ] = None,
@@ -102,7 +103,10 @@ def run(
         bool, option("Leave out tracks that OUT cannot hold.", "--drop-streams", panel=_ENCODER)
     ] = False,
     fps: Annotated[
-        str | None, option("Set the frame rate of images (default 25).", panel="Images and raw", metavar="RATE")
+        str | None,
+        option(
+            "Set the frame rate of images (default 25) or of a bare stream.", panel="Images and raw", metavar="RATE"
+        ),
     ] = None,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
@@ -148,6 +152,7 @@ def run(
         duration=flags.parse_time("--duration", duration),
         compare=compare,
         deinterlace=deinterlace,
+        salvage=salvage,
         mf2f=mf2f,
         tune=tune,
         flow=flow,

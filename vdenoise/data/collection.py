@@ -19,7 +19,10 @@ from vdenoise.media.raw.reader import Sensor
 from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.reader import VideoReader
 
-_SUFFIXES = "3gp asf avi dv flv gif m2ts m2v m4v mkv mov mp4 mpeg mpg mts mxf nut ogv ps qt ts vob webm wmv y4m"
+_SUFFIXES = (
+    "264 265 3gp asf avi dv flv gif h264 h265 hevc m2t m2ts m2v m4v mkv mov mp4 mpeg mpg mts mxf nut ogv ps qt ts vob "
+    "webm wmv y4m"
+)
 VIDEOS = frozenset(f".{suffix}" for suffix in _SUFFIXES.split())
 _CLEAN = ("clean", "gt")
 _DEGRADED = ("degraded", "noisy", "rain_haze", "rain", "hazy", "input")

@@ -36,6 +36,7 @@ class AnalysedFrame(Generic[Item]):
     scene: int
     packed: Array
     guide: Array
+    series: int = 0
     mean_luma: bool = False
     """Whether `packed` has the less noisy luma of an RGB picture."""
     value_range: ValueRange = field(default_factory=ValueRange)
@@ -50,7 +51,11 @@ class AnalysedFrame(Generic[Item]):
         return NoiseProfile.of_map(self.noise)
 
     def is_comparable(self, other: AnalysedFrame[Item]) -> bool:
-        return self.packed.shape == other.packed.shape and self.value_range == other.value_range
+        return (self.packed.shape, self.value_range, self.series) == (
+            other.packed.shape,
+            other.value_range,
+            other.series,
+        )
 
 
 def follow_motion(
@@ -62,10 +67,12 @@ def follow_motion(
     first: int = 0,
     workers: int = 1,
     deep: bool = False,
+    series_of: Callable[[Item], int] | None = None,
 ) -> Iterator[AnalysedFrame[Item]]:
     """Pack frames, merge repeats, find cuts and estimate flow: both ways if `quality` is given, else only backwards.
 
     `workers` pairs of frames are matched at once. `deep` pictures are stretched if they need it.
+    Items of different series are never compared.
     """
 
     def matched(pair: tuple[AnalysedFrame[Item] | None, AnalysedFrame[Item] | None]) -> AnalysedFrame[Item]:
@@ -79,18 +86,30 @@ def follow_motion(
         return current
 
     scene = -1
-    for frame in in_parallel(matched, pairwise(chain([None], _distinct(items, read, space, first, deep))), workers):
+    for frame in in_parallel(
+        matched,
+        pairwise(chain([None], _distinct(items, read, space, first=first, deep=deep, series_of=series_of))),
+        workers,
+    ):
         frame.scene = scene = scene + (frame.to_previous is None)
         yield frame
 
 
 def _distinct(
-    items: Iterable[Item], read: Callable[[Item], Picture], space: Space, first: int, deep: bool
+    items: Iterable[Item],
+    read: Callable[[Item], Picture],
+    space: Space,
+    *,
+    first: int,
+    deep: bool,
+    series_of: Callable[[Item], int] | None,
 ) -> Iterator[AnalysedFrame[Item]]:
     previous: AnalysedFrame[Item] | None = None
     value_range = ValueRange()
     for number, item in enumerate(items, first):
-        picture = read(item)
+        picture, series = read(item), series_of(item) if series_of else 0
+        if previous and previous.series != series:
+            value_range = ValueRange()
         if deep:
             if not all(np.isfinite(plane).all() for plane in picture.planes):
                 raise VdenoiseError(f"frame {number} holds samples that are not finite, such as NaN. Replace them.")
@@ -102,6 +121,7 @@ def _distinct(
             scene=0,
             packed=packed,
             guide=guide(half_luma(packed, space)),
+            series=series,
             mean_luma=has_mean_luma(picture, space),
             value_range=value_range,
         )

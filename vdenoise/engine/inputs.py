@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from vdenoise.media.frames import Frame, Source
+from vdenoise.media.images.stacks import StackReader
 from vdenoise.media.picture import Picture
 from vdenoise.noise.stabilise import SensorNoise
 
@@ -30,11 +31,16 @@ class Input:
     @property
     def is_deep(self) -> bool:
         """Whether its samples may use only a small part of their range."""
-        return self.source.info.layout.bits >= _DEEP_BITS and not self.is_bayer
+        is_counts = isinstance(self.source, StackReader)
+        return is_counts or (self.source.info.layout.bits >= _DEEP_BITS and not self.is_bayer)
 
     @property
     def is_bayer(self) -> bool:
         return self.sensor_noise is not None
+
+    @staticmethod
+    def series_of(frame: Frame) -> int:
+        return frame.series
 
     def read(self, frame: Frame) -> Picture:
         return self.show(frame.picture())

@@ -94,18 +94,22 @@ class Engine:
         sigma: float | None = None,
         first: int = 0,
         deep: bool = False,
+        series_of: Callable[[Item], int] | None = None,
     ) -> Generator[Denoised[Item], None, None]:
         """Denoise `items`, whose pictures `read` gives, in order. Analysis and inference each run in a thread.
 
         `sigma` (0..1) is white noise of a known level, in place of the measurement; a mosaic needs it.
         `first` is the number of the first frame in its video.
         `deep` is for samples of 12 bits or more, which may use only a small part of their range.
+        `series_of` tells apart items that follow one another but are unrelated.
         """
         if self.strength.changes_nothing:
             yield from (Denoised(item, read(item), number) for number, item in enumerate(items, first))
             return
         space = self.model.spec.space
-        analysed = in_background(self.analyse(items, read, sigma, first=first, deep=deep), low_priority=True)
+        analysed = in_background(
+            self.analyse(items, read, sigma, first=first, deep=deep, series_of=series_of), low_priority=True
+        )
         results = self.infer(analysed)
         if self.device.is_thread_safe:
             results = in_background(results, max(2, self.model.spec.chunk))
@@ -136,11 +140,19 @@ class Engine:
         *,
         first: int = 0,
         deep: bool = False,
+        series_of: Callable[[Item], int] | None = None,
     ) -> Iterator[AnalysedFrame[Item]]:
         """The frames as the network will get them."""
         spec = self.model.spec
         frames = follow_motion(
-            items, read, spec.space, spec.flow, first=first, workers=self.device.flow_workers(), deep=deep
+            items,
+            read,
+            spec.space,
+            spec.flow,
+            first=first,
+            workers=self.device.flow_workers(),
+            deep=deep,
+            series_of=series_of,
         )
         if sigma is None:
             yield from measure_noise(frames, spec.space, spec.noise)

@@ -9,7 +9,7 @@ import numpy as np
 from vdenoise.media.picture import Array, Picture
 
 _OUTLIER_SHARE = 0.001
-_NARROW, _WIDE = 0.25, 2.0
+_NARROW, _WIDE = 0.25, 4.0
 """Values that span less, or reach further, are stretched to fit."""
 _LOW, _SPAN = 0.1, 0.7
 _SAMPLES = 100_000

@@ -102,7 +102,12 @@ def _measure_scenes(
     """The totals of each scene, and the frame with the most luma noise."""
     info, scenes, noisiest = opened.source.info, list[_SceneTotals](), None
     followed = follow_motion(
-        opened.source.frames(), lambda item: as_yuv(opened.read(item)), "yuv420", None, deep=opened.is_deep
+        opened.source.frames(),
+        lambda item: as_yuv(opened.read(item)),
+        "yuv420",
+        None,
+        deep=opened.is_deep,
+        series_of=opened.series_of,
     )
     for _, scene in groupby(measure_noise(followed, "yuv420", "map"), key=lambda frame: frame.scene):
         totals = None

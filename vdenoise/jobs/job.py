@@ -18,11 +18,11 @@ from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.outputs import plan_output, plan_uncertainty_map
 from vdenoise.jobs.sources import open_source
+from vdenoise.jobs.statistics import count_frame
 from vdenoise.jobs.store import BEGINNING, END, FrameRange, Store
 from vdenoise.media.frames import EncodedFrame, Frame
 from vdenoise.media.video.aux_streams import Section
-from vdenoise.media.video.reader import clock
-from vdenoise.noise.profile import NoiseProfile
+from vdenoise.media.video.reader import timestamp
 from vdenoise.process import release_memory
 
 if TYPE_CHECKING:
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 _LEAD_IN = 12
 """Frames denoised and thrown away before a range, so that a recurrent state is as it would have been."""
-_BARELY_A_CHANGE = 0.6 / 255
 _LONGEST_SEGMENT_SECONDS = 40
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 48, 240
 _CPU_SEGMENT_PIXELS = 70_000_000
@@ -68,7 +67,7 @@ class Job:
             if number == len(self.timeline):
                 length = float((self.timeline[-1] - self.timeline[0]) * unit)
                 raise VdenoiseError(
-                    f"--start is beyond the last frame of {self.source_name}, which is at {clock(length)}."
+                    f"--start is beyond the last frame of {self.source_name}, which is at {timestamp(length)}."
                 )
             first = self.timeline[number]
         end = END if duration is None else first + max(1, math.ceil(duration / unit - 1e-6))
@@ -90,7 +89,14 @@ class Job:
             frames = (next(self.source.frames(pts)) for pts in reversed(self.timeline))
             frame_range = FrameRange(BEGINNING, END)
         with closing(
-            engine.denoise(frames, self.input.read, sigma=self.input.sigma, first=first, deep=self.input.is_deep)
+            engine.denoise(
+                frames,
+                self.input.read,
+                sigma=self.input.sigma,
+                first=first,
+                deep=self.input.is_deep,
+                series_of=self.input.series_of,
+            )
         ) as results:
             started = dropwhile(lambda result: result.item.pts < frame_range.start, results)
             yield from takewhile(lambda result: result.item.pts < frame_range.end, started)
@@ -107,7 +113,7 @@ class Job:
         """The main output's records, straight from the engine, for a pipe."""
         encoder = self.outputs[0].sink.encoder()
         for result in self.results(engine, self.whole):
-            _count(totals, result)
+            count_frame(totals, result)
             on_frame()
             if frame := self.rendered(result)[0]:
                 yield from encoder.encode(frame)
@@ -130,7 +136,7 @@ class Job:
                             break
                         for index, frame in enumerate(self.rendered(result)):
                             segment.add(index, encoders[index].encode(frame) if frame else [])
-                        _count(segment.statistics, result)
+                        count_frame(segment.statistics, result)
                         segment.frames += 1
                         on_frame()
                     # An encoder holds hundreds of megabytes, so none may live on into the next segment.
@@ -147,14 +153,3 @@ class Job:
         if engine.device.where.type == "cpu":
             length = min(length, _CPU_SEGMENT_PIXELS // (self.info.width * self.info.height))
         return max(1, length // MEASURE_EVERY) * MEASURE_EVERY
-
-
-def _count(totals: dict[str, float], result: Denoised[Frame]) -> None:
-    values: dict[str, float] = {"frames": 1}
-    if result.noise is not None:
-        values |= NoiseProfile.of_map(result.noise).summary()
-        values["barely_changed"] = float(result.change < _BARELY_A_CHANGE)
-    if "iterations" in result.maps:
-        values["iterations"] = float(result.maps["iterations"].mean())
-    for name, value in values.items():
-        totals[name] = totals.get(name, 0) + value

@@ -29,6 +29,7 @@ class Options:
     duration: float | None = None
     compare: bool = False
     deinterlace: bool = False
+    salvage: bool = False
     mf2f: bool = False
     tune: str = "weights"
     flow: str = "dis"
@@ -91,7 +92,7 @@ class Options:
 
     def result_settings(self) -> dict[str, str]:
         """The options that shape the result. The others may change before a job is resumed."""
-        free = ("device", "precision", "tile", "threads", "cluster", "overwrite")
+        free = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
         return {name: str(value) for name, value in asdict(self).items() if name not in free}
 
 

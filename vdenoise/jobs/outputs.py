@@ -26,13 +26,16 @@ from vdenoise.media.images.sequences import (
     is_pattern,
     list_files,
 )
+from vdenoise.media.images.stacks import StackReader, StackWriter
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.raw.dng import develop, encode_dng
+from vdenoise.media.raw.dng import develop, encode_dng, keep_peak
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.video.aux_streams import AuxStreams, Section
 from vdenoise.media.video.encoders import EncoderChoice
+from vdenoise.media.video.losses import lost_from_container, lost_side_data
 from vdenoise.media.video.probe import PIPE, open_input
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.side_data import plain_name
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
 
@@ -48,6 +51,15 @@ class Output:
     render: Render
     is_merged: bool = False
     """Whether a whole burst becomes one frame."""
+
+    def losses(self, first_seen: dict[str, int]) -> list[str]:
+        """What the source had and the published output lacks. `first_seen` is as in `lost_side_data`."""
+        is_video = isinstance(self.sink, VideoWriter)
+        kinds = lost_side_data(self.path, first_seen) if is_video else sorted(first_seen)
+        lost = list(dict.fromkeys(f"the {plain_name(kind)}" for kind in kinds))
+        if isinstance(self.sink, VideoWriter) and self.sink.aux_streams:
+            lost += lost_from_container(self.sink.aux_streams, self.path)
+        return lost
 
     def publish(self, coded: Callable[[], Iterator[EncodedFrame]], scratch: Path) -> None:
         """Write under a hidden name in `scratch`, then move into place."""
@@ -96,7 +108,7 @@ def check_free(path: Path, source: Path, *, overwrite: bool) -> None:
 
 
 def _result(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
-    return replace(frame, picture=lambda: picture)
+    return replace(frame, picture=lambda: picture, noisy=frame.picture)
 
 
 def plan_output(
@@ -112,12 +124,18 @@ def plan_output(
         info, render = _developed(source)
     elif suffix == ".dng":
         raise UsageError(f"a DNG can only be made from raw frames, and {named} is not raw.")
+    if isinstance(source, StackReader):
+        if suffix in images.TIFF and not (_is_numbered(path) or options.compare or section):
+            _refuse_encoder(path, options)
+            return Output(path, StackWriter(source, path.name), render)
+        order = ", and has its channels and slices one after another" if source.series_count > 1 else ""
+        notify(f"{path} does not keep the axes and calibration of {named}{order}. A whole .tif would.")
     if options.compare:
         info, render = _compared(info, render)
     if suffix and suffix not in (*images.IMAGE_SUFFIXES, ".y4m"):
         writer = VideoWriter(path, info, EncoderChoice(options.codec, options.crf, options.encoder_options), notify)
         if isinstance(source, VideoReader) and source.files:
-            writer.aux_streams = AuxStreams(source.path, source.stream_index, writer.muxer, section)
+            writer.aux_streams = AuxStreams(source, writer.muxer, section)
             writer.aux_streams.plan(path, drop=options.drop_streams, notify=notify)
         return Output(path, writer, render)
     _refuse_encoder(path, options)
@@ -142,8 +160,6 @@ def _image_sink(path: Path, suffix: str, source: Source, info: VideoInfo, first:
     stored = images.stored_layout(info.layout, suffix) if suffix else info.layout
     if stored.bits < info.layout.bits or stored.alpha != info.layout.alpha:
         notify(f"{suffix} files do not keep the input's depth or transparency. TIFF would.")
-    if info.display_matrix and not isinstance(source, SequenceReader):
-        notify("images are written as the video stores them, without its rotation.")
     if _is_numbered(path):
         return FilesWriter(code, path, None, first)
     if not suffix:
@@ -159,7 +175,10 @@ def _image_sink(path: Path, suffix: str, source: Source, info: VideoInfo, first:
 def _dng(source: RawReader, frame: Frame, suffix: str = ".dng") -> bytes:
     assert frame.origin is not None
     sensor = source.sensors[frame.origin]
-    samples = sensor.to_samples(frame.picture(), (source.info.height, source.info.width))
+    shape = (source.info.height, source.info.width)
+    samples = sensor.to_samples(frame.picture(), shape)
+    if frame.noisy:
+        keep_peak(samples, sensor.to_samples(frame.noisy(), shape), sensor)
     if suffix == ".dng":
         return encode_dng(samples, sensor, frame.origin)
     buffer = io.BytesIO()
@@ -199,7 +218,8 @@ def _compared(info: VideoInfo, render: Render) -> tuple[VideoInfo, Render]:
         joined, alpha = Picture(tuple(map(beside, before.planes, after.planes)), after.colour), frame.alpha
         return replace(frame, picture=lambda: joined, alpha=(lambda: beside(alpha(), alpha())) if alpha else None)
 
-    return replace(info, width=2 * half), both
+    # Two frames side by side are no sphere, and no stereo pair.
+    return replace(info, width=2 * half, side_data=frozenset()), both
 
 
 def plan_uncertainty_map(path: Path, info: VideoInfo, threshold: float) -> Output:

@@ -18,11 +18,14 @@ import av
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import check_output
 from vdenoise.jobs.job import Job
+from vdenoise.jobs.migration import migrate
 from vdenoise.jobs.options import Options, Report
 from vdenoise.jobs.outputs import check_free
-from vdenoise.jobs.store import Segment, Store, total_statistics
+from vdenoise.jobs.statistics import Statistics, joined, side_data_seen
+from vdenoise.jobs.store import Segment, Store
 from vdenoise.media.frames import EncodedFrame
 from vdenoise.media.video.probe import PIPE
+from vdenoise.media.video.reader import VideoReader, timestamp
 from vdenoise.weights.download import Progress
 
 if TYPE_CHECKING:
@@ -58,18 +61,14 @@ class Runner:
         job = Job(source, output, options, self.notify)
         engine = self.load(bayer=job.input.is_bayer)[1]
         job.add_by_products(engine)
-        resumed, totals = 0, dict[str, float]()
+        resumed, totals = 0, Statistics()
         with _explained(output):
             if output == PIPE:
                 job.outputs[0].sink.write(lambda: job.stream(engine, totals, _ticker(progress, 0, job)), PIPE)
             else:
                 resumed, totals = self._run_in_segments(job, progress)
         frames = int(totals.get("frames", 0))
-        if totals.get("barely_changed", 0) > _MOSTLY * frames and options.strength <= 1:
-            self.notify(
-                f"little noise was found in {source}, so it is almost unchanged. "
-                "If it still looks noisy, try --strength 2, or up to 4."
-            )
+        self._give_notices(job, totals)
         noise = {name: round(totals.get(name, 0) / max(1, frames), 2) for name in ("luma", "chroma")}
         if sensor := job.input.sensor_noise:
             noise |= {"shot": sensor.shot, "read": sensor.read}
@@ -86,6 +85,20 @@ class Runner:
             adapted_frames=engine.adapter.conclude() if engine.adapter else None,
         )
 
+    def _give_notices(self, job: Job, totals: Statistics) -> None:
+        frames, source = int(totals.get("frames", 0)), job.source_name
+        if lost := job.outputs[0].losses(side_data_seen(totals)):
+            self.notify(f"{job.output_name} lacks what {source} had: {'; '.join(lost)}.")
+        if isinstance(job.source, VideoReader) and job.source.truncation:
+            stated = f" of the {job.info.frames} that its header states" if job.info.frames else ""
+            length = timestamp(float(frames / job.info.rate))
+            self.notify(f"{source} is truncated; {frames} frames{stated} were salvaged, which last {length}.")
+        if totals.get("barely_changed", 0) > _MOSTLY * frames and self.options.strength <= 1:
+            self.notify(
+                f"little noise was found in {source}, so it is almost unchanged. "
+                "If it still looks noisy, try --strength 2, or up to 4."
+            )
+
     def _device_name(self, engine: Engine) -> str:
         if self.options.cluster:
             return "cluster"
@@ -101,7 +114,7 @@ class Runner:
                 raise UsageError("--uncertainty-map needs a file of its own, and a file as the main output.")
             check_output(options.uncertainty_map, overwrite=options.overwrite, source=source)
 
-    def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, dict[str, float]]:
+    def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, Statistics]:
         """Returns how many frames an earlier run had finished, and the statistics of all."""
         weights, engine = self._loaded[job.input.is_bayer]
         store = Store.beside(job.outputs[0].path)
@@ -111,6 +124,9 @@ class Runner:
             "options": self.options.result_settings(),
         }
         with store.claimed(description, job.output_name, self.notify, is_bundled=weights.is_bundled):
+            with store.older_segments() as older:
+                if older:
+                    migrate(job, older, store, self.notify)
             finished, missing = store.survey(job.whole)
             if resumed := sum(segment.frames for segment in finished):
                 self.notify(f"resuming after {resumed} finished frames.")
@@ -126,7 +142,7 @@ class Runner:
                 for frame_range in missing:
                     job.work(engine, store, frame_range, tick)
             segments = store.survey(job.whole)[0]
-            if not (totals := total_statistics(segments)):
+            if not (totals := joined(segment.statistics() for segment in segments)):
                 raise VdenoiseError(f"{job.source_name} has no frames in the section asked for.")
             for index, planned in reversed(list(enumerate(job.outputs))):
                 planned.publish(partial(_records, segments, index), store.folder)

@@ -14,6 +14,7 @@ from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Source
 from vdenoise.media.images import files as images
 from vdenoise.media.images.sequences import SequenceReader, is_pattern, list_files
+from vdenoise.media.images.stacks import open_stack
 from vdenoise.media.picture import Picture
 from vdenoise.media.pixels import from_light, to_light
 from vdenoise.media.raw.reader import RAW, RawReader, Sensor
@@ -45,12 +46,15 @@ def open_source(path: Path, options: Options, notify: Notify = ignore) -> Input:
         if others := len(pictures) - suffixes.count(usual):
             notify(f"reading the {usual} files of {path}, and leaving {others} other image(s) alone.")
         frames = [file for file in pictures if file.suffix.lower() == usual]
-        return _sequence(SequenceReader(frames, options.fps or Fraction(25)), options)
+        rate = options.fps or Fraction(25)
+        stack = open_stack(frames[0], rate, notify) if frames == [path] else None
+        return _sequence(stack or SequenceReader(frames, rate), options)
     if path.is_dir() or (is_pattern(path) and path.suffix.lower() in RAW | images.IMAGE_SUFFIXES):
         raise VdenoiseError(f"found no frames in {path}.")
-    if options.fps:
-        raise UsageError(f"--fps is for images, and {'the input' if path == PIPE else path} has its own frame rate.")
-    video = VideoReader(path, deinterlace=options.deinterlace, notify=notify)
+    video = VideoReader(path, deinterlace=options.deinterlace, rate=options.fps, salvage=options.salvage, notify=notify)
+    if options.fps and not video.is_bare:
+        name = "the input" if path == PIPE else path
+        raise UsageError(f"--fps is for images and bare streams, and {name} has its own frame rate.")
     if video.info.first_field:
         return Input(video, options.unit_sigma, separate_fields, weave_fields)
     return Input(video, options.unit_sigma)

@@ -13,7 +13,6 @@ import shutil
 import struct
 import uuid
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,7 +25,7 @@ from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import atomic, remove
 from vdenoise.media.frames import EncodedFrame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BEGINNING, END = -(2**62), 2**62
 """Times before and after every frame."""
 _RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
@@ -55,6 +54,9 @@ class Segment:
                     yield EncodedFrame(file.read(size), pts, duration, is_key, file.read(extra))
                 else:
                     file.seek(size + extra, 1)
+
+    def statistics(self) -> dict[str, float]:
+        return dict(json.loads(next(self.records(_STATISTICS)).data))
 
 
 class SegmentWriter:
@@ -97,18 +99,18 @@ class Store:
             raise VdenoiseError(f"another vdenoise is already writing {output}.") from None
         is_done = False
         try:
-            self._adopt({"format_version": FORMAT_VERSION, **job}, notify, is_bundled)
+            self._take_over(job, notify, is_bundled)
             yield
             is_done = True
         finally:
-            is_spent = is_done or not self._segments()
+            is_spent = is_done or not (self._segments() or self._older.exists())
             if is_spent:
                 self._clear()
             lock.release()
             if is_spent:
                 shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _adopt(self, job: dict[str, Any], notify: Notify, is_bundled: bool) -> None:
+    def _take_over(self, job: dict[str, Any], notify: Notify, is_bundled: bool) -> None:
         description = self.folder / "job.json"
         try:
             earlier = json.loads(description.read_text())
@@ -126,10 +128,27 @@ class Store:
                 remove(self.adapted_weights)
             else:
                 self._clear()
-            with atomic(description) as partial:
-                partial.write_text(json.dumps(job))
+        if earlier.get("format_version") == 1:
+            self._older.mkdir(exist_ok=True)
+            for segment in self._segments():
+                segment.path.replace(self._older / segment.path.name)
+        with atomic(description) as partial:
+            partial.write_text(json.dumps({"format_version": FORMAT_VERSION, **job}))
         for leftover in self.folder.glob(".*.part*"):
             remove(leftover)
+
+    @property
+    def _older(self) -> Path:
+        return self.folder / "format-1"
+
+    @contextmanager
+    def older_segments(self) -> Iterator[list[Segment]]:
+        """Those of format 1, which are set aside until the block has written them anew."""
+        yield Store(self._older)._segments()
+        remove(self._older)
+
+    def adopt(self, segment: Segment) -> None:
+        segment.path.replace(self.folder / segment.path.name)
 
     def _clear(self) -> None:
         for item in self.folder.iterdir():
@@ -176,10 +195,3 @@ def _differs(earlier: Any, now: Any) -> bool:
     if isinstance(earlier, dict) and isinstance(now, dict):
         return any(now.get(key) != value for key, value in earlier.items())
     return bool(earlier != now)
-
-
-def total_statistics(segments: list[Segment]) -> dict[str, float]:
-    total: Counter[str] = Counter()
-    for segment in segments:
-        total.update(json.loads(next(segment.records(_STATISTICS)).data))
-    return dict(total)

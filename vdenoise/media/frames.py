@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.picture import Array, Picture
@@ -66,6 +66,8 @@ class VideoInfo:
     display_matrix: tuple[int, ...] | None = None
     first_field: Literal["top", "bottom"] | None = None
     hdr: Hdr10 = Hdr10()
+    side_data: frozenset[str] = frozenset()
+    """The kinds that the first frame has."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,14 @@ class Frame:
     alpha: Callable[[], Array] | None = None
     origin: Path | None = None
     """The image file that it came from, if any."""
+    series: int = 0
+    """Frames of different series, such as a hyperstack's channels, have nothing to do with one another."""
+    side_data: frozenset[str] = frozenset()
+    """The kinds of side data that it has."""
+    decoded: Any = None
+    """The decoder's own frame, which holds that side data."""
+    noisy: Callable[[], Picture] | None = None
+    """Of a denoised frame, the picture that it was before."""
 
 
 class Source(Protocol):

@@ -58,7 +58,9 @@ def _levels(layout: Layout) -> list[tuple[float, float]]:
     peak, step = (1, 0) if layout.bits == 32 else (2**layout.bits - 1, 2 ** (layout.bits - 8))
     luma = (0, peak) if layout.full_range else (16 * step, 219 * step)
     chroma = (128 * step, peak if layout.full_range else 224 * step)
-    colours = {"yuv": [luma, chroma, chroma], "rgb": [luma] * 3, "grey": [luma]}[layout.colour]
+    colours: list[tuple[float, float]] = (
+        [luma, chroma, chroma] if layout.colour == "yuv" else [luma] * (3 if layout.colour == "rgb" else 1)
+    )
     return [*colours, (0, peak)] if layout.alpha else colours
 
 

@@ -90,7 +90,11 @@ def read_image(path: Path, page: int = 0) -> tuple[Frame, Layout]:
             raise VdenoiseError(f"cannot read the image {path}.") from error
         layout = layout_of(decoded.format.name)
         return replace(from_av(decoded, still_info(decoded.width, decoded.height, layout), 0, 1), origin=path), layout
-    samples = read_samples(path, page)
+    return frame_of(read_samples(path, page), path)
+
+
+def frame_of(samples: Array, path: Path) -> tuple[Frame, Layout]:
+    """(H, W, C) samples of the file `path` as a frame at time zero."""
     if samples.dtype.kind != "f" and samples.dtype not in (np.uint8, np.uint16):
         raise VdenoiseError(f"{path} holds {samples.dtype} samples; only 8-bit, 16-bit and floating point are read.")
     if samples.shape[2] == 2:

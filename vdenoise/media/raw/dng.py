@@ -11,9 +11,9 @@ import numpy as np
 import tifffile
 
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.raw.reader import Sensor
+from vdenoise.media.raw.exif import read_directories, with_directories
+from vdenoise.media.raw.reader import CFA, LINEAR_RAW, Sensor, raw_page
 
-_CFA, _LINEAR_RAW = 32803, 34892
 _BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _SIGNED_RATIONAL = 1, 2, 3, 4, 5, 10
 _DESCRIPTIVE = (271, 272, 306, 315, 33432, 50708, 50730, 50731, 50732, 50735, 50736, 51043, 51044, 51058, 51081)
 _COLOUR = (
@@ -30,6 +30,8 @@ _COLOUR = (
     51107,
     51108,
 )
+_EXPOSURE = (33434, 33437, 34855, 36867, 37386)
+_LIBRAW_PEAK_SHARE = 0.75
 _GEOMETRY = (50718, 50719, 50720)
 _OPCODES = (51009, 51022)
 Tag = tuple[int, int, int, Any, bool]
@@ -45,12 +47,9 @@ def _carried_over(origin: Path | None, sensor: Sensor) -> dict[int, Tag]:
     if origin is None or origin.suffix.lower() != ".dng":
         return {}
     with tifffile.TiffFile(origin) as tiff:
-        first = tiff.pages.first
-        raw = next(
-            (p.keyframe for p in [first, *(first.pages or [])] if p.keyframe.photometric in (_CFA, _LINEAR_RAW)), first
-        )
+        first, raw = tiff.pages.first, raw_page(tiff)
         # LibRaw may already have applied the opcodes of a linear file.
-        wanted = [(first, _DESCRIPTIVE + _COLOUR), (raw, _GEOMETRY + (_OPCODES if sensor.pattern else ()))]
+        wanted = [(first, _DESCRIPTIVE + _EXPOSURE + _COLOUR), (raw, _GEOMETRY + (_OPCODES if sensor.pattern else ()))]
         tags = [page.tags[code] for page, codes in wanted for code in codes if code in page.tags]
         return {
             tag.code: (tag.code, int(tag.dtype), tag.count, _plain(tag), True)
@@ -88,14 +87,29 @@ def encode_dng(samples: Array, sensor: Sensor, origin: Path | None = None) -> by
     tifffile.imwrite(
         buffer,
         samples,
-        photometric=_CFA if sensor.pattern else _LINEAR_RAW,
+        photometric=CFA if sensor.pattern else LINEAR_RAW,
         planarconfig=None if sensor.pattern else "contig",
+        byteorder="<",
         subfiletype=0,
         metadata=None,
         software="vdenoise",
         extratags=list(({tag[0]: tag for tag in tags} | carried).values()),
     )
-    return buffer.getvalue()
+    directories = read_directories(origin) if origin else {}
+    is_dng = origin is not None and origin.suffix.lower() == ".dng"
+    return with_directories(buffer.getvalue(), directories if is_dng else sensor.exposure.directories() | directories)
+
+
+def keep_peak(samples: Array, noisy: Array, sensor: Sensor) -> None:
+    """Leave the brightest sample of a frame that comes near white as it was, and let none be brighter.
+
+    LibRaw, and the editors built on it, take that sample for white. Denoising it would brighten the whole image.
+    """
+    place = np.unravel_index(noisy.argmax(), noisy.shape)
+    black = min(sensor.black)
+    if noisy[place] - black > _LIBRAW_PEAK_SHARE * (sensor.white - black):
+        np.minimum(samples, noisy[place], out=samples)
+        samples[place] = noisy[place]
 
 
 def develop(dng: bytes) -> Picture:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from vdenoise.media.frames import Frame, Layout, check_size
 from vdenoise.media.images import files as images
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_light, to_light
+from vdenoise.media.raw.exif import Exposure
 from vdenoise.media.video.probe import require_file
 
 _SUFFIXES = (
@@ -28,6 +29,8 @@ RAW = frozenset(f".{suffix}" for suffix in _SUFFIXES.split())
 PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 """In the order of the red sample's place in the 2x2 cell."""
 _XYZ_TO_SRGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
+CFA, LINEAR_RAW = 32803, 34892
+_ACTIVE_AREA = 50829
 _ORIENTATION_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 
 
@@ -44,6 +47,7 @@ class Sensor:
     xyz_to_camera: tuple[float, ...] = tuple(_XYZ_TO_SRGB.ravel())
     orientation: int = 1
     camera: str = ""
+    exposure: Exposure = field(default_factory=Exposure)
 
     @classmethod
     def bare(cls, pattern: str, black: float | None, white: float | None) -> Sensor:
@@ -117,38 +121,65 @@ def applied_matrix(path: Path) -> Array:
     return fitted.T if rank == 3 else np.eye(3)
 
 
-def _sensor(raw: Any, path: Path) -> Sensor:
+def _active_area(raw: Any, path: Path) -> tuple[slice, slice]:
+    """The rows and columns that hold the image. LibRaw moves a DNG's odd origin on by one, and so loses a line."""
+    sizes = raw.sizes
+    top, left = sizes.top_margin, sizes.left_margin
+    if path.suffix.lower() == ".dng":
+        with tifffile.TiffFile(path) as tiff:
+            area = raw_page(tiff).tags.valueof(_ACTIVE_AREA)
+        if area is not None and top - area[0] in (0, 1) and left - area[1] in (0, 1):
+            top, left = area[:2]
+    return slice(top, sizes.top_margin + sizes.height), slice(left, sizes.left_margin + sizes.width)
+
+
+def raw_page(tiff: tifffile.TiffFile) -> Any:
+    """The page of a DNG that holds the sensor's samples, and not a preview."""
+    first = tiff.pages.first
+    pages = (page.keyframe for page in [first, *(first.pages or [])])
+    return next((page for page in pages if page is not None and page.photometric in (CFA, LINEAR_RAW)), first)
+
+
+def _told_matrix(raw: Any) -> Array | None:
+    """LibRaw's matrix from white-balanced camera colours to sRGB, if it tells."""
+    return np.array(raw.color_matrix[:, :3], float) if raw.color_matrix.any() else None
+
+
+def _exposure(raw: Any) -> Exposure:
+    other = raw.other
+    return Exposure(other.shutter_speed, other.aperture, other.iso_speed, other.focal_length)
+
+
+def _sensor(raw: Any, path: Path, find_matrix: Callable[[], Array]) -> Sensor:
     gains = next((g[:3] for g in (raw.camera_whitebalance, raw.daylight_whitebalance) if min(g[:3]) > 0), (1, 1, 1))
     matrix = np.array(raw.rgb_xyz_matrix[:3], float)
     if not matrix.any():
-        # LibRaw's other matrix takes white-balanced camera colours to sRGB.
-        to_srgb = np.array(raw.color_matrix[:, :3], float) if raw.color_matrix.any() else applied_matrix(path)
+        to_srgb = find_matrix() if (told := _told_matrix(raw)) is None else told
         matrix = np.linalg.pinv(to_srgb * np.maximum(raw.daylight_whitebalance[:3], 1e-3)) @ _XYZ_TO_SRGB
     neutral = tuple(gains[1] / gain for gain in gains)
     linear = Sensor(
-        None,
-        (0,) * 4,
-        65535,
-        neutral,
-        tuple(matrix.ravel()),
-        _ORIENTATION_OF_FLIP[raw.sizes.flip & 7],
-        _camera_name(path),
+        pattern=None,
+        neutral=neutral,
+        xyz_to_camera=tuple(matrix.ravel()),
+        orientation=_ORIENTATION_OF_FLIP[raw.sizes.flip & 7],
+        camera=_camera_name(path),
+        exposure=_exposure(raw),
     )
     if raw.raw_pattern is None or raw.raw_pattern.shape != (2, 2):
         return linear
-    cell = raw.raw_colors_visible[:2, :2].ravel()
+    cell = raw.raw_colors[_active_area(raw, path)][:2, :2].ravel()
     if (pattern := "".join(chr(raw.color_desc[index]) for index in cell)) not in PATTERNS:
         return linear
-    return replace(
-        linear, pattern=pattern, black=tuple(raw.black_level_per_channel[i] for i in cell), white=raw.white_level
-    )
+    # LibRaw lays the pattern of black levels from its own origin, even where it has moved that.
+    black = tuple(raw.black_level_per_channel[index] for index in raw.raw_colors_visible[:2, :2].ravel())
+    return replace(linear, pattern=pattern, black=black, white=raw.white_level)
 
 
-def _samples(raw: Any, sensor: Sensor) -> Array:
+def _samples(raw: Any, sensor: Sensor, path: Path) -> Array:
     import rawpy
 
     if sensor.pattern:
-        return np.array(raw.raw_image_visible)
+        return np.array(raw.raw_image[_active_area(raw, path)])
     plain = {"gamma": (1, 1), "no_auto_bright": True, "user_wb": [1, 1, 1, 1], "user_flip": 0, "adjust_maximum_thr": 0}
     developed = raw.postprocess(output_color=rawpy.ColorSpace.raw, output_bps=16, **plain)
     return np.array(np.broadcast_to(np.atleast_3d(developed), (*developed.shape[:2], 3)))
@@ -182,6 +213,11 @@ class RawReader:
         )
         self.info = replace(info, frames=len(self.files))
 
+    @cached_property
+    def _applied_matrix(self) -> Array:
+        """Finding it takes two developments, and the burst has one camera."""
+        return applied_matrix(self.files[0])
+
     def read(self, file: Path) -> Array:
         """The samples of `file`, whose `Sensor` is then in `sensors`."""
         if self.bare:
@@ -192,8 +228,8 @@ class RawReader:
             self.sensors[file] = self.bare
             return samples[..., 0]
         with _opened(file) as raw:
-            self.sensors[file] = _sensor(raw, file)
-            return _samples(raw, self.sensors[file])
+            self.sensors[file] = _sensor(raw, file, lambda: self._applied_matrix)
+            return _samples(raw, self.sensors[file], file)
 
     def frames(self, start: int | None = None) -> Iterator[Frame]:
         for number in range(start or 0, len(self.files)):

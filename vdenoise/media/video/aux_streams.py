@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -14,8 +15,9 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Disposition, Stream
 
 from vdenoise.errors import Notify, VdenoiseError
-from vdenoise.media.video.containers import QUICKTIME, muxer_options
+from vdenoise.media.video.containers import QUICKTIME, muxer_options, trial_output
 from vdenoise.media.video.probe import open_input
+from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.remux import Packet, Remuxer, audio_converter, copier, text_converter
 
 Transfer = Literal["copy", "attach", "convert"]
@@ -28,6 +30,7 @@ _AUDIO_CODECS = {
     "vob": "ac3",
     "mpeg": "ac3",
 }
+_USUAL_RATE, _BITS_PER_CHANNEL = 48_000, 96_000
 _TEXT_CODECS = {"webm": "webvtt", "matroska": "ass", **dict.fromkeys(QUICKTIME, "mov_text")}
 _STALE_TAGS = (
     "encoder",
@@ -39,6 +42,17 @@ _STALE_TAGS = (
     "minor_version",
     "compatible_brands",
     "alpha_mode",
+    # MXF's record of the program that wrote the file.
+    "uid",
+    "generation_uid",
+    "company_name",
+    "product_",
+    "toolkit_version",
+    "application_platform",
+    "modification_date",
+    "operational_pattern_ul",
+    "material_package_umid",
+    "file_package_umid",
 )
 _PLAIN_QUICKTIME_TAGS = (
     "album album_artist artist comment composer copyright creation_time date description episode_id genre "
@@ -67,61 +81,58 @@ def _codec_name(stream: Stream) -> str:
     return str(stream.codec_context.name if stream.codec_context else getattr(stream, "name", None) or "unknown")
 
 
+def kind_of(stream: Stream) -> str:
+    if _is_cover(stream):
+        return "cover art"
+    return "subtitles" if stream.type == "subtitle" else stream.type
+
+
+def is_made_by_muxer(stream: Stream, container: InputContainer) -> bool:
+    """Timecode and chapter tracks, which a muxer makes anew from the tag and the chapters."""
+    if stream.type != "data":
+        return False
+    chapters = len(container.chapters())
+    return "timecode" in stream.metadata or (_codec_name(stream) == "bin_data" and 0 < chapters == stream.frames)
+
+
 class AuxStreams:
     """Plans, before any work, how each other stream of `source` gets into a `muxer` file; later, takes them there."""
 
-    def __init__(self, source: Path, video_index: int, muxer: str, section: Section | None = None) -> None:
-        self.source, self.video_index, self.muxer, self.section = source, video_index, muxer, section
+    def __init__(self, video: VideoReader, muxer: str, section: Section | None = None) -> None:
+        self.source, self.video_index, self.clock = video.path, video.stream_index, video.clock
+        self.muxer, self.section = muxer, section
+        self.left_out: set[int] = set()
         self.ways: dict[int, Transfer] = {}
         self.options: dict[str, str] = {}
 
     def plan(self, output: Path, *, drop: bool, notify: Notify) -> None:
         with open_input(self.source) as container:
             for stream in container.streams:
-                if stream.index == self.video_index or self._is_rebuilt(stream, container):
+                if stream.index == self.video_index or is_made_by_muxer(stream, container):
                     continue
-                kind = "cover art" if _is_cover(stream) else {"subtitle": "subtitles"}.get(stream.type, stream.type)
+                kind = kind_of(stream)
                 what = f"the {_codec_name(stream)} {kind} of {self.source} (stream {stream.index})"
                 way = next((way for way in self._possible(stream, container) if self._works(stream.index, way)), None)
                 if way is None and stream.type in ("audio", "subtitle") and not drop:
                     raise VdenoiseError(f"{output} cannot hold {what}.\nWrite an .mkv, or pass --drop-streams.")
                 if way is None:
                     notify(f"{output} cannot hold {what}, which is left out.")
+                    self.left_out.add(stream.index)
                     continue
                 self.ways[stream.index] = way
                 if way == "convert":
                     notify(f"{output} cannot hold {what} as it is, so it is converted to {self._new_codec(stream)}.")
                 elif kind == "video":
                     notify(f"{what} is copied as it is; only the first video stream is denoised.")
-            self._plan_tags(container, output, notify)
+            self._plan_tags(container)
 
-    def _plan_tags(self, container: InputContainer, output: Path, notify: Notify) -> None:
-        if container.chapters() and self.muxer not in (*QUICKTIME, "matroska", "webm", "nut", "asf"):
-            notify(f"{output} cannot hold the chapters of {self.source}, which are left out.")
-        unusual = [
-            key
-            for key in kept_tags(container.metadata)
-            if key.lower().split("-")[0] not in _PLAIN_QUICKTIME_TAGS.split()
-        ]
-        if self.muxer in ("gif", "mpeg", "vob", "mpegts") and (tags := kept_tags(container.metadata)):
-            notify(f"{output} cannot hold the tags {', '.join(tags)}, which are left out.")
+    def _plan_tags(self, container: InputContainer) -> None:
+        plain = _PLAIN_QUICKTIME_TAGS.split()
+        unusual = [key for key in kept_tags(container.metadata) if key.lower().split("-")[0] not in plain]
         if self.muxer in QUICKTIME:
             # Free-form tags and cover art are stored in ways that exclude each other.
             has_cover = any(_is_cover(container.streams[index]) for index in self.ways)
             self.options["movflags"] = "faststart+use_metadata_tags" if unusual and not has_cover else "faststart"
-            if unusual and has_cover:
-                notify(f"{output} cannot hold the tags {', '.join(unusual)} beside its cover art; they are left out.")
-
-    def _is_rebuilt(self, stream: Stream, container: InputContainer) -> bool:
-        """Timecode, chapter and navigation tracks, which a muxer makes anew."""
-        if stream.type != "data":
-            return False
-        is_chapters = (
-            bool(container.chapters())
-            and _codec_name(stream) == "bin_data"
-            and stream.frames == len(container.chapters())
-        )
-        return "timecode" in stream.metadata or is_chapters or _codec_name(stream) == "dvd_nav_packet"
 
     def _possible(self, stream: Stream, container: InputContainer) -> list[Transfer]:
         if _is_cover(stream):
@@ -129,7 +140,7 @@ class AuxStreams:
         if stream.type == "attachment":
             return ["copy"] if self.muxer == "matroska" else []
         if stream.type == "data":
-            is_same_family = self.muxer in container.format.name.split(",")
+            is_same_family = self.muxer in container.format.name.split(",") and self.muxer not in ("mpeg", "mxf")
             return ["copy"] if is_same_family and _codec_name(stream) != "unknown" else []
         if stream.codec_context is None or self.muxer in ("gif", "apng", "yuv4mpegpipe"):
             return []
@@ -149,7 +160,7 @@ class AuxStreams:
         try:
             with (
                 open_input(self.source) as source,
-                av.open(buffer, "w", self.muxer, container_options=muxer_options(self.muxer)) as trial,
+                self._trial(buffer) as trial,
             ):
                 stream = source.streams[index]
                 is_audio = stream.type == "audio"
@@ -170,6 +181,12 @@ class AuxStreams:
             return False
         return True
 
+    def _trial(self, buffer: io.BytesIO) -> AbstractContextManager[OutputContainer]:
+        if self.muxer == "mxf":
+            # It refuses to finish a file without video, so only its header is tried.
+            return trial_output(self.muxer)
+        return av.open(buffer, "w", self.muxer, container_options=muxer_options(self.muxer))
+
     def _add(self, stream: Any, way: Transfer, output: OutputContainer) -> Remuxer:
         """Add a stream to `output`. Returns what turns a packet of the source into packets of the new stream."""
         added: Any
@@ -184,9 +201,10 @@ class AuxStreams:
             remux = copier(added)
         elif stream.type == "audio":
             codec = self._new_codec(stream)
-            rate = stream.rate if stream.rate in (av.Codec(codec, "w").audio_rates or [stream.rate]) else 48000
+            rates = [_USUAL_RATE] if self.muxer == "mxf" else av.Codec(codec, "w").audio_rates or [stream.rate]
+            rate = stream.rate if stream.rate in rates else _USUAL_RATE
             layout = stream.layout.name if "channels" not in stream.layout.name else f"{stream.channels}c"
-            added = output.add_stream(codec, rate, layout=layout, bit_rate=96_000 * stream.channels)
+            added = output.add_stream(codec, rate, layout=layout, bit_rate=_BITS_PER_CHANNEL * stream.channels)
             remux = audio_converter(added)
         else:
             added = output.add_stream(self._new_codec(stream))
@@ -234,10 +252,11 @@ class AuxStreams:
         if not remuxers:
             return
         try:
-            for packet in source.demux([source.streams[index] for index in remuxers]):
+            packets = source.demux([source.streams[index] for index in remuxers])
+            for packet in map(self.clock.retimer(), packets) if self.clock else packets:
                 if not packet.size or _is_cover(packet.stream) or self._move_into_section(packet):
                     yield from remuxers[packet.stream.index](packet)
-        except av.InvalidDataError:
+        except (av.InvalidDataError, av.EOFError):
             return  # The reader has already told of the damage.
 
     def _move_into_section(self, packet: Packet) -> bool:

@@ -57,7 +57,7 @@ def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None)
             *(["rc-lookahead=6"] if is_large else []),
             *hdr_settings(target.hdr, "master-display", "max-cll"),
         ]
-        options |= {"preset": "fast", "x265-params": ":".join(settings)}
+        options |= {"preset": "fast", "a53cc": "1", "x265-params": ":".join(settings)}
     elif name == "libsvtav1":
         options |= {
             "preset": "8",

@@ -27,6 +27,7 @@ _ALIASES = {
 }
 _LOSSLESS = ("ffv1", "huffyuv", "ffvhuff", "utvideo", "magicyuv", "png", "qtrle", "v210")
 _NEEDS_EVEN_SIDES = ("libx264", "libx265", "h264_", "hevc_")
+_TOP_FIRST, _BOTTOM_FIRST = 4, 5
 _HOLD_HEVC = ("mp4", "mov", "matroska", "mpegts")
 _MOVIES = (*_HOLD_HEVC, "avi", "flv", "nut", "3gp", "h264", "hevc")
 
@@ -158,23 +159,26 @@ class EncoderPlan:
         """MPEG-1 and -2 encoders count frames at the nominal rate, whatever the true times are."""
         return self.name in ("mpeg1video", "mpeg2video")
 
-    def configure(self, context: av.VideoCodecContext) -> None:
+    def describe(self, context: av.VideoCodecContext) -> None:
+        """Set what a container is told of the stream."""
         target = self.target
-        os.environ.setdefault("SVT_LOG", "1")
         context.width, context.height = target.width, target.height
         context.pix_fmt = "pal8" if self.name == "gif" else self.pixel_format
-        context.time_base, context.framerate = 1 / target.rate if self.counts_frames else target.time_base, target.rate
-        context.colorspace, context.color_primaries, context.color_trc = (
-            target.matrix,
-            target.primaries,
-            target.transfer,
-        )
+        context.framerate, context.colorspace = target.rate, target.matrix
+        context.color_primaries, context.color_trc = target.primaries, target.transfer
         if target.range_is_tagged:
             context.color_range = colour_range(target.layout)
         if target.pixel_aspect:
             context.sample_aspect_ratio = target.pixel_aspect
         if target.first_field:
-            context.field_order = 4 if target.first_field == "top" else 5
+            context.field_order = _TOP_FIRST if target.first_field == "top" else _BOTTOM_FIRST
+
+    def configure(self, context: av.VideoCodecContext) -> None:
+        """Set up an encoder."""
+        os.environ.setdefault("SVT_LOG", "1")
+        self.describe(context)
+        context.time_base = 1 / self.target.rate if self.counts_frames else self.target.time_base
+        if self.target.first_field:
             context.flags |= Flags.interlaced_dct | Flags.interlaced_me
         context.thread_type = "AUTO"
         context.options = dict(self.options)

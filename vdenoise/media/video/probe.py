@@ -16,10 +16,13 @@ from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.media.frames import LIMITS, Hdr10, VideoInfo, check_size
 from vdenoise.media.pixels import layout_of
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
+from vdenoise.media.video.mp4 import top_level_boxes
+from vdenoise.media.video.side_data import kinds_in
 
 PIPE = Path("-")
 _FIRST_FIELD = {2: "top", 4: "top", 3: "bottom", 5: "bottom"}
-_MAX_RATE = 1000
+_BARE_FORMATS = ("h264", "hevc", "vvc", "mjpeg", "obu", "av1", "vc1")
+MAX_RATE = 1000
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")
 
 
@@ -45,6 +48,11 @@ def open_input(path: Path) -> InputContainer:
             ) from error
         if isinstance(error, PermissionError):
             raise VdenoiseError(f"cannot read {path}: permission denied.") from error
+        if path.is_file() and _has_no_index(path):
+            raise VdenoiseError(
+                f"{path} is truncated, and ends before its index. No player can read it, and nor can --salvage.\n"
+                "A tool such as untrunc can rebuild the index from a whole recording of the same camera."
+            ) from error
         raise VdenoiseError(
             f"cannot read {path}: it is not a video, or it is truncated, or its frames exceed {LIMITS}."
         ) from error
@@ -59,12 +67,25 @@ def main_stream(container: InputContainer, path: Path) -> av.VideoStream:
     if stream.codec_context is None:
         raise VdenoiseError(f"{path} uses an unknown video codec, which cannot be decoded.")
     check_size(path, stream.codec_context.width, stream.codec_context.height)
-    if path.is_file() and (promised := _promised_size(container, stream, path)) > path.stat().st_size:
-        raise VdenoiseError(
-            f"{path} is truncated: it has {path.stat().st_size} of {promised} bytes. "
-            "To keep what is left of it, copy it with `ffmpeg -i IN -c copy OUT` first."
-        )
     return stream
+
+
+def truncation(container: InputContainer, stream: av.VideoStream, path: Path) -> str | None:
+    """How the file is cut short, if its header tells."""
+    if path.is_file() and (promised := _promised_size(container, stream, path)) > path.stat().st_size:
+        return f"it has {path.stat().st_size} of {promised} bytes"
+    return None
+
+
+def is_bare(container: InputContainer) -> bool:
+    """Whether it is an elementary stream with no times of its own."""
+    return container.format.name in _BARE_FORMATS
+
+
+def _has_no_index(path: Path) -> bool:
+    """Whether it begins as an MP4 or MOV does, and ends before its index."""
+    boxes = top_level_boxes(path)
+    return b"mdat" in boxes and b"moov" not in boxes
 
 
 def _promised_size(container: InputContainer, stream: av.VideoStream, path: Path) -> int:
@@ -87,10 +108,6 @@ def _promised_size(container: InputContainer, stream: av.VideoStream, path: Path
 def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: Notify) -> VideoInfo:
     """What a stream and its first frame say."""
     side = {key.name: bytes(data) for key, data in first.side_data.items()}
-    if dropped := [
-        name for key, name in (("DOVI_METADATA", "Dolby Vision"), ("DYNAMIC_HDR_PLUS", "HDR10+")) if key in side
-    ]:
-        notify(f"the {dropped[0]} metadata of {path} is dropped; the HDR picture beneath it is kept.")
     shown = _shown_by_ffmpeg(path, stream.index) if path.is_file() else {}
     if shown.get("s", size := f"{first.width}x{first.height}") != size:
         notify(f"{path} asks players to crop its {size} frames to {shown['s']}; the output shows them whole.")
@@ -98,7 +115,7 @@ def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: N
         stream.codec_context.field_order
     )
     rates = (stream.average_rate, stream.guessed_rate)
-    rate = next((Fraction(r) for r in rates if r and 0 < r < _MAX_RATE), Fraction(25))
+    rate = next((Fraction(r) for r in rates if r and 0 < r < MAX_RATE), Fraction(25))
     container = stream.container
     seconds = (container.duration or 0) / av.time_base if isinstance(container, InputContainer) else 0
     aspect = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio
@@ -120,6 +137,7 @@ def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: N
         display_matrix=struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else None,
         first_field=(first_field or "top") if first.interlaced_frame else None,  # type: ignore[arg-type]
         hdr=_hdr(side),
+        side_data=kinds_in(first),
     )
 
 

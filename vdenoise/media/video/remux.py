@@ -22,6 +22,8 @@ def copier(added: Stream) -> Remuxer:
         # Muxers refuse a time that does not rise, which recorders and damage both produce.
         if last is not None and packet.dts is not None and packet.dts <= last and added.type == "audio":
             packet.pts = packet.dts = last + 1
+        elif last is not None and packet.dts is not None and packet.dts < last and added.type == "subtitle":
+            packet.pts = packet.dts = last
         last = last if packet.dts is None else packet.dts
         packet.stream = added
         return [packet]

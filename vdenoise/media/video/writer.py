@@ -6,7 +6,7 @@ import errno
 import heapq
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from fractions import Fraction
 from functools import partial
 from itertools import chain
@@ -29,8 +29,10 @@ from vdenoise.media.video.containers import QUICKTIME, muxer_for, muxer_options,
 from vdenoise.media.video.encoder_options import hdr_settings
 from vdenoise.media.video.encoders import EncoderChoice, EncoderPlan, plan_encoder
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
+from vdenoise.media.video.mp4 import drop_spatial_video_box, spatial_video_box
 from vdenoise.media.video.probe import open_input
 from vdenoise.media.video.reader import drain
+from vdenoise.media.video.side_data import PER_FRAME, PER_STREAM, stream_template, with_side_data
 
 _ALPHA: Any = "matroska_block_additional"
 
@@ -61,12 +63,54 @@ class VideoWriter:
                 f"cannot write {size} {self.plan.pixel_format} to {path} with {self.plan.name} "
                 f"({getattr(error, 'strerror', error)}). Check its options and hardware, or try another --codec."
             ) from error
-        if source.display_matrix and self.muxer not in (*QUICKTIME, "matroska", "webm"):
-            notify(f"{path} cannot hold a rotation, so players will not turn the picture.")
 
     def _add_video(self, output: OutputContainer) -> av.VideoStream:
         stream = cast(av.VideoStream, output.add_stream(self.plan.name, self.source.rate))
         self.plan.configure(stream.codec_context)
+        return self._tagged(stream)
+
+    def _add_video_with_side_data(self, output: OutputContainer) -> av.VideoStream | None:
+        """None if the source has no side data for the container, or it cannot be had."""
+        if self.aux_streams is None or not self._has_stream_side_data:
+            return None
+        with trial_output(self.muxer) as trial:
+            encoder = self._add_video(trial).codec_context
+            encoder.open()
+            codec, headers = encoder.codec.canonical_name, encoder.extradata
+        source, index = self.aux_streams.source, self.aux_streams.video_index
+        making = stream_template(
+            source, index, codec=codec, pixel_format=self.plan.pixel_format, in_matroska=self._has_googles_projection
+        )
+        with suppress(VdenoiseError), making as template:
+            stream = output.add_stream_from_template(template, opaque=True)
+            self.plan.describe(stream.codec_context)
+            stream.codec_context.extradata = headers
+            return self._tagged(stream)
+        return None
+
+    @property
+    def _has_stream_side_data(self) -> bool:
+        return bool(self.source.side_data & PER_STREAM) and self.muxer in (*QUICKTIME, "matroska", "webm")
+
+    @property
+    def _has_googles_projection(self) -> bool:
+        """Whether the source is spherical or stereo in any way but Apple's."""
+        if self.aux_streams is None or not self.source.side_data & {"SPHERICAL", "STEREO3D"}:
+            return False
+        return spatial_video_box(self.aux_streams.source) is None
+
+    @property
+    def _muxer_options(self) -> dict[str, str]:
+        # FFmpeg counts the spherical and stereo boxes of MP4 as unofficial.
+        strictness = {"strict": "unofficial"} if self._has_stream_side_data else {}
+        return muxer_options(self.muxer) | strictness | (self.aux_streams.options if self.aux_streams else {})
+
+    @property
+    def time_scale(self) -> Fraction:
+        """Ticks of the output in one of the source."""
+        return self.source.time_base / self.plan.target.time_base
+
+    def _tagged(self, stream: av.VideoStream) -> av.VideoStream:
         stream.time_base = self.plan.target.time_base
         if stream.codec_context.codec.canonical_name == "hevc" and self.muxer in QUICKTIME:
             stream.codec_context.codec_tag = "hvc1"  # Apple's players refuse the default, hev1.
@@ -80,14 +124,14 @@ class VideoWriter:
         return _SegmentEncoder(self.plan, self.source, self.flags)
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
-        options = muxer_options(self.muxer) | (self.aux_streams.options if self.aux_streams else {})
+        options = self._muxer_options
         with ExitStack() as stack:
             output = stack.enter_context(av.open(local(path), "w", self.muxer, container_options=options))
             added: list[av.VideoStream] = []
 
             def add_video() -> av.VideoStream:
                 # This encoder is only opened, never fed: it gives the stream the headers that each run's had.
-                added.append(self._add_video(output))
+                added.append(self._add_video_with_side_data(output) or self._add_video(output))
                 return added[0]
 
             others: Iterator[Any] = iter(())
@@ -101,6 +145,8 @@ class VideoWriter:
             for packet in heapq.merge(self._packets(coded, added[0]), others, key=_seconds):
                 output.mux(packet)
         self._retag(path)
+        if self.muxer == "mp4" and self._has_googles_projection:
+            drop_spatial_video_box(path)
 
     def _packets(self, coded: Callable[[], Iterator[EncodedFrame]], stream: av.VideoStream) -> Iterator[av.Packet[Any]]:
         # Each run's encoder made up its own first decoding times, so they are derived anew for the whole.
@@ -131,25 +177,12 @@ class VideoWriter:
             before = [part for setting in settings for part in setting.split("=")]
         if not (before or after):
             return
-        options = muxer_options(self.muxer) | (self.aux_streams.options if self.aux_streams else {})
+        options = self._muxer_options
         flags = [part for key, value in options.items() for part in (f"-{key}", value)]
         retagged = path.with_name(f"{path.stem}.tagged{path.suffix}")
         try:
-            copying = [
-                "-map",
-                0,
-                "-map",
-                "-0:d?",
-                "-map_metadata",
-                0,
-                "-c",
-                "copy",
-                *after,
-                *flags,
-                "-f",
-                self.muxer,
-                local(retagged),
-            ]
+            streams = ["-map", 0, "-map", "-0:d?", "-map_metadata", 0, "-c", "copy"]
+            copying = [*streams, *after, *flags, "-f", self.muxer, local(retagged)]
             done = run_ffmpeg("-v", "error", "-copyts", *before, "-i", local(path), *copying)
             if b"No space left" in done.stderr:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -206,6 +239,8 @@ class _SegmentEncoder:
             round(frame.pts * scale) if self.last is None else max(self.last + 1, round(frame.pts * scale))
         )
         built = to_av(frame, self.source, target, self.plan.pixel_format)
+        if frame.side_data & PER_FRAME and self.plan.name != "gif":
+            built = with_side_data(built, frame.decoded)
         built.colorspace, built.color_primaries, built.color_trc = target.matrix, target.primaries, target.transfer
         built.pts, built.time_base = self.count if self.plan.counts_frames else pts, self.context.time_base
         self.times[built.pts], self.count = (pts, max(1, round(frame.duration * scale))), self.count + 1
