@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test lint wheel-check lowest-check
+.PHONY: env demo test lint wheel-check lowest-check kernel-check
 
 env: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml constraints.txt
+$(VENV)/.installed: pyproject.toml constraints.txt $(wildcard vdenoise/native/*.[ch])
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
@@ -28,3 +28,6 @@ wheel-check: env
 
 lowest-check: env
 	scripts/check_lowest.sh $(BIN)/python
+
+kernel-check: env
+	scripts/check_kernels.sh $(BIN)/python

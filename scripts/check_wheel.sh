@@ -6,18 +6,22 @@ python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
+CC=false "$python" -m build --wheel --outdir "$scratch/plain" . >/dev/null 2>&1
+ls "$scratch"/plain/*-none-any.whl >/dev/null  # Without a compiler there is still a wheel.
 "$python" -m build --wheel --outdir "$scratch" . >/dev/null
 "$python" -m pip install --quiet --no-deps --target "$scratch/site" "$scratch"/*.whl
 cd "$scratch"
 export PYTHONPATH=$scratch/site
 "$python" - <<'PY'
 import os
+from vdenoise.native.library import are_missing
 from vdenoise.training.recipe import read_recipe
 from vdenoise.weights.manifest import manifest
 
 bundled = [entry.bundled_path for named in manifest().values() for entry in named.values() if entry.source == "bundled"]
 assert all(path.is_file() and path.is_relative_to(os.environ["PYTHONPATH"]) for path in bundled), bundled
 read_recipe("swift")
+assert not are_missing()
 PY
 site/bin/vdenoise demo --frames 4 --quiet >/dev/null
 site/bin/vdenoise run vdenoise-demo/noisy.mp4 out.mp4 --model stbn

@@ -25,6 +25,7 @@ from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Layout, VideoInfo
 from vdenoise.media.picture import Picture
 from vdenoise.media.video.encoders import EncoderChoice, encoder_opens
+from vdenoise.native.library import SLOW_PATH, are_missing, kernels
 from vdenoise.weights.manifest import Entry, manifest
 
 _ENCODERS = (
@@ -67,10 +68,14 @@ def versions() -> dict[str, str]:
 
 
 def cpu_path() -> dict[str, str]:
-    """The instructions that torch uses, and the precision that `swift` and the other models get on this CPU."""
-    cpu = Device.choose("cpu")
-    instructions = torch.backends.cpu.get_cpu_capability()
-    return {"instructions": instructions, "swift": "int8" if cpu.int8 else cpu.precision, "others": cpu.precision}
+    """The native kernels in use, torch's instructions, and the precision of `swift` and of the other models."""
+    cpu, loaded = Device.choose("cpu"), kernels()
+    return {
+        "kernels": loaded.instructions if loaded else "none",
+        "instructions": torch.backends.cpu.get_cpu_capability(),
+        "swift": "int8" if cpu.int8 else cpu.precision,
+        "others": cpu.precision,
+    }
 
 
 def encoders() -> dict[str, bool]:
@@ -105,6 +110,8 @@ def advice(device: Device, checks: list[ModelCheck], opened: dict[str, bool]) ->
     """What the user should do about each thing that is wrong."""
     if problem := unusable_card():
         yield problem
+    if are_missing():
+        yield SLOW_PATH
     if not opened.get(_DEFAULT_ENCODER):
         yield f"the default encoder, {_DEFAULT_ENCODER}, does not open. Reinstall av from PyPI, or pass --codec."
     if failed := [check for check in checks if not check.passed]:

@@ -19,6 +19,18 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vdenoise"
 
 
+def is_first_time(what: str) -> bool:
+    """True at the first call for `what` by this user, and whenever that cannot be remembered."""
+    try:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        (cache_folder() / f"told-{what}").touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    except OSError:
+        return True
+    return True
+
+
 def natural_key(path: Path) -> list[int | str]:
     """A sort key under which frame2 comes before frame10."""
     return [int(part) if index % 2 else part.lower() for index, part in enumerate(re.split(r"(\d+)", str(path)))]

@@ -17,7 +17,7 @@ from vdenoise.engine.device import Device
 from vdenoise.engine.strength import Strength
 from vdenoise.media.spaces import pad_to
 from vdenoise.models.base import Clip, Denoiser
-from vdenoise.motion.flow import resize_flow
+from vdenoise.motion.flow import planar_flow, resize_flow
 from vdenoise.noise.maps import block_side, is_uniform
 
 _MAX_MOTION = 64
@@ -107,6 +107,6 @@ class CallMaker:
             source=frame,
             frame=upload(pad_to(frame.packed, multiple)),
             noise=upload(levels),
-            flows=[upload(np.ascontiguousarray(pad_to(flow.transpose(2, 0, 1), multiple))) for flow in flows],
+            flows=[upload(pad_to(planar_flow(flow), multiple)) for flow in flows],
             motion=max((float(np.quantile(np.abs(flow[::8, ::8]), 0.995)) for flow in flows), default=0),
         )

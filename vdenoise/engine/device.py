@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,11 +16,12 @@ from torch import Tensor, nn
 from vdenoise.engine.nvidia import unusable_card
 from vdenoise.errors import UsageError, VdenoiseError, require_choice
 from vdenoise.media.picture import Array
+from vdenoise.native.library import kernels
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 
 Network = TypeVar("Network", bound=nn.Module)
 PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
-_MAX_FLOW_WORKERS = 8
+_MAX_FLOW_WORKERS, _CORES_FOR_A_FLOW_WORKER = 8, 4
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
 """As GPUs, Linux and macOS, and Windows word it."""
 _CPU_BUDGET = 600 * 2**20
@@ -57,9 +58,11 @@ class Device:
             raise VdenoiseError(
                 f"the device {name} is not available: {reason or 'this machine has none. Try --device cpu.'}"
             )
-        int8 = precision in ("auto", "int8") and where.type == "cpu" and cpu_has_int8_kernels()
+        int8 = (
+            precision in ("auto", "int8") and where.type == "cpu" and (kernels() is not None or cpu_has_int8_kernels())
+        )
         if precision == "int8" and not int8:
-            raise VdenoiseError("--precision int8 needs a CPU with AVX-512 VNNI. Leave the option out.")
+            raise VdenoiseError("--precision int8 needs an x86 CPU with AVX2. Leave the option out.")
         if precision in ("auto", "int8"):
             native = where.type == "cpu" and _cpu_has_bfloat16()
             precision = "float16" if where.type == "cuda" else "bfloat16" if native else "float32"
@@ -74,8 +77,9 @@ class Device:
         return self.where.type != "mps"
 
     def flow_workers(self) -> int:
-        """Threads for flow. It runs on the CPU, whose cores are free when the network is elsewhere."""
-        return 1 if self.where.type == "cpu" else min(_MAX_FLOW_WORKERS, max(1, cv2.getNumThreads()))
+        """Threads for flow. It runs on the CPU, whose cores are all free when the network is elsewhere."""
+        cores = cv2.getNumThreads() // _CORES_FOR_A_FLOW_WORKER if self.where.type == "cpu" else cv2.getNumThreads()
+        return min(_MAX_FLOW_WORKERS, max(1, cores))
 
     def for_rank(self, rank: int) -> Device:
         """The device of one of a machine's training processes: each takes its own GPU."""
@@ -170,18 +174,23 @@ def device_names() -> dict[str, str]:
 
 def _cpu_has_bfloat16() -> bool:
     # Emulated bfloat16 is several times slower than float32, so only the real instructions count.
-    checks = (getattr(torch.cpu, name, None) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
-    return any(check and check() for check in checks)
+    if torch.backends.cpu.get_cpu_capability() != "AVX512":
+        return False
+    for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"):
+        with suppress(AttributeError, RuntimeError, TypeError):
+            if getattr(torch.cpu, name)():
+                return True
+    return False
 
 
 @contextmanager
-def half_the_threads(wanted: bool) -> Iterator[None]:
-    """Leave half of torch's threads unused meanwhile. Its threads wait for one another, and lose on shared cores."""
+def fewer_threads(share: float) -> Iterator[None]:
+    """Use this share of torch's threads meanwhile, or one. They spin as they wait, and so lose on shared cores."""
     threads = torch.get_num_threads()
-    if not wanted or threads == 1:
+    if share == 1 or threads == 1:
         yield
         return
-    torch.set_num_threads(threads // 2)
+    torch.set_num_threads(max(1, int(threads * share)))
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ import torch
 
 from vdenoise.engine.analysis import AnalysedFrame, Item, follow_motion
 from vdenoise.engine.calls import Call, CallMaker
-from vdenoise.engine.device import Device, Download, half_the_threads
+from vdenoise.engine.device import Device, Download, fewer_threads
 from vdenoise.engine.finishing import finish
 from vdenoise.engine.measuring import measure_noise
 from vdenoise.engine.overflow import run_calls
@@ -169,22 +169,27 @@ class Engine:
         Without `overlap` all of the work is done in the caller's thread, where it can be profiled.
         """
         followed = self.adapter.follow(frames) if self.adapter else frames
-        shares_cores = self.model.spec.light and self.model.int8
         # An adapter changes the model, so it may not run ahead of it.
         overlap = overlap and not self.adapter and self.device.where.type == "cpu"
-        with closing(frames), half_the_threads(shares_cores), closing(self._calls(followed, overlap)) as calls:
+        with closing(frames), fewer_threads(self._torch_share()), closing(self._calls(followed, overlap)) as calls:
             for call, result in run_calls(self.tiler, calls):
                 for index, source in enumerate(call.sources):
                     maps = {name: self.device.download(planes[index].float()) for name, planes in result.maps.items()}
                     yield source, self.device.download(result.frames[index].float()), maps
 
+    def _torch_share(self) -> float:
+        if self.model.runs_natively:
+            return 0
+        return 0.5 if self.model.spec.light and self.model.int8 else 1
+
     def _calls(self, frames: Iterator[AnalysedFrame[Item]], overlap: bool) -> Generator[Call, None, None]:
         """Each result waits for the last, so with `overlap` another thread does what need not wait, memory allowing."""
         calls, share = CallMaker(self.model, self.device, self.strength).calls(frames), self.model.spec.prepares
+        is_worth_a_thread = share == "half" or (share == "a little" and not self.model.runs_natively)
         for call in calls:
             yield call
-            if overlap and share != "nothing" and self._is_small(call):
-                with half_the_threads(share == "half"):
+            if overlap and is_worth_a_thread and self._is_small(call):
+                with fewer_threads(0.5 if share == "half" else 1):
                     yield from in_background(map(self._prepared, calls), 1, low_priority=share != "half")
                 return
 

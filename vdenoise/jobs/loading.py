@@ -8,8 +8,10 @@ from vdenoise.engine.nvidia import unusable_card
 from vdenoise.engine.stream import Engine
 from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.files import is_first_time
 from vdenoise.jobs.options import Options
 from vdenoise.models.base import Denoiser
+from vdenoise.native.library import SLOW_PATH, are_missing
 from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights, find_weights
 
@@ -51,6 +53,8 @@ def make_engine(
     if not options.mf2f:
         model.fold()
         model.int8 = device.int8 and model.has_int8_form
+        if device.where.type == "cpu" and model.has_int8_form and are_missing() and is_first_time("slow-path"):
+            notify(SLOW_PATH)
     if options.precision == "int8" and not model.int8:
         what = "--mf2f" if options.mf2f else f"these {model.name} weights"
         raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")

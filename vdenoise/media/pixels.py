@@ -12,6 +12,7 @@ from av.video.reformatter import ColorRange
 from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, VideoInfo
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import resample
+from vdenoise.native.library import kernels, run, suits
 
 SUBSAMPLINGS = {"444": (1, 1), "422": (2, 1), "440": (1, 2), "420": (2, 2), "411": (4, 1), "410": (4, 4)}
 BT709, BT601, RGB_MATRIX = 1, 6, 0
@@ -74,6 +75,22 @@ def from_light(linear: Array) -> Array:
     return np.asarray(np.sign(linear) * np.abs(linear) ** np.float32(1 / 2.2))
 
 
+def _to_floats(samples: Array, zero: float, unit: float) -> Array:
+    if samples.dtype.kind == "f" or kernels() is None:
+        return np.asarray((samples.astype(np.float32) - np.float32(zero)) * np.float32(1 / unit))
+    plane, (height, width) = np.empty(samples.shape, np.float32), samples.shape
+    run("samples_to_floats", height, samples, samples.strides[0], samples.itemsize, float(zero), 1 / unit, plane, width)
+    return plane
+
+
+def _to_samples(plane: Array, samples: Array, *, zero: float, unit: float, peak: int) -> None:
+    if suits(plane):
+        levels, (height, width) = (float(unit), zero + 0.5, float(peak)), plane.shape
+        run("floats_to_samples", height, plane, *levels, samples, samples.strides[0], samples.itemsize, width)
+    else:
+        samples[:] = np.clip(plane * np.float32(unit) + np.float32(zero + 0.5), 0, peak)
+
+
 def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
     """A decoded frame in the size and layout of `info`."""
     layout, name = info.layout, planar_format(info.layout)
@@ -89,10 +106,7 @@ def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) ->
         )
 
     def plane(index: int) -> Array:
-        zero, unit = _levels(layout)[index]
-        return np.asarray(
-            (plane_views(decoded, layout)[index].astype(np.float32) - np.float32(zero)) * np.float32(1 / unit)
-        )
+        return _to_floats(plane_views(decoded, layout)[index], *_levels(layout)[index])
 
     def picture() -> Picture:
         planes = tuple(map(plane, range(1 if layout.colour == "grey" else 3)))
@@ -117,12 +131,10 @@ def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str)
         *([frame.alpha()] if frame.alpha else []),
     ]
     for view, values, (zero, unit) in zip(plane_views(built, layout), planes, _levels(layout), strict=True):
-        values = resample(values, view.shape)
-        view[:] = (
-            values
-            if layout.bits == 32
-            else np.clip(values * np.float32(unit) + np.float32(zero + 0.5), 0, 2**layout.bits - 1)
-        )
+        if layout.bits == 32:
+            view[:] = resample(values, view.shape)
+        else:
+            _to_samples(resample(values, view.shape), view, zero=zero, unit=unit, peak=2**layout.bits - 1)
     built.color_range = colour_range(layout)
     if pixel_format == built.format.name:
         return built

@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import RGB_TO_YUV, YUV_TO_RGB, Array, Picture, mix_planes
+from vdenoise.native.library import run, suits
 
 Space = Literal["yuv420", "rgb", "bayer"]
 CHANNELS: dict[Space, int] = {"yuv420": 6, "rgb": 3, "bayer": 4}
@@ -26,13 +27,20 @@ def unshuffle(plane: Array) -> Array:
     """(H, W) to (4, H/2, W/2), repeating the last row or column of an odd size."""
     if plane.shape[0] % 2 or plane.shape[1] % 2:
         plane = np.pad(plane, ((0, plane.shape[0] % 2), (0, plane.shape[1] % 2)), mode="edge")
+    if suits(plane):
+        cells = np.empty((4, plane.shape[0] // 2, plane.shape[1] // 2), np.float32)
+        run("unshuffle", cells.shape[1], plane, cells, cells.shape[2])
+        return cells
     return np.stack([plane[0::2, 0::2], plane[0::2, 1::2], plane[1::2, 0::2], plane[1::2, 1::2]])
 
 
 def shuffle(cells: Array) -> Array:
     """(4, h, w) to (2h, 2w)."""
     plane = np.empty((2 * cells.shape[1], 2 * cells.shape[2]), cells.dtype)
-    plane[0::2, 0::2], plane[0::2, 1::2], plane[1::2, 0::2], plane[1::2, 1::2] = cells
+    if suits(cells):
+        run("shuffle", cells.shape[1], cells, plane, cells.shape[2])
+    else:
+        plane[0::2, 0::2], plane[0::2, 1::2], plane[1::2, 0::2], plane[1::2, 1::2] = cells
     return plane
 
 

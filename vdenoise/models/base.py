@@ -168,6 +168,11 @@ class Denoiser(nn.Module):
     def has_int8_form(self) -> bool:
         return False
 
+    @property
+    def runs_natively(self) -> bool:
+        """Whether its work is done by the native kernels, which have threads of their own."""
+        return False
+
     def forward(self, clip: Clip, span: range, state: Any = None) -> Result:
         """Denoise the frames `span` of `clip`. `state` is the last call's, or None at the start of a scene."""
         raise NotImplementedError

@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import Array, to_uint8
+from vdenoise.native.library import run, suits
 
 FlowQuality = Literal["quick", "fine"]
 _SMALLEST_SIDE = 48
@@ -68,14 +69,23 @@ def _shrink(plane: Array) -> Array:
     return cv2.resize(plane, None, fx=0.25, fy=0.25, interpolation=cv2.INTER_AREA)
 
 
-def _slopes(first: Array, aligned: Array) -> list[Array]:
-    both = first + aligned
-    return [cv2.Sobel(both, cv2.CV_32F, *order, ksize=1, scale=0.25) for order in ((1, 0), (0, 1))]
+def _equations(
+    first: Array, aligned: Array, wanted: Array, *, mismatch: Array, floor: float, flow: Array | None = None
+) -> list[Array]:
+    """The least-squares equations, at a quarter size, for a flow whose product with the slopes is `wanted`.
 
-
-def _sums(across: Array, down: Array, wanted: Array, trust: Array) -> list[Array]:
-    """The least-squares equations for a flow whose product with the slopes is `wanted`, at a quarter size."""
-    gx, gy = trust * across, trust * down
+    With `flow`, that product is wanted on top of its own. Pixels count by 1 / (`mismatch` + `floor`).
+    """
+    if suits(first, aligned, wanted, mismatch):
+        height, width = first.shape
+        sums = np.empty((5, round(height / 4), round(width / 4)), np.float32)
+        given = (first, aligned, wanted, None if flow is None else planar_flow(flow), mismatch, float(floor))
+        run("flow_equations", sums.shape[1], *given, sums, sums.shape[2], height, width)
+        return list(sums)
+    across, down = (cv2.Sobel(first + aligned, cv2.CV_32F, *order, ksize=1, scale=0.25) for order in ((1, 0), (0, 1)))
+    if flow is not None:
+        wanted = wanted + across * flow[..., 0] + down * flow[..., 1]
+    gx, gy = across / (mismatch + floor), down / (mismatch + floor)
     return [_shrink(product) for product in (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)]
 
 
@@ -93,11 +103,11 @@ def _smooth(first: Array, second: Array, flow: Array) -> Array:
     Pixels that match badly count less.
     """
     aligned = remap(second, flow, cv2.INTER_LINEAR)
-    (across, down), change = _slopes(first, aligned), aligned - first
-    change -= cv2.blur(change, (15, 15))
-    mismatch = cv2.blur(change * change, (5, 5))
-    trust = 1 / (mismatch + (float(np.median(mismatch[::8, ::8])) + 0.3))
-    sums = _sums(across, down, across * flow[..., 0] + down * flow[..., 1] - change, trust)
+    wanted = first - aligned
+    wanted -= cv2.blur(wanted, (15, 15))
+    mismatch = cv2.blur(wanted * wanted, (5, 5))
+    floor = float(np.median(mismatch[::8, ::8])) + 0.3
+    sums = _equations(first, aligned, wanted, mismatch=mismatch, floor=floor, flow=flow)
     wide = _solve(sums, 3.0, 0.05, cv2.split(_blur(_shrink(flow), 1.5)))
     return cv2.resize(cv2.merge(_solve(sums, 1.25, 0.5, wide)), first.shape[::-1])
 
@@ -108,8 +118,8 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     A correction, or a whole flow, that explains no more than noise would is dropped. What is still then stays still.
     """
     aligned = remap(second, flow)
-    (across, down), wanted = _slopes(first, aligned), first - aligned
-    sums = _sums(across, down, wanted, 1 / (cv2.blur(wanted * wanted, (5, 5)) + 1))
+    wanted = first - aligned
+    sums = _equations(first, aligned, wanted, mismatch=cv2.blur(wanted * wanted, (5, 5)), floor=1)
     (xx, xy, yy, x, y), (du, dv) = sums, _solve(sums, 1.0, 0.1, (0.0, 0.0))
     explained = _blur(du * _blur(x, 1.0) + dv * _blur(y, 1.0), 1.5)
     share = explained**2 / (explained**2 + _CHANCE_CORRECTION**2)
@@ -134,14 +144,32 @@ def positions(across: Array, down: Array) -> tuple[Array, Array]:
     return across + np.arange(width, dtype=np.float32), down + np.arange(height, dtype=np.float32)[:, None]
 
 
+def planar_flow(flow: Array) -> Array:
+    """(h, w, 2) to (2, h, w)."""
+    return np.asarray(cv2.transpose(flow.reshape(-1, 2)).reshape(2, *flow.shape[:2]))
+
+
+def warp_planes(planes: Array, flow: Array, *, bicubic: bool, has_cells: bool = False) -> Array:
+    """(C, h, w) along a (2, h, w) flow, by the native kernels. With `has_cells`, four planes are one image."""
+    (channels, height, width), warped = planes.shape, np.empty_like(planes)
+    assert flow.shape == (2, height, width)
+    kernel, more = ("warp_bicubic", [has_cells]) if bicubic else ("warp_bilinear", [])
+    run(kernel, height, planes, flow, warped, channels, width, *more, shared=channels > 2)
+    return warped
+
+
 def remap(plane: Array, flow: Array, interpolation: int = cv2.INTER_CUBIC) -> Array:
     """Sample `plane` at each pixel plus `flow` (h, w, 2), repeating the border."""
+    if interpolation != cv2.INTER_NEAREST and plane.shape == flow.shape[:2] and suits(plane, flow):
+        return np.asarray(warp_planes(plane[None], planar_flow(flow), bicubic=interpolation == cv2.INTER_CUBIC)[0])
     x, y = positions(flow[..., 0], flow[..., 1])
     return cv2.remap(plane, x, y, interpolation, borderMode=cv2.BORDER_REPLICATE)
 
 
 def remap_packed(frame: Array, flow: Array) -> Array:
     """Warp a (6, h, w) `yuv420` frame along a (2, h, w) flow, bicubically. Its four lumas are one image."""
+    if suits(frame, flow):
+        return warp_planes(frame, flow, bicubic=True, has_cells=True)
     _, height, width = frame.shape
     x, y = positions(*flow)
     luma, warped = np.empty((height, 2, width, 2), np.float32), np.empty(frame.shape, np.float32)

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.spaces import Space
-from vdenoise.motion.flow import positions, remap_packed
+from vdenoise.motion.flow import positions, remap_packed, warp_planes
 from vdenoise.motion.planes import each_plane, suits_opencv
 from vdenoise.motion.sampling import Padding, Sampling, sample_by_indexing
+from vdenoise.native.library import suits
 
 Arguments = ParamSpec("Arguments")
 PROFILED_AS = "vdenoise::warp"
@@ -68,7 +69,9 @@ def sample_grid(image: Tensor, grid: Tensor, mode: Sampling, padding: Padding = 
 def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: Padding = "border") -> Tensor:
     """Sample `image` (N, C, H, W) at each pixel plus `flow`."""
     if (mode, padding) == ("bilinear", "border") and suits_opencv(image, flow):
-        x, y = positions(*flow[0].numpy())
+        if suits(planes := image[0].numpy(), moves := flow[0].numpy()):
+            return torch.from_numpy(warp_planes(planes, moves, bicubic=False))[None]
+        x, y = positions(*moves)
         return each_plane(
             image, x.shape, lambda plane, out: cv2.remap(plane, x, y, cv2.INTER_LINEAR, out, cv2.BORDER_REPLICATE)
         )

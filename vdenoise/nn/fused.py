@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-# torch offers oneDNN's fused kernels only under a private name, so they are optional.
-_HAS_KERNELS = (
-    torch.backends.mkldnn.is_available()  # type: ignore[no-untyped-call, unused-ignore]
-    and torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    and hasattr(torch.ops.mkldnn, "_convolution_pointwise")
-)
-_FUSED_TYPES = {torch.float32} if _HAS_KERNELS else set()
-if _HAS_KERNELS and torch.ops.mkldnn._is_mkldnn_bf16_supported():
-    _FUSED_TYPES.add(torch.bfloat16)
+
+@cache
+def _can_fuse(dtype: torch.dtype) -> bool:
+    """torch offers oneDNN's fused kernels only under a private name, so they are used only once seen to work."""
+    if dtype not in (torch.float32, torch.bfloat16) or not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return False
+    layer, x = nn.utils.skip_init(Conv, 8, 8, 3, padding=1), torch.ones(1, 8, 4, 4, dtype=dtype)
+    for parameter in layer.parameters():
+        nn.init.constant_(parameter, -1 / 8)
+    try:
+        with torch.autocast("cpu", enabled=False):
+            results = [float(layer.fused(x, plus, 0.5)[0, 0, 1, 1]) for plus in (None, x)]
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+    return results == [-73 / 16, -65 / 16]
 
 
 def working_type(x: Tensor) -> torch.dtype:
@@ -41,12 +48,12 @@ class Conv(nn.Conv2d):
     def forward(self, x: Tensor, plus: Tensor | None = None, leak: float | None = None) -> Tensor:
         """conv(x) + `plus`, then a ReLU with the slope `leak` below zero, if one is given."""
         has_extras = plus is not None or leak is not None
-        if has_extras and x.is_cpu and not torch.is_grad_enabled() and working_type(x) in _FUSED_TYPES:
-            return self._fused(x, plus, leak)
+        if has_extras and x.is_cpu and not torch.is_grad_enabled() and _can_fuse(working_type(x)):
+            return self.fused(x, plus, leak)
         out = super().forward(x)
         return _activated(out if plus is None else out.add_(plus), leak)
 
-    def _fused(self, x: Tensor, plus: Tensor | None, leak: float | None) -> Tensor:
+    def fused(self, x: Tensor, plus: Tensor | None, leak: float | None) -> Tensor:
         dtype, bias = working_type(x), self.bias
         if plus is not None and plus.numel() == self.out_channels:
             bias = plus.flatten() if bias is None else bias + plus.flatten()

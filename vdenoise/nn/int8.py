@@ -1,4 +1,4 @@
-"""Convolutions in 8-bit integers, which CPUs with VNNI do twice as fast as bfloat16 and four times as fast as float32.
+"""Convolutions in 8-bit integers by torch, for where the native kernels cannot be used.
 
 Activations are (1, C, H, W) bytes in the channels-last layout. Each channel has its own step, which is folded
 into the weights on either side of it, so the kernels never see a scale.
@@ -6,7 +6,9 @@ into the weights on either side of it, so the kernels never see a scale.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import cv2
 import numpy as np
@@ -16,11 +18,29 @@ from torch import Tensor, nn
 MIDDLE = 128
 
 
+@cache
+def _weight_limit() -> int | None:
+    """The largest weight with which torch's kernels give exact sums here, or None if they do not work.
+
+    It offers them only under private names. Without VNNI they add pairs of products in 16 bits, which leaves 7.
+    """
+    if not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return None
+    layer, unit = nn.utils.skip_init(nn.Conv2d, 16, 16, 3, padding=1), Quantisation(torch.ones(16))
+    for parameter in layer.parameters():
+        nn.init.constant_(parameter, 1 / 512)
+    for limit in (127, 63):
+        x, total = (torch.full((1, 8, 8, 16), byte, dtype=torch.uint8).permute(0, 3, 1, 2) for byte in (255, 100))
+        with suppress(AttributeError, RuntimeError, TypeError):
+            convolve = Int8Conv(layer, unit, unit, limit=limit)
+            results = [int(y[0, 0, 4, 4]) for y in (convolve(x), convolve.add_to(total, x))]
+            if results == [start + round(9 * 16 * (255 - MIDDLE) / 512) for start in (MIDDLE, 100)]:
+                return limit
+    return None
+
+
 def cpu_has_int8_kernels() -> bool:
-    # Without VNNI the kernels add products in 16 bits, which overflow. torch offers them only under private names.
-    has_vnni = getattr(torch.cpu, "_is_vnni_supported", None)
-    names = ("qconv_prepack", "qconv_pointwise", "qconv2d_pointwise")
-    return bool(has_vnni and has_vnni() and all(hasattr(torch.ops.onednn, name) for name in names))
+    return _weight_limit() is not None
 
 
 @dataclass(frozen=True)
@@ -44,13 +64,19 @@ class Int8Conv:
     """`layer`, or its output channels `rows`, from bytes in `source` to bytes in `target`; without that, to floats."""
 
     def __init__(
-        self, layer: nn.Module, source: Quantisation, target: Quantisation | None, rows: slice = slice(None)
+        self,
+        layer: nn.Module,
+        source: Quantisation,
+        target: Quantisation | None,
+        rows: slice = slice(None),
+        *,
+        limit: int | None = None,
     ) -> None:
         assert isinstance(layer, nn.Conv2d) and layer.bias is not None
         self.source, self.target = source, target
         self.per_step = 1 / target.steps if target else torch.ones(layer.out_channels)
         weight = layer.weight.detach()[rows] * source.steps[:, None, None]
-        unit = weight.flatten(1).abs().amax(dim=1).clamp(min=1e-12) / 127
+        unit = weight.flatten(1).abs().amax(dim=1).clamp(min=1e-12) / (limit or _weight_limit() or 127)
         whole = (weight / unit[:, None, None, None]).round().to(torch.int8).contiguous()
         self.scales, self.bias = unit * self.per_step, layer.bias.detach()[rows] * self.per_step
         self.shape = (layer.stride, layer.padding, layer.dilation, 1)

@@ -10,12 +10,14 @@ import torch
 
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import pad_to
-from vdenoise.motion.flow import remap_packed
+from vdenoise.motion.flow import planar_flow, remap_packed
 from vdenoise.noise.bands import BLOCK
 from vdenoise.noise.estimator import NoiseEstimator, from_log
 
-_ESTIMATE_EVERY = 4
-_ESTIMATES_AVERAGED = 3
+_ESTIMATE_EVERY = 8
+_SECOND_ESTIMATE = 3
+"""A scene starts with a keyframe, whose noise is not that of the rest, so it is soon looked at again."""
+_ESTIMATES_AVERAGED = 2
 _AGREEMENT = 0.3
 """Earlier estimates count only where their logarithm is about this close to the newest."""
 _CELL = 32
@@ -33,19 +35,20 @@ def _activity(frame: Array) -> Array:
 class NoiseTracker:
     """For the `yuv420` frames of one scene, in order. A map is (bands, rows, columns), with blocks of 16x16 pixels.
 
-    It depends on twelve earlier frames at most, so a job that resumes gets the maps of an unbroken one.
+    It forgets within sixteen frames, so a job that resumes soon has the maps of an unbroken one.
     """
 
     def __init__(self, estimator: NoiseEstimator) -> None:
         self.estimator = estimator
         self.estimates: deque[Array] = deque(maxlen=_ESTIMATES_AVERAGED)
-        self.period = -1
+        self.period, self.frames = -1, 0
         self.activity = self.levels = np.zeros(0, np.float32)
 
     def update(self, number: int, frame: Array, neighbour: Array | None = None, flow: Array | None = None) -> Array:
         """The map of the frame that has `number` in its video, given flow(frame, neighbour) as (h, w, 2)."""
         activity, period = _activity(frame), number // _ESTIMATE_EVERY
-        if period != self.period or np.mean(np.abs(activity - self.activity) > _JUMP) > _JUMPED_SHARE:
+        is_due, self.frames = period != self.period or self.frames == _SECOND_ESTIMATE, self.frames + 1
+        if is_due or np.mean(np.abs(activity - self.activity) > _JUMP) > _JUMPED_SHARE:
             self.period, self.activity = period, activity
             self.estimates.append(self._estimate(frame, neighbour, flow))
             self.levels = from_log(torch.from_numpy(self._averaged())).numpy()
@@ -56,7 +59,7 @@ class NoiseTracker:
         if neighbour is None or flow is None:
             change, has_neighbour = np.zeros_like(frame), torch.zeros(1, 1, 1, 1)
         else:
-            change, has_neighbour = frame - remap_packed(neighbour, flow.transpose(2, 0, 1)), torch.ones(1, 1, 1, 1)
+            change, has_neighbour = frame - remap_packed(neighbour, planar_flow(flow)), torch.ones(1, 1, 1, 1)
         inputs = (torch.from_numpy(pad_to(array, BLOCK))[None] for array in (frame, change))
         return np.asarray(self.estimator(*inputs, has_neighbour)[0].contiguous().numpy())
 

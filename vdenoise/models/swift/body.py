@@ -1,4 +1,4 @@
-"""swift's U-Net, in floating point and in 8-bit integers."""
+"""swift's U-Net, in floating point, and in 8-bit integers by torch's own kernels."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from vdenoise.nn.layers import Up, channels_last, conv, init_near_zero, planar, 
 from vdenoise.nn.whitening import soft_clip
 
 _RANGE_IN_CHECKPOINTS = "reach"
-_LEAK = 0.3
+LEAK = 0.3
 """The head leaks, so that subtracting the noise need not be learned through a ReLU."""
-_LIMIT = 6.0
+VIEW_LIMIT = 6.0
 """Inputs in units of the noise are squashed to this."""
-_HINT_LIMIT, _DESCRIPTION_LIMIT = 2.0, 5.0
+_HINT_LIMIT, DESCRIPTION_LIMIT = 2.0, 5.0
 _CLIPPED_SHARE, _RANGE_SHARE = 1e-3, 0.7
 """Clipping the rarest values of the busiest clip costs less than coarser steps for all."""
 
@@ -33,7 +33,7 @@ class Body(nn.Module):
     def __init__(self, config: SwiftConfig, *, views: int, hints: int, colours: int, outputs: int) -> None:
         super().__init__()
         self.widths = widths = config.widths
-        self.limits = torch.tensor([_LIMIT] * views + [_HINT_LIMIT] * hints, device="cpu")
+        self.limits = torch.tensor([VIEW_LIMIT] * views + [_HINT_LIMIT] * hints, device="cpu")
         self.head = conv(views + hints, widths[0])
         self.described = config.bands + 1
         self.noise = nn.ModuleList(init_near_zero(conv(self.described, width, 1), 0.5) for width in widths[:2])
@@ -53,11 +53,11 @@ class Body(nn.Module):
 
     def forward(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Conditioning) -> Tensor:
         """`views` and `coarse` are in units of the noise; `hints` lie within two of zero."""
-        x = channels_last(*(soft_clip(view, _LIMIT) for view in views), *hints)
-        skips = [self.encoder[0](self.head(x, self.noise[0](channels_last(noise.description)), leak=_LEAK))]
+        x = channels_last(*(soft_clip(view, VIEW_LIMIT) for view in views), *hints)
+        skips = [self.encoder[0](self.head(x, self.noise[0](channels_last(noise.description)), leak=LEAK))]
         added = {
             1: self.noise[1](channels_last(noise.half_description)),
-            2: self.coarse(channels_last(soft_clip(coarse, _LIMIT))),
+            2: self.coarse(channels_last(soft_clip(coarse, VIEW_LIMIT))),
         }
         for level, down in enumerate(self.down, start=1):
             skips.append(self.encoder[level](down(skips[-1], added.get(level))))
@@ -90,6 +90,15 @@ class Body(nn.Module):
         sums = [[entries[level], *self.up[level : level + 1].children(), *self.blocks(level)] for level in levels]
         return sums + [[block.get_submodule("first")] for level in levels for block in self.blocks(level)]
 
+    def quantisations(self) -> tuple[list[Quantisation], dict[nn.Module, Quantisation]]:
+        """Of each level's running sum; and of the inside of each block, by its first layer."""
+        ranges = self.activation_range
+        sums = [Quantisation.signed(limits[:width]) for limits, width in zip(ranges, self.widths, strict=False)]
+        firsts = list(zip((group[0] for group in self.stages()), ranges, strict=True))[len(sums) :]
+        return sums, {
+            first: Quantisation.rectified(limits[: len(first.get_parameter("bias"))]) for first, limits in firsts
+        }
+
     @contextmanager
     def measuring(self) -> Iterator[None]:
         """Set `activation_range` from the calls made meanwhile."""
@@ -97,7 +106,7 @@ class Body(nn.Module):
         def note(stage: int, layer: nn.Module, inputs: object, output: Tensor) -> None:
             values = output.float().transpose(0, 1).flatten(1)
             # The head's bytes are made before it leaks.
-            values = torch.minimum(values, values / _LEAK) if layer is self.head else values
+            values = torch.minimum(values, values / LEAK) if layer is self.head else values
             largest = values.abs().topk(1 + int(values.shape[1] * _CLIPPED_SHARE)).values[:, -1]
             self.activation_range[stage, : len(largest)].clamp_(min=_RANGE_SHARE * largest)
 
@@ -112,7 +121,7 @@ class Body(nn.Module):
 
 
 def _soft_clipped(view: Tensor) -> tuple[Tensor, float, float]:
-    return (view * (2 / _LIMIT)).sigmoid_(), 2 * MIDDLE, 0
+    return (view * (2 / VIEW_LIMIT)).sigmoid_(), 2 * MIDDLE, 0
 
 
 def _head_with_noise(body: Body) -> nn.Conv2d:
@@ -126,23 +135,19 @@ def _head_with_noise(body: Body) -> nn.Conv2d:
 
 
 def _description_bytes(description: Tensor) -> tuple[Tensor, float, float]:
-    return description, MIDDLE / _DESCRIPTION_LIMIT, MIDDLE
+    return description, MIDDLE / DESCRIPTION_LIMIT, MIDDLE
 
 
 class Int8Body:
     """A measured `Body` for one frame at a time, on a CPU."""
 
     def __init__(self, body: Body) -> None:
-        sums = [
-            Quantisation.signed(limits[:width])
-            for limits, width in zip(body.activation_range, body.widths, strict=False)
-        ]
-        insides = dict(zip((group[0] for group in body.stages()), body.activation_range, strict=True))
+        sums, insides = body.quantisations()
 
         def pairs(blocks: nn.Module, outside: Quantisation) -> list[tuple[Int8Conv, Int8Conv]]:
             made = []
             for first, second in (block.children() for block in blocks.children()):
-                inside = Quantisation.rectified(insides[first][: len(outside.steps)])
+                inside = insides[first]
                 made.append((Int8Conv(first, outside, inside), Int8Conv(second, inside, outside)))
             return made
 
@@ -153,7 +158,7 @@ class Int8Body:
 
         self.noise = body.noise
         self.head = Int8Conv(body.head, Quantisation.signed(body.limits), sums[0])
-        described = torch.full((body.described,), _DESCRIPTION_LIMIT)
+        described = torch.full((body.described,), DESCRIPTION_LIMIT)
         self.mapped_head = Int8Conv(
             _head_with_noise(body), Quantisation.signed(torch.cat([body.limits, described])), sums[0]
         )
@@ -175,7 +180,7 @@ class Int8Body:
             x = self.head(interleaved(inputs), shifts[0])
         else:
             x = self.mapped_head(interleaved([*inputs, _description_bytes(noise.description)]))
-        skips = [_through(self.encoder[0], leaked(x, _LEAK))]
+        skips = [_through(self.encoder[0], leaked(x, LEAK))]
         for level, down in enumerate(self.down, start=1):
             x = down(skips[-1], shifts[1] if level == 1 else None)
             if level == 1 and not noise.is_uniform:

@@ -11,6 +11,8 @@ from vdenoise.nn.filters import downsample, upsample
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.whitening import cell_means, soft_clip
 
+MAX_LOGIT = 8
+
 
 class Merge(nn.Module):
     """Weighs each aligned neighbour by how well it matches, working at half the grid's size."""
@@ -48,7 +50,7 @@ class Merge(nn.Module):
             closer = [blank if d is None else self._evidence(d - draft) for d in differences]
             condition = self.against_draft(channels_last(*closer), condition)
         logits = planar(self.body(self.head(channels_last(*parts), condition)))
-        odds = torch.exp((logits * 2).clamp(max=8)) * (1 - missing[..., :1, :1])
+        odds = torch.exp((logits * 2).clamp(max=MAX_LOGIT)) * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
         return upsample(weights)
 

@@ -21,10 +21,12 @@ from vdenoise.models.swift.conditioning import Conditioning
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
+from vdenoise.models.swift.native import NativeStep, suits_native
 from vdenoise.motion.warp import warp, warp_bayer, warp_frame
 from vdenoise.nn.dead_relu import dead_relu_penalty, latest_inputs
 from vdenoise.nn.filters import blur, downsample, upsample
 from vdenoise.nn.flips import Flip
+from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel, soft_clip
 
 _DEAD_RELU_WEIGHT = 0.2
@@ -81,12 +83,21 @@ class Swift(Denoiser):
         return self.config.integer and bool(self.body.activation_range.any())
 
     @cached_property
-    def _int8_body(self) -> Int8Body:
-        return Int8Body(self.body)
+    def _native_step(self) -> NativeStep | None:
+        return NativeStep(self.merge, self.body, self.config) if suits_native(self.config) else None
+
+    @cached_property
+    def _int8_body(self) -> Int8Body | Body:
+        """For where there is no `_native_step`."""
+        return Int8Body(self.body) if cpu_has_int8_kernels() else self.body
+
+    @property
+    def runs_natively(self) -> bool:
+        return self.int8 and self._native_step is not None
 
     def __getstate__(self) -> dict[str, object]:
         # The kernels' packed weights cannot be copied, and are quickly made again.
-        return {name: value for name, value in self.__dict__.items() if name != "_integer_body"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("_int8_body", "_native_step")}
 
     @torch.no_grad()
     def calibrate(self, batches: list[TrainBatch]) -> None:
@@ -148,9 +159,14 @@ class Swift(Denoiser):
         frames = []
         for t in span:
             known = self._aligned_drafts(clip, t, drafts) if drafts else []
-            height, width = clip.frames[t].shape[-2:]
-            noise = Conditioning.of(clip.noise[t], (height, width), self.spec.space, self.config.bands)
-            state = self._step(clip.frames[t], *self._align(clip, t, state), noise, known)
+            frame, (neighbours, hidden) = clip.frames[t], self._align(clip, t, state)
+            if self.int8 and self._native_step:
+                state = SwiftState(*self._native_step(frame, neighbours, hidden, clip.noise[t], known))
+            else:
+                noise = Conditioning.of(
+                    clip.noise[t], (frame.shape[2], frame.shape[3]), self.spec.space, self.config.bands
+                )
+                state = self._step(frame, neighbours, hidden, noise, known)
             frames.append(state.result)
         return Result(frames, state)
 

@@ -1,0 +1,179 @@
+"""The native kernels against the code that defines them. scripts/check_kernels.sh runs these under AddressSanitizer."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from tests.support.clips import make_video, noisy_video
+from tests.support.models import CPU
+from tests.support.reading import mean_psnr, pictures
+from vdenoise.engine.stream import Engine
+from vdenoise.media.spaces import pack, shuffle, unshuffle
+from vdenoise.motion.flow import dis_flow, guide, warp_planes
+from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.native import build, library
+from vdenoise.native.conv import Grid, NativeConv, Term
+from vdenoise.noise.bands import detail_powers
+from vdenoise.weights.noise_map import noise_estimator
+from vdenoise.weights.store import find_weights
+
+pytestmark = pytest.mark.skipif(
+    library.kernels() is None and not (os.environ.get("CI") and build.is_x86()),
+    reason="the native kernels are not compiled, or this CPU has no AVX2",
+)
+SIZES = [(1, 1), (5, 3), (9, 17), (20, 70), (33, 131)]
+
+
+@contextmanager
+def capped(instructions):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("VDENOISE_CPU", instructions)
+        library.kernels.cache_clear()
+        yield
+    library.kernels.cache_clear()
+
+
+@pytest.fixture(params=["avx2", "avx512"])
+def instructions(request):
+    with capped(request.param):
+        if library.kernels().instructions != request.param:
+            pytest.skip("this CPU has no AVX-512 VNNI")
+        yield
+
+
+def both_ways(function):
+    """Its result by the kernels, and without them."""
+    native = function()
+    with capped("none"):
+        return native, function()
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(("speed", "roughness"), [(0, 0), (0, 0.05), (2.5, 0.3), (-7, 0), (0, 5), (300, 40)])
+def test_warps_agree_with_torch_at_borders_and_under_any_motion(size, speed, roughness):
+    frame, flow = torch.rand(1, 6, *size), speed + roughness * torch.randn(1, 2, *size)
+    # A gradient keeps torch on its own kernels.
+    packed, planes = warp_frame(frame, flow.clone().requires_grad_(), "yuv420"), warp(frame, flow.requires_grad_())
+    arrays = frame[0].numpy(), flow[0].detach().numpy()
+    assert np.allclose(warp_planes(*arrays, bicubic=True, has_cells=True), packed.detach()[0], atol=2e-4)
+    assert np.allclose(warp_planes(*arrays, bicubic=False), planes.detach()[0], atol=2e-4)
+
+
+@pytest.mark.usefixtures("instructions")
+def test_a_flow_that_is_not_finite_reads_nothing_outside_the_frame():
+    flow = np.resize(np.float32([np.nan, np.inf, -np.inf, 3e38, 0]), (2, 20, 40))
+    assert np.allclose(warp_planes(np.ones((6, 20, 40), "f4"), flow, bicubic=True, has_cells=True), 1)
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(("kernel", "stride", "dilation"), [(3, 1, 1), (3, 1, 2), (1, 1, 1), (2, 2, 1), (3, 2, 1)])
+@pytest.mark.parametrize("zero", [None, 0, 128])
+def test_convolutions_agree_with_torch(size, kernel, stride, dilation, zero):
+    rng, size = np.random.default_rng(0), (size[0] * stride, size[1] * stride)
+    weight, bias = rng.integers(-63, 64, (11, 8, kernel, kernel)).astype("f4"), rng.normal(size=11)
+    weight[:, 0, 0, 0] = 63
+    values = rng.integers(0, 256, (8, *size), dtype="u1")
+    grid = Grid(8 if zero is None else 2, *size, zero)
+    if zero is None:
+        grid.planes[:] = values
+    else:
+        for plane in range(2):
+            grid.set_bytes(plane, values[4 * plane : 4 * plane + 4].transpose(1, 2, 0))
+    conv = NativeConv([Term(weight, zero, stride, dilation)], bias, slope=0.25, weight_limit=63)
+    operands = (torch.tensor(array).double() for array in (values[None] - np.float32(zero or 0), weight, bias))
+    expected = functional.conv2d(*operands, stride, dilation * ((kernel - 1) // 2), dilation)
+    assert np.allclose(conv(grid).planes[:11], functional.leaky_relu(expected[0], 0.25), atol=0.1)
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("size", SIZES)
+def test_packing_is_exact(size):
+    plane = np.random.default_rng(0).random(size, dtype="f4")
+    assert np.array_equal(*both_ways(lambda: unshuffle(plane)))
+    assert np.array_equal(shuffle(unshuffle(plane))[: size[0], : size[1]], plane)
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("pixel_format", ["yuv420p", "yuv422p10le"])
+def test_samples_come_and_go_as_without_the_kernels(run, tmp_path, pixel_format):
+    source = make_video(tmp_path / "in.mkv", "-pix_fmt", pixel_format, "-c:v", "ffv1", size="38x22", frames=1)
+    run(source, tmp_path / "out.mkv", "--strength", 0)
+    native, plain = both_ways(lambda: pictures(source)[0].planes)
+    assert all(map(np.array_equal, native, plain))
+    assert all(map(np.array_equal, pictures(tmp_path / "out.mkv")[0].planes, plain))
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("size", [(96, 128), (102, 150), (110, 274)])
+def test_the_flow_is_refined_as_without_the_kernels(size):
+    first, second = (guide(p.planes[0][::2, ::2].copy()) for p in noisy_video(frames=2, size=size, pan=3).noisy)
+    native, plain = both_ways(lambda: dis_flow(first, second))
+    assert np.abs(plain).mean() > 0.3 and np.abs(native - plain).mean() < 0.01
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("size", [(16, 16), (48, 304)])
+def test_the_noise_map_is_estimated_as_without_the_kernels(size):
+    first, second = (torch.from_numpy(pack(p, "yuv420"))[None] for p in noisy_video(frames=2, size=size).noisy)
+    assert torch.allclose(*both_ways(lambda: detail_powers(first)), rtol=1e-3, atol=1e-8)
+    estimator = noise_estimator.__wrapped__()
+    assert torch.allclose(*both_ways(lambda: estimator(first, first - second, torch.ones(1, 1, 1, 1))), atol=5e-3)
+
+
+def swift(preset, frames, *, int8, **settings):
+    model = find_weights(None, preset).load()
+    model.int8 = int8
+    results = list(Engine(model, CPU, **settings).denoise_pictures(frames))
+    assert model.runs_natively == int8
+    return results
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
+@pytest.mark.parametrize(("size", "pan"), [((18, 6), 1), ((38, 54), 0), ((48, 146), 13)])
+def test_swift_agrees_with_torch_on_odd_sizes_at_borders_under_large_motion_and_over_a_cut(preset, size, pan):
+    shots = [noisy_video(sigma, frames=3, size=size, pan=pan, seed=seed) for sigma, seed in ((20, 3), (6, 8))]
+    noisy = [frame for shot in shots for frame in shot.noisy]
+    for native, defined, frame in zip(*(swift(preset, noisy, int8=on) for on in (True, False)), noisy, strict=True):
+        for ours, theirs, given in zip(native.planes, defined.planes, frame.planes, strict=True):
+            removed = np.sqrt(np.mean(np.square(theirs - given))) + 0.5 / 255
+            edges = (np.s_[:], np.s_[:2], np.s_[-2:], np.s_[:, :2], np.s_[:, -2:])
+            assert max(np.sqrt(np.mean(np.square(ours - theirs)[edge])) for edge in edges) < 0.3 * removed
+
+
+def test_any_number_of_threads_gives_the_same_samples():
+    noisy, threads, results = noisy_video(frames=2, size=(256, 64)).noisy, cv2.getNumThreads(), []
+    for count in (1, 4):
+        cv2.setNumThreads(count)
+        results.append(swift("fast", noisy, int8=True))
+    cv2.setNumThreads(threads)
+    assert all(np.array_equal(a.planes[0], b.planes[0]) for a, b in zip(*results, strict=True))
+
+
+def test_tiles_agree_with_whole_frames():
+    noisy = noisy_video(frames=3, size=(48, 400)).noisy
+    assert mean_psnr(*(swift("balanced", noisy, int8=True, tile=tile) for tile in (None, 128))) > 50
+
+
+def test_without_the_libraries_the_slow_path_is_taken_and_named_once(cli, tmp_path, monkeypatch):
+    command = ("run", make_video(tmp_path / "in.mkv", "-c:v", "ffv1", frames=3), "--preset", "fast", "--quiet")
+    assert "slow path" not in cli(*command, tmp_path / "quick.mkv").err
+    monkeypatch.setenv("VDENOISE_KERNELS", str(tmp_path))
+    with capped("avx512"):
+        assert ["slow path" in cli(*command, tmp_path / "slow.mkv", "-y").err for _ in range(2)] == [True, False]
+    assert mean_psnr(pictures(tmp_path / "slow.mkv"), pictures(tmp_path / "quick.mkv")) > 45
+
+
+def test_torchs_own_kernels_are_given_seven_bit_weights_on_avx2():
+    check = "from vdenoise.nn import int8; print(int8._weight_limit())"
+    limits = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2", "ATEN_CPU_CAPABILITY": "avx2"}
+    assert subprocess.run([sys.executable, "-c", check], env=limits, capture_output=True).stdout.split() == [b"63"]

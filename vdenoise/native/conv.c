@@ -1,0 +1,138 @@
+/* Convolutions as a list of taps. A lane is a position, so no layer needs its channels interleaved or transposed. */
+
+#include "vectors.h"
+
+#define OUTPUTS 8 /* channels that are summed at once */
+#define VECTORS (LANES == 16 ? 3 : 1) /* as many as the registers hold */
+#define MAX_TAPS 2048
+
+/* Where output position (0, 0) reads one input, and how far on the next output row does. */
+typedef struct {
+    const int32_t *origin;
+    idx row_step;
+} Tap;
+
+enum Ending { TO_FLOATS, TO_BYTES, ADD_TO_BYTES, ADD_TO_DOUBLED_BYTES };
+
+typedef struct {
+    const Tap *taps;
+    idx count;
+    idx strided;            /* how many of the first taps read every second column */
+    const int32_t *weights; /* [outputs / 8][taps][8], each a float or four signed bytes */
+    const float *scales, *biases;
+    idx outputs, width;
+    idx is_float, ending;
+    Grid target;
+    float slope, zero; /* of the leaky ReLU, and of the target's bytes */
+} Conv;
+
+INLINE ints added(ints old, const floats *values) {
+    ints bytes[4];
+    UNROLLED for (int i = 0; i < 4; i++) bytes[i] = to_byte(values[i] + to_floats(old >> 8 * i & 255));
+    return quad(bytes[0], bytes[1], bytes[2], bytes[3]);
+}
+
+INLINE void finish(const Conv *conv, floats *values, idx block, idx y, idx x) {
+    const Grid *target = &conv->target;
+    idx n = conv->width - x;
+    UNROLLED for (int i = 0; i < OUTPUTS; i++) {
+        values[i] = values[i] * conv->scales[OUTPUTS * block + i] + conv->biases[OUTPUTS * block + i];
+        values[i] = maximum(values[i], values[i] * conv->slope);
+    }
+    if (conv->ending == TO_FLOATS) {
+        UNROLLED for (int i = 0; i < OUTPUTS; i++) store(grid_at(target, OUTPUTS * block + i, y, x), values[i], n);
+    } else if (conv->ending == ADD_TO_DOUBLED_BYTES) {
+        /* A pixel shuffle. A block holds four channels of two neighbouring columns; the even rows' blocks are first. */
+        idx quads = conv->outputs / (2 * OUTPUTS);
+        int32_t *to = grid_at(target, block % quads, 2 * y + block / quads, 2 * x);
+        floats low = load_all(to), high = load_all(to + LANES);
+        floats left = (floats)added((ints)evens(low, high), values);
+        floats right = (floats)added((ints)odds(low, high), values + 4);
+        store(to, zip_low(left, right), 2 * n);
+        store(to + LANES, zip_high(left, right), 2 * n - LANES);
+    } else {
+        UNROLLED for (int half = 0; half < 2; half++) {
+            int32_t *to = grid_at(target, 2 * block + half, y, x);
+            ints zeros = (ints){0} + (int32_t)((uint32_t)conv->zero * 0x01010101u);
+            store(to, (floats)added(conv->ending == ADD_TO_BYTES ? (ints)load_all(to) : zeros, values + 4 * half), n);
+        }
+    }
+}
+
+INLINE void int8_tile(const Conv *conv, const int32_t **inputs, idx block, idx y, idx x, int vectors) {
+    ints sums[VECTORS][OUTPUTS] = {0}, bytes[VECTORS];
+    const int32_t *weights = conv->weights + block * conv->count * OUTPUTS;
+    idx k = 0;
+    for (; k < conv->strided; k++, weights += OUTPUTS) {
+        UNROLLED for (int v = 0; v < vectors; v++) {
+            const int32_t *from = inputs[k] + 2 * (x + v * LANES);
+            bytes[v] = (ints)evens(load_all(from), load_all(from + LANES));
+        }
+        UNROLLED for (int i = 0; i < OUTPUTS; i++)
+            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] = add_dot(sums[v][i], bytes[v], weights[i]);
+    }
+    for (; k < conv->count; k++, weights += OUTPUTS) {
+        UNROLLED for (int v = 0; v < vectors; v++) bytes[v] = (ints)load_all(inputs[k] + x + v * LANES);
+        UNROLLED for (int i = 0; i < OUTPUTS; i++)
+            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] = add_dot(sums[v][i], bytes[v], weights[i]);
+    }
+    UNROLLED for (int v = 0; v < vectors; v++) {
+        floats values[OUTPUTS];
+        UNROLLED for (int i = 0; i < OUTPUTS; i++) values[i] = to_floats(sums[v][i]);
+        finish(conv, values, block, y, x + v * LANES);
+    }
+}
+
+INLINE void float_tile(const Conv *conv, const int32_t **inputs, idx block, idx y, idx x, int vectors) {
+    floats sums[VECTORS][OUTPUTS] = {0}, values[VECTORS];
+    const float *weights = (const float *)conv->weights + block * conv->count * OUTPUTS;
+    idx k = 0;
+    for (; k < conv->strided; k++, weights += OUTPUTS) {
+        UNROLLED for (int v = 0; v < vectors; v++) {
+            const int32_t *from = inputs[k] + 2 * (x + v * LANES);
+            values[v] = evens(load_all(from), load_all(from + LANES));
+        }
+        UNROLLED for (int i = 0; i < OUTPUTS; i++)
+            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] += values[v] * weights[i];
+    }
+    for (; k < conv->count; k++, weights += OUTPUTS) {
+        UNROLLED for (int v = 0; v < vectors; v++) values[v] = load_all(inputs[k] + x + v * LANES);
+        UNROLLED for (int i = 0; i < OUTPUTS; i++)
+            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] += values[v] * weights[i];
+    }
+    UNROLLED for (int v = 0; v < vectors; v++) finish(conv, sums[v], block, y, x + v * LANES);
+}
+
+INLINE void tile(const Conv *conv, const int32_t **inputs, idx y, idx x, int vectors) {
+    for (idx block = 0; block < conv->outputs / OUTPUTS; block++) {
+        if (conv->is_float)
+            float_tile(conv, inputs, block, y, x, vectors);
+        else
+            int8_tile(conv, inputs, block, y, x, vectors);
+    }
+}
+
+KERNEL convolve(Rows *rows, const Conv *given) {
+    const Conv conv = *given; /* a copy, which no store can change */
+    const int32_t *inputs[MAX_TAPS];
+    FOR_ROWS(y, rows) {
+        for (idx k = 0; k < conv.count; k++) inputs[k] = conv.taps[k].origin + y * conv.taps[k].row_step;
+        for (idx x = 0; x < conv.width;) {
+            idx left = (conv.width - x + LANES - 1) / LANES;
+            /* Four vectors are quicker as two and two than as three and one. */
+            int vectors = VECTORS == 1 || left == 1 ? 1 : left == 2 || left == 4 ? 2 : 3;
+            if (vectors == 1)
+                tile(&conv, inputs, y, x, 1);
+            else if (vectors == 2)
+                tile(&conv, inputs, y, x, VECTORS > 1 ? 2 : 1);
+            else
+                tile(&conv, inputs, y, x, VECTORS);
+            x += vectors * LANES;
+        }
+    }
+}
+
+__attribute__((visibility("default"))) int cpu_has_avx512_vnni(void) {
+    return __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") &&
+           __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+}

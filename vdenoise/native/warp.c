@@ -1,0 +1,113 @@
+/* Warps with a repeated border, exact for any flow.
+
+   Flow is smooth, so the positions in a vector mostly move by the same whole number of pixels, give or take one.
+   They then read through one window that is a tap wider, with plain loads. Elsewhere each lane gathers its own. */
+
+#include "vectors.h"
+
+#define MAX_TAPS 5
+
+/* Along one axis. */
+typedef struct {
+    ints first; /* for each lane, the offset of its first tap */
+    int is_shared;
+    floats weights[MAX_TAPS];
+} Window;
+
+INLINE Window window(floats offset, int taps) {
+    floats whole = floored(offset), t = offset - whole, kernel[MAX_TAPS] = {1 - t, t, splat(0), splat(0), splat(0)};
+    if (taps == 5) { /* Keys' cubic with a = -0.75, as in torch and OpenCV */
+        floats s = 1 - t;
+        kernel[0] = -0.75f * t * s * s, kernel[3] = -0.75f * s * t * t;
+        kernel[1] = (1.25f * t - 2.25f) * t * t + 1, kernel[2] = (1.25f * s - 2.25f) * s * s + 1;
+    }
+    ints own = rounded(whole);
+    int least = own[0] - any(own < own[0]);
+    Window result;
+    result.is_shared = !any((own < least) | (own > least + 1));
+    result.first = result.is_shared ? (ints){0} + least : own;
+    ints is_later = own != result.first;
+    UNROLLED for (int k = 0; k < taps; k++)
+        result.weights[k] = choose(is_later, k ? kernel[k - 1] : splat(0), kernel[k]);
+    result.first -= (taps - 3) / 2;
+    return result;
+}
+
+INLINE ints within(ints at, idx length) {
+    ints last = (ints){0} + (int32_t)(length - 1);
+    at &= at > 0;
+    return (at & (at <= last)) | (last & (at > last));
+}
+
+/* The samples of `cell` x `cell` planes that are the corners of the cells of one image, for the positions from (y, x).
+   With a `cell` of 1 that is a plain plane. */
+INLINE void sample_by(const float *planes, float *to, idx height, idx width, idx y, idx x, idx n, const Window *across,
+                      const Window *down, int taps, int cell, int gathers) {
+    int side = taps + cell - 1;
+    idx top = cell * y + down->first[0], left = cell * x + across->first[0], size = height * width;
+    floats sums[2][2] = {{splat(0), splat(0)}, {splat(0), splat(0)}};
+    UNROLLED for (int j = 0; j < side; j++) {
+        floats row[MAX_TAPS + 1];
+        if (gathers) {
+            ints lines = within((int32_t)(cell * y + j) + down->first, cell * height);
+            ints starts = (lines & (cell - 1)) * (int32_t)(cell * size) + (lines >> (cell - 1)) * (int32_t)width;
+            UNROLLED for (int i = 0; i < side; i++) {
+                ints columns = within(cell * ((int32_t)x + lane_numbers()) + i + across->first, cell * width);
+                row[i] = gather(planes, starts + (-(columns & (cell - 1)) & (int32_t)size) + (columns >> (cell - 1)));
+            }
+        } else {
+            idx line = top + j < 0 ? 0 : top + j >= cell * height ? cell * height - 1 : top + j;
+            const float *from = planes + (line & (cell - 1)) * cell * size + (line >> (cell - 1)) * width;
+            UNROLLED for (int i = 0; i < side; i++)
+                row[i] = load_all(from + ((left + i) & (cell - 1)) * size + ((left + i) >> (cell - 1)));
+        }
+        UNROLLED for (int column = 0; column < cell; column++) {
+            floats value = splat(0);
+            UNROLLED for (int i = 0; i < taps; i++) value += row[column + i] * across->weights[i];
+            UNROLLED for (int line = 0; line < cell; line++)
+                if (j - line >= 0 && j - line < taps) sums[line][column] += value * down->weights[j - line];
+        }
+    }
+    UNROLLED for (int corner = 0; corner < cell * cell; corner++)
+        store(to + corner * size + y * width + x, sums[corner / cell][corner % cell], n);
+}
+
+INLINE void sample(const float *planes, float *to, idx height, idx width, idx y, idx x, idx n, const Window *across,
+                   const Window *down, int taps, int cell) {
+    idx left = cell * x + across->first[0], right = left + taps + cell - 1 + cell * LANES;
+    idx next_line = y + (down->first[0] + taps + cell) / cell;
+    if (next_line >= 0 && next_line < height)
+        UNROLLED for (int corner = 0; corner < cell * cell; corner++)
+            prefetch(planes + (corner * height + next_line) * width + x);
+    if (across->is_shared && down->is_shared && left >= 0 && right <= cell * width)
+        sample_by(planes, to, height, width, y, x, n, across, down, taps, cell, 0);
+    else
+        sample_by(planes, to, height, width, y, x, n, across, down, taps, cell, 1);
+}
+
+INLINE void warp_rows(Rows *rows, const float *image, const float *flow, float *warped, idx channels, idx width,
+                      int taps, idx has_cells) {
+    idx height = rows->count, size = height * width;
+    FOR_ROWS(y, rows) FOR_COLUMNS(x, n, width) {
+        /* The limit keeps a wild or non-finite flow from overflowing an index. */
+        floats u = clamp(load(flow + y * width + x, n), -1e5f, 1e5f);
+        floats v = clamp(load(flow + size + y * width + x, n), -1e5f, 1e5f);
+        if (has_cells) {
+            Window across = window(2 * u, taps), down = window(2 * v, taps);
+            sample(image, warped, height, width, y, x, n, &across, &down, taps, 2);
+        }
+        Window across = window(u, taps), down = window(v, taps);
+        for (idx c = has_cells ? 4 : 0; c < channels; c++)
+            sample(image + c * size, warped + c * size, height, width, y, x, n, &across, &down, taps, 1);
+    }
+}
+
+KERNEL warp_bilinear(Rows *rows, const float *image, const float *flow, float *warped, idx channels, idx width) {
+    warp_rows(rows, image, flow, warped, channels, width, 3, 0);
+}
+
+/* With `has_cells`, the first four channels are the corners of one image. */
+KERNEL warp_bicubic(Rows *rows, const float *image, const float *flow, float *warped, idx channels, idx width,
+                    idx has_cells) {
+    warp_rows(rows, image, flow, warped, channels, width, 5, has_cells);
+}
