@@ -27,7 +27,7 @@ def analyze(
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
-    """Measure the noise of each scene: luma and chroma, by brightness."""
+    """Measure the noise of each scene: luma and chroma, by brightness. Name the repairs that it needs."""
     from vdenoise.jobs import analyze as job
 
     if plot:
@@ -56,6 +56,8 @@ def analyze(
         ]
         columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "brightness: luma/chroma"]
         console.print_table(columns, rows, f"{source.name}: sigma of the noise, in 8-bit units")
+    for found in [] if json else report["repairs"]:
+        print(f"Found {found['damage']}: `vdenoise run {found['option']}` repairs that.")
 
 
 def _level(point: dict[str, float]) -> str:

@@ -82,6 +82,25 @@ Threads = Annotated[
         "Use this many CPU threads for the network; by default one for each core.", panel="Machine", min=1, metavar="N"
     ),
 ]
+
+
+def _repair(text: str, name: str) -> Any:
+    return option(text, name, panel="Repairs")
+
+
+def _amount(name: str) -> Any:
+    text = f"Turn {name} on at this amount: below 1 it repairs in part, and up to 4 it finds fainter damage."
+    return option(text, panel="Repairs", metavar="X")
+
+
+Deflicker = Annotated[bool, _repair("Steady jumps of exposure and colour, and rolling bands.", "--deflicker")]
+Dust = Annotated[bool, _repair("Remove specks, hairs and dropouts that last one frame.", "--dust")]
+Scratches = Annotated[bool, _repair("Remove upright scratches.", "--scratches")]
+FixedPattern = Annotated[bool, _repair("Remove hot and dead pixels, and row and column offsets.", "--fixed-pattern")]
+DeflickerAmount = Annotated[float | None, _amount("--deflicker")]
+DustAmount = Annotated[float | None, _amount("--dust")]
+ScratchesAmount = Annotated[float | None, _amount("--scratches")]
+FixedPatternAmount = Annotated[float | None, _amount("--fixed-pattern")]
 Salvage = Annotated[bool, option("Take what decodes of a recording that was cut short.", "--salvage")]
 Overwrite = Annotated[bool, option("Replace an output that exists.", "--overwrite", "-y")]
 Quiet = Annotated[bool, option("Show no progress, only warnings and errors.", "--quiet", "-q")]

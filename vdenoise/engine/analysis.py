@@ -95,6 +95,11 @@ def follow_motion(
         yield frame
 
 
+def require_finite(picture: Picture, number: int) -> None:
+    if not all(np.isfinite(plane).all() for plane in picture.planes):
+        raise VdenoiseError(f"frame {number} holds samples that are not finite, such as NaN. Replace them.")
+
+
 def _distinct(
     items: Iterable[Item],
     read: Callable[[Item], Picture],
@@ -111,8 +116,7 @@ def _distinct(
         if previous and previous.series != series:
             value_range = ValueRange()
         if deep:
-            if not all(np.isfinite(plane).all() for plane in picture.planes):
-                raise VdenoiseError(f"frame {number} holds samples that are not finite, such as NaN. Replace them.")
+            require_finite(picture, number)
             value_range = value_range.refitted(picture)
         packed = pack(value_range.apply(picture), space)
         current = AnalysedFrame(

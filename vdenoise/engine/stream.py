@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Generic, Protocol
 
@@ -17,6 +17,7 @@ from vdenoise.engine.device import Device, Download, fewer_threads
 from vdenoise.engine.finishing import finish
 from vdenoise.engine.measuring import measure_noise
 from vdenoise.engine.overflow import run_calls
+from vdenoise.engine.repairing import repair
 from vdenoise.engine.strength import Strength
 from vdenoise.engine.threads import in_background
 from vdenoise.engine.tiling import Tiler
@@ -24,6 +25,7 @@ from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.picture import Array, Picture
 from vdenoise.models.base import Denoiser
 from vdenoise.noise.profile import NoiseProfile
+from vdenoise.repair.stage import Repairs
 
 _MAX_PREPARED_SAMPLES = 1_500_000
 """A 4:2:0 frame of 720p."""
@@ -71,10 +73,12 @@ class Engine:
         device: Device,
         *,
         strength: Strength | None = None,
+        repairs: Repairs | None = None,
         tile: int | None = None,
         notify: Notify = ignore,
     ) -> None:
         self.model, self.strength = device.place(model).eval(), strength or Strength()
+        self.repairs = repairs or Repairs()
         self.tiler = Tiler(self.model, device, tile, notify)
         self.adapter: Adapter | None = None
 
@@ -103,6 +107,26 @@ class Engine:
         `deep` is for samples of 12 bits or more, which may use only a small part of their range.
         `series_of` tells apart items that follow one another but are unrelated.
         """
+        if not self.repairs:
+            yield from self._denoise(items, read, sigma, first, deep, series_of)
+            return
+        repaired = repair(items, read, self.repairs, first=first, deep=deep, series_of=series_of)
+        series = (lambda frame: series_of(frame.item)) if series_of else None
+        with (
+            closing(in_background(repaired, low_priority=True)) as frames,
+            closing(self._denoise(frames, lambda frame: frame.read(), sigma, first, deep, series)) as results,
+        ):
+            yield from (replace(result, item=result.item.item) for result in results)
+
+    def _denoise(
+        self,
+        items: Iterable[Item],
+        read: Callable[[Item], Picture],
+        sigma: float | None,
+        first: int,
+        deep: bool,
+        series_of: Callable[[Item], int] | None,
+    ) -> Generator[Denoised[Item], None, None]:
         if self.strength.changes_nothing:
             yield from (Denoised(item, read(item), number) for number, item in enumerate(items, first))
             return

@@ -32,6 +32,10 @@ class ValueRange:
         gain = _SPAN / (high - low)
         return ValueRange(gain, _LOW - low * gain)
 
+    @property
+    def inverse(self) -> ValueRange:
+        return ValueRange(1 / self.gain, -self.offset / self.gain)
+
     def _suits(self, low: float, high: float) -> bool:
         low, high = (value * self.gain + self.offset for value in (low, high))
         return high - low >= _NARROW and max(high, 1 - low) <= _WIDE

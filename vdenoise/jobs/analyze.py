@@ -1,9 +1,10 @@
-"""Measure a video's noise, scene by scene, without denoising it."""
+"""Measure a video's noise, scene by scene, and look for damage, without denoising it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from vdenoise.engine.analysis import AnalysedFrame, follow_motion
 from vdenoise.engine.inputs import Input
 from vdenoise.engine.measuring import measure_noise
+from vdenoise.engine.repairing import repair
 from vdenoise.errors import Notify, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.sources import open_source
@@ -20,8 +22,11 @@ from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import as_yuv, half_luma, to_rgb
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile
+from vdenoise.repair.findings import EVERY_REPAIR, damage_in
 from vdenoise.weights.download import Progress
 
+_STRETCHES, _STRETCH_FRAMES = 4, 24
+"""Damage is looked for in this many stretches, spread over the video."""
 _BRIGHTNESS_BINS = 8
 _MIN_BLOCKS = 12
 """A brightness with fewer blocks than this in the whole scene is not reported."""
@@ -85,10 +90,17 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
     opened = open_source(path, options, notify)
     info = opened.source.info
     report: dict[str, Any] = {"input": str(path), "width": info.width, "height": info.height}
+    frames = opened.source.frames()
+    first_frames = list(islice(frames, _STRETCH_FRAMES))
+    repaired = (
+        repair(stretch, opened.read, EVERY_REPAIR, deep=opened.is_deep, series_of=opened.series_of)
+        for stretch in chain([first_frames], _later_stretches(opened))
+    )
+    report["repairs"] = [{"damage": kind.name, "option": kind.option} for kind in damage_in(repaired)]
     if sensor := opened.sensor_noise:
         report |= {"frames": info.frames, "sensor": {"shot": sensor.shot, "read": sensor.read}, "scenes": []}
         return Analysis(report)
-    scenes, noisiest = _measure_scenes(opened, on_progress)
+    scenes, noisiest = _measure_scenes(opened, chain(first_frames, frames), on_progress)
     report |= {"frames": sum(scene.frames for scene in scenes), "scenes": [scene.as_json() for scene in scenes]}
     if noisiest is None:
         return Analysis(report)
@@ -96,13 +108,20 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
     return Analysis(report, MappedFrame(noisiest.number, shown, noisiest.noise / noisiest.value_range.gain))
 
 
+def _later_stretches(opened: Input) -> Iterator[Iterable[Frame]]:
+    timeline = opened.source.timeline() if opened.source.files else []
+    count = min(_STRETCHES, len(timeline) // _STRETCH_FRAMES)
+    for index in range(1, count):
+        yield islice(opened.source.frames(timeline[len(timeline) * index // count]), _STRETCH_FRAMES)
+
+
 def _measure_scenes(
-    opened: Input, on_progress: Progress | None
+    opened: Input, frames: Iterable[Frame], on_progress: Progress | None
 ) -> tuple[list[_SceneTotals], AnalysedFrame[Frame] | None]:
     """The totals of each scene, and the frame with the most luma noise."""
     info, scenes, noisiest = opened.source.info, list[_SceneTotals](), None
     followed = follow_motion(
-        opened.source.frames(),
+        frames,
         lambda item: as_yuv(opened.read(item)),
         "yuv420",
         None,

@@ -82,7 +82,8 @@ class Job:
         """The denoised frames of `frame_range`, just as a run from the beginning would give them."""
         first = 0
         if frame_range.start != BEGINNING and self.source.files:
-            first = max(0, (bisect_left(self.timeline, frame_range.start) - _LEAD_IN) // MEASURE_EVERY * MEASURE_EVERY)
+            first = bisect_left(self.timeline, frame_range.start) - _LEAD_IN - engine.repairs.reach
+            first = max(0, first // MEASURE_EVERY * MEASURE_EVERY)
         frames = self.source.frames(self.timeline[first] if first else None)
         if self.outputs[0].is_merged:
             # Running backwards lets the first frame, which is the one written, gather from all the others.

@@ -12,6 +12,7 @@ from vdenoise.files import is_first_time
 from vdenoise.jobs.options import Options
 from vdenoise.models.base import Denoiser
 from vdenoise.native.library import SLOW_PATH, are_missing
+from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights, find_weights
 
@@ -60,7 +61,9 @@ def make_engine(
         raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")
     chroma = options.strength if options.chroma_strength is None else options.chroma_strength
     strength = Strength(options.strength, chroma, options.keep_grain)
-    engine = Engine(model, device, strength=strength, tile=options.tile, notify=notify)
+    engine = Engine(
+        model, device, strength=strength, repairs=Repairs(**options.repairs), tile=options.tile, notify=notify
+    )
     if options.mf2f:
         engine.adapter = OnlineMf2f(engine.model, device, options.tune, options.flow, notify)
     return engine

@@ -12,6 +12,7 @@ from vdenoise.errors import UsageError, require_choice
 PRESETS = ("fast", "balanced", "best")
 TUNABLE = ("weights", "sigma", "levels", "map")
 FLOWS = ("dis", "tvl1")
+REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,14 @@ class Options:
     chroma_strength: float | None = None
     sigma: float | None = None
     keep_grain: float = 0.0
+    deflicker: bool = False
+    deflicker_amount: float | None = None
+    dust: bool = False
+    dust_amount: float | None = None
+    scratches: bool = False
+    scratches_amount: float | None = None
+    fixed_pattern: bool = False
+    fixed_pattern_amount: float | None = None
     start: float | None = None
     duration: float | None = None
     compare: bool = False
@@ -63,6 +72,7 @@ class Options:
             "crf": (0, 63),
         }
         ranges |= {"tile": (32, 2**15), "threads": (1, 1024), "start": (0, 10**7), "exit_threshold": (0, 10**7)}
+        ranges |= {f"{name}_amount": (0, 4) for name in REPAIRS}
         for name, (low, high) in ranges.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
                 raise UsageError(f"--{name.replace('_', '-')} must be between {low} and {high}, not {value}.")
@@ -83,6 +93,13 @@ class Options:
         return None if self.sigma is None else self.sigma / 255
 
     @property
+    def repairs(self) -> dict[str, float]:
+        """The amount of each repair that is on. Giving an amount turns it on."""
+        given = {name: getattr(self, f"{name}_amount") for name in REPAIRS}
+        amounts = {name: getattr(self, name) if amount is None else amount for name, amount in given.items()}
+        return {name: float(amount) for name, amount in amounts.items() if amount}
+
+    @property
     def devices(self) -> list[str]:
         return [name.strip() for name in self.device.split(",")]
 
@@ -93,7 +110,9 @@ class Options:
     def result_settings(self) -> dict[str, str]:
         """The options that shape the result. The others may change before a job is resumed."""
         free = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
-        return {name: str(value) for name, value in asdict(self).items() if name not in free}
+        # Repairs that are off are left out, so that a job from before there were any is the same job.
+        settings = {name: value for name, value in asdict(self).items() if not name.startswith(free + REPAIRS)}
+        return {name: str(value) for name, value in (settings | self.repairs).items()}
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,11 @@ class Runner:
             stated = f" of the {job.info.frames} that its header states" if job.info.frames else ""
             length = timestamp(float(frames / job.info.rate))
             self.notify(f"{source} is truncated; {frames} frames{stated} were salvaged, which last {length}.")
-        if totals.get("barely_changed", 0) > _MOSTLY * frames and self.options.strength <= 1:
+        if (
+            totals.get("barely_changed", 0) > _MOSTLY * frames
+            and self.options.strength <= 1
+            and not self.options.repairs
+        ):
             self.notify(
                 f"little noise was found in {source}, so it is almost unchanged. "
                 "If it still looks noisy, try --strength 2, or up to 4."

@@ -118,7 +118,7 @@ class Store:
             earlier = {}
         if earlier.get("format_version", 0) > FORMAT_VERSION:
             raise VdenoiseError(f"the unfinished job in {self.folder} is from a newer vdenoise. Upgrade, or delete it.")
-        if changed := [key for key in job if _differs(earlier.get(key), job[key])]:
+        if changed := [key for key in job if earlier.get(key) != job[key]]:
             is_upgrade = changed == ["weights"] and is_bundled
             if self._segments() and is_upgrade:
                 notify("vdenoise has new weights since the interrupted run. Its frames are kept; the rest get the new.")
@@ -188,10 +188,3 @@ class Store:
             draft.replace(self.folder / f"{start}_{writer.end}_{writer.frames}.segment")
         finally:
             remove(draft)
-
-
-def _differs(earlier: Any, now: Any) -> bool:
-    """An option that a later version added, and that the earlier run could not have had, is no change."""
-    if isinstance(earlier, dict) and isinstance(now, dict):
-        return any(now.get(key) != value for key, value in earlier.items())
-    return bool(earlier != now)

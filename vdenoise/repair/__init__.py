@@ -1,0 +1,1 @@
+"""Repairs before denoising: fixed patterns, scratches, flicker and dust."""

@@ -1,0 +1,96 @@
+"""Frames on their way through the repairs.
+
+A repair looks many frames ahead. So that this takes little memory, a frame stays in its decoder's compact form, and
+each repair only adds a step to the way in which it is read.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby, islice
+from typing import Any, Protocol, TypeVar
+
+import cv2
+import numpy as np
+
+from vdenoise.media.picture import RGB_TO_YUV, YUV_TO_RGB, Array, Picture, mix_planes
+from vdenoise.media.spaces import shuffle, unshuffle
+
+Planes = list[Array]
+"""Luma, then any planes of colour, which may be smaller."""
+_BAYER_MIX = np.array([[1, 1, 1, 1], [1, -1, -1, 1], [1, 0, 0, -1], [0, 1, -1, 0]], np.float32) / 4
+_BAYER_UNMIX = np.linalg.inv(_BAYER_MIX)
+
+
+@dataclass(frozen=True)
+class RepairFrame:
+    item: Any
+    """Whatever the caller knows the frame by."""
+    number: int
+    scene: int
+    read: Callable[[], Picture]
+    to_previous: Array | None = None
+    """A small (h, w, 2) flow in its own pixels; None at the start of a scene."""
+    change: float = 0.0
+    """The mean difference from the previous frame."""
+    found: dict[str, float] = field(default_factory=dict)
+    """For each repair so far, how much it found here."""
+
+    def planes(self) -> Planes:
+        return to_planes(self.read())
+
+    def mended(self, name: str, found: float, mend: Callable[[Planes], Planes] | None) -> RepairFrame:
+        """The frame with `mend` applied whenever it is read. That may not change the planes that it is given."""
+        read, findings = self.read, self.found | {name: found}
+        if mend is None:
+            return replace(self, found=findings)
+
+        def read_mended() -> Picture:
+            picture = read()
+            return from_planes(mend(to_planes(picture)), picture)
+
+        return replace(self, read=read_mended, found=findings)
+
+
+def to_planes(picture: Picture) -> Planes:
+    if picture.colour == "bayer":
+        return list(np.tensordot(_BAYER_MIX, unshuffle(picture.planes[0]), 1))
+    return list(mix_planes(RGB_TO_YUV, picture.planes) if picture.colour == "rgb" else picture.planes)
+
+
+def from_planes(planes: Planes, like: Picture) -> Picture:
+    if like.colour == "bayer":
+        return Picture((shuffle(np.tensordot(_BAYER_UNMIX, np.stack(planes), 1)),), "bayer")
+    return Picture(mix_planes(YUV_TO_RGB, tuple(planes)) if like.colour == "rgb" else tuple(planes), like.colour)
+
+
+def resized(plane: Array, shape: Sequence[int]) -> Array:
+    if plane.shape[:2] == tuple(shape):
+        return plane
+    how = cv2.INTER_AREA if shape[0] <= plane.shape[0] and shape[1] <= plane.shape[1] else cv2.INTER_LINEAR
+    return cv2.resize(plane, (shape[1], shape[0]), interpolation=how)
+
+
+def robust_sigma(values: Array) -> float:
+    """The sigma of values around zero, whatever outliers there are."""
+    return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+class HasFrame(Protocol):
+    @property
+    def frame(self) -> RepairFrame: ...
+
+
+Studied = TypeVar("Studied", bound=HasFrame)
+
+
+def windows(studied: Iterable[Studied], reach: int) -> Iterator[tuple[list[Studied], int]]:
+    """For each frame in turn: those of its scene within `reach` of it, and its place among them."""
+    for _, scene in groupby(studied, key=lambda each: each.frame.scene):
+        window, at = list(islice(scene, reach + 1)), 0
+        while at < len(window):
+            yield window, at
+            window, at = [*window, *islice(scene, 1)], at + 1  # noqa: B031
+            if at > reach:
+                window, at = window[1:], reach

@@ -1,0 +1,189 @@
+"""Remove upright scratches.
+
+A scratch is a thin line through much of the frame's height that does not keep its place in the scene: it wanders,
+or stands still while the scene moves. A pole or a door frame keeps its place. Most scratches let the picture show
+through, so that is recovered rather than painted over.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import cv2
+import numpy as np
+
+from vdenoise.media.picture import Array
+from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, windows
+
+REACH = 5
+_BANDS, _ROWS_IN_BAND = 16, 12
+_STANDARD_WIDTH = 640
+"""Lengths in pixels are for frames up to this wide, and grow with wider ones."""
+_HALF_WIDTH = 3
+_LEAST_CONTRAST = 5 / 255
+_LEAST_HEIGHT, _WHOLE_HEIGHT = 0.45, 0.85
+_MOST_STEP, _LEAST_WANDER, _LEAST_DRIFT = 3.6, 0.3, 2.0
+_OPAQUE = 0.8
+_MOST_LINES = 40
+
+
+@dataclass(frozen=True)
+class _Line:
+    column: float
+    sign: int
+    height: float
+    """The share of the frame's height in which it shows."""
+
+
+@dataclass(frozen=True)
+class _Studied:
+    frame: RepairFrame
+    lines: list[_Line]
+    scale: float
+    """Its width over the standard, or 1."""
+    shift: float
+    """How far the scene has moved to the right since the last frame."""
+
+
+def _band_medians(values: Array) -> Array:
+    """(rows, columns) to (bands, columns)."""
+    bands = max(1, min(_BANDS, len(values) // 4))
+    ranked = np.sort(values[: len(values) // bands * bands].reshape(bands, -1, values.shape[1]), axis=1)
+    return np.asarray((ranked[:, (ranked.shape[1] - 1) // 2] + ranked[:, ranked.shape[1] // 2]) / 2)
+
+
+def _find_lines(luma: Array, scale: float, least_contrast: float) -> list[_Line]:
+    half = round(_HALF_WIDTH * scale)
+    rows = luma[:: max(1, len(luma) // (_BANDS * _ROWS_IN_BAND))]
+    if rows.shape[1] <= 4 * half:
+        return []
+    centre = rows[:, half:-half]
+    sides = [_band_medians(centre - side) for side in (rows[:, : -2 * half], rows[:, 2 * half :])]
+    lines = []
+    for sign in (1, -1):
+        # A line stands out from both sides, which an edge does not.
+        contrast = np.minimum(sign * sides[0], sign * sides[1])
+        height = (contrast > max(least_contrast, 1.5 * robust_sigma(sides[0]))).mean(axis=0)
+        strength = np.median(sign * (sides[0] + sides[1]), axis=0).clip(0)
+        is_peak = strength == cv2.dilate(strength[None], np.ones((1, half + 1 - half % 2), np.uint8))[0]
+        for x in np.flatnonzero(is_peak & (height >= _LEAST_HEIGHT) & (strength > 0)):
+            near = np.arange(max(0, x - half + 1), min(len(strength), x + half))
+            column = np.average(near, weights=strength[near] ** 2) + half
+            lines.append(_Line(float(column), sign, float(height[x])))
+    return sorted(lines, key=lambda line: -line.height)[:_MOST_LINES]
+
+
+def _study(frame: RepairFrame, amount: float) -> _Studied:
+    luma, flow = frame.planes()[0], frame.to_previous
+    scale = max(1, luma.shape[1] / _STANDARD_WIDTH)
+    shift = 0.0 if flow is None else -float(np.median(flow[..., 0])) * luma.shape[1] / flow.shape[1]
+    return _Studied(frame, _find_lines(luma, scale, _LEAST_CONTRAST / max(1, amount)), scale, shift)
+
+
+def _track(window: list[_Studied], at: int, line: _Line, scene: Array) -> dict[int, float]:
+    """The line's column in each frame in which it can be followed, as it moves with `scene` or not at all."""
+    columns = {at: line.column}
+    for frames in (range(at + 1, len(window)), range(at - 1, -1, -1)):
+        last = at
+        for t in frames:
+            expected = columns[last] + scene[t] - scene[last]
+            others = [other.column for other in window[t].lines if other.sign == line.sign]
+            nearest = min(others, key=lambda column: abs(column - expected), default=np.inf)
+            if abs(nearest - expected) <= _MOST_STEP * window[at].scale:
+                columns[t], last = nearest, t
+            elif abs(t - last) > 1:
+                break
+    return columns
+
+
+def _wander(times: Array, positions: Array) -> float:
+    """What is left after a steady movement, which a nearer object has too."""
+    return float(np.std(positions - np.polyval(np.polyfit(times, positions, 1), times)))
+
+
+def _is_scratch(window: list[_Studied], at: int, line: _Line) -> bool:
+    scene, scale = np.cumsum([studied.shift for studied in window]), window[at].scale
+    with_scene, on_screen = (_track(window, at, line, course) for course in (scene, 0 * scene))
+    track = max(with_scene, on_screen, key=len)
+    if len(track) < 3:
+        return len(window) >= 3 and line.height >= _WHOLE_HEIGHT
+    times, columns = np.array(list(track)), np.array(list(track.values()))
+    drift = np.ptp(columns - scene[times])
+    stands_still = drift > _LEAST_DRIFT * scale and np.ptp(columns) < 0.5 * np.ptp(scene[times])
+    wander = min(_wander(times, columns - scene[times]), _wander(times, columns))
+    # A scratch may also happen to wander steadily for a while, but seldom at an even pace.
+    pace = np.diff((columns - scene[times])[np.argsort(times)]) / np.diff(np.sort(times))
+    is_uneven = np.ptp(pace) > 3 * _LEAST_WANDER * scale
+    return bool(
+        wander > _LEAST_WANDER * scale or (is_uneven and wander > 0.2 * scale) or (stands_still and line.height >= 0.7)
+    )
+
+
+@dataclass(frozen=True)
+class _Veil:
+    """A scratch over the columns from `left`: how much of each band and column it covers, with white or black."""
+
+    left: int
+    opacity: Array
+    level: float
+
+
+def _across(strip: Array) -> Array:
+    """The inner columns of a strip, interpolated between its outer two."""
+    share = np.linspace(0, 1, strip.shape[1], dtype=np.float32)[1:-1]
+    return np.asarray(strip[:, :1] * (1 - share) + strip[:, -1:] * share)
+
+
+def _veils(luma: Array, lines: list[_Line], scale: float) -> list[_Veil]:
+    half, veils = round(_HALF_WIDTH * scale), []
+    spans = [(round(line.column) - half, round(line.column) + half + 1, line.sign) for line in lines]
+    for left, right, sign in spans:
+        # The picture is taken from beyond any scratches that lie close together.
+        outer_left = min(a for a, b, _ in spans if a <= left < b - 1)
+        outer_right = max(b for a, b, _ in spans if a + 1 < right <= b)
+        if outer_left < 0 or outer_right > luma.shape[1]:
+            continue
+        inner = slice(left - outer_left, right - outer_left - 2)
+        behind, level = _across(luma[:, outer_left:outer_right])[:, inner], float(sign > 0)
+        room = sign * np.maximum(sign * (level - behind), 0.04)
+        shares = (luma[:, left + 1 : right - 1] - behind) / room
+        bands = _band_medians(shares)
+        strengths = bands[:, half - 1]
+        present = strengths > 0.4 * np.quantile(strengths, 0.75)
+        if not present.any():
+            continue
+        profile = np.median(bands[present], axis=0).clip(0, 1)
+        along = (bands @ profile / (profile @ profile + 1e-9)).clip(0, 1.5)
+        along = cv2.medianBlur(along.astype(np.float32)[:, None], 3)[:, 0]
+        # Small differences from band to band are the picture's.
+        along = np.where(np.abs(along - 1) < 0.25, 1, along)
+        veils.append(_Veil(left + 1, np.outer(along, profile).astype(np.float32), level))
+    return veils
+
+
+def _unveiled(planes: Planes, veils: list[_Veil], share: float) -> Planes:
+    luma, others = planes[0].copy(), [plane.copy() for plane in planes[1:]]
+    for veil in veils:
+        columns = slice(veil.left, veil.left + veil.opacity.shape[1])
+        opacity = cv2.resize(veil.opacity, (veil.opacity.shape[1], len(luma))) * np.float32(share)
+        clear = 1 - np.minimum(opacity, _OPAQUE)
+        recovered = (luma[:, columns] - (1 - clear) * veil.level) / clear
+        painted = _across(luma[:, columns.start - 1 : columns.stop + 1])
+        luma[:, columns] = recovered + (painted - recovered) * ((opacity - 0.55) / (_OPAQUE - 0.55)).clip(0, 1)
+        for plane in others:
+            step = round(luma.shape[1] / plane.shape[1])
+            first, last = columns.start // step, -(-columns.stop // step)
+            margins = ((0, 0), (columns.start - first * step, last * step - columns.stop))
+            plane[:, first:last] /= resized(np.pad(clear, margins, constant_values=1), plane[:, first:last].shape)
+    return [luma, *others]
+
+
+def remove_scratches(frames: Iterable[RepairFrame], amount: float) -> Iterator[RepairFrame]:
+    for window, at in windows((_study(frame, amount) for frame in frames), REACH):
+        frame = window[at].frame
+        lines = [line for line in window[at].lines if _is_scratch(window, at, line)]
+        veils = _veils(frame.planes()[0], lines, window[at].scale) if lines else []
+        mend = partial(_unveiled, veils=veils, share=min(1, amount)) if veils else None
+        yield frame.mended("scratches", len(veils), mend)
