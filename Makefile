@@ -15,7 +15,7 @@ demo: env
 	$(BIN)/vdenoise demo
 
 test: env
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --quiet
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --quiet -rs
 
 lint: env
 	$(BIN)/ruff check .

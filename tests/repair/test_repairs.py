@@ -125,7 +125,8 @@ def test_what_is_no_damage_survives(name):
 
 
 def test_hot_pixels_leave_a_bayer_burst():
-    whole = grainy(clean(pan=0))[..., 1] * np.tile([[0.5, 1], [1, 0.6]], (HEIGHT // 2, WIDTH // 2)).astype("f4")
+    through_a_lens = np.stack([cv2.GaussianBlur(frame, (0, 0), 0.8) for frame in clean(pan=0)])
+    whole = grainy(through_a_lens)[..., 1] * np.tile([[0.5, 1], [1, 0.6]], (HEIGHT // 2, WIDTH // 2)).astype("f4")
     damaged = whole.copy()
     damaged[:, 31, 40] = damaged[:, 100, 101] = 1.5
     frames = repair(damaged, lambda mosaic: Picture((mosaic,), "bayer"), Repairs(1, 1, 1, 1))

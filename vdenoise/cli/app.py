@@ -13,7 +13,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from vdenoise import __version__
-from vdenoise.cli import analyze, bench, demo, doctor, finetune, models, run, train
+from vdenoise.cli import analyze, bench, demo, doctor, finetune, models, preview, run, train
 from vdenoise.cli.console import show_error
 from vdenoise.cli.flags import examples, option
 from vdenoise.errors import UsageError, VdenoiseError
@@ -45,7 +45,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog=examples("vdenoise run in.mp4 out.mp4", "vdenoise run --help"),
 )
-for module in (run, finetune, analyze, bench, train, models, doctor, demo):
+for module in (run, preview, finetune, analyze, bench, train, models, doctor, demo):
     # Each module holds the command of its own name.
     app.command(cls=_Command, epilog=module.EXAMPLES)(getattr(module, module.__name__.rpartition(".")[2]))
 

@@ -101,6 +101,11 @@ DeflickerAmount = Annotated[float | None, _amount("--deflicker")]
 DustAmount = Annotated[float | None, _amount("--dust")]
 ScratchesAmount = Annotated[float | None, _amount("--scratches")]
 FixedPatternAmount = Annotated[float | None, _amount("--fixed-pattern")]
+Deinterlace = Annotated[bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")]
+Fps = Annotated[
+    str | None,
+    option("Set the frame rate of images (default 25) or of a bare stream.", panel="Images and raw", metavar="RATE"),
+]
 Salvage = Annotated[bool, option("Take what decodes of a recording that was cut short.", "--salvage")]
 Overwrite = Annotated[bool, option("Replace an output that exists.", "--overwrite", "-y")]
 Quiet = Annotated[bool, option("Show no progress, only warnings and errors.", "--quiet", "-q")]

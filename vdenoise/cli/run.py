@@ -54,9 +54,7 @@ def run(
     keep_grain: Annotated[
         float, option("Put back this share of the removed luma noise, from 0 to 1.", metavar="X")
     ] = 0.0,
-    deinterlace: Annotated[
-        bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")
-    ] = False,
+    deinterlace: flags.Deinterlace = False,
     salvage: flags.Salvage = False,
     deflicker: flags.Deflicker = False,
     dust: flags.Dust = False,
@@ -110,12 +108,7 @@ def run(
     drop_streams: Annotated[
         bool, option("Leave out tracks that OUT cannot hold.", "--drop-streams", panel=_ENCODER)
     ] = False,
-    fps: Annotated[
-        str | None,
-        option(
-            "Set the frame rate of images (default 25) or of a bare stream.", panel="Images and raw", metavar="RATE"
-        ),
-    ] = None,
+    fps: flags.Fps = None,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
     white_level: flags.WhiteLevel = None,

@@ -33,7 +33,8 @@ def is_folder_of_videos(path: Path) -> bool:
     return bool(visible_files(path, VIDEOS, deep=True))
 
 
-def open_source(path: Path, options: Options, notify: Notify = ignore) -> Input:
+def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: bool = False) -> Input:
+    """With `skim` a video is not read through to mend its clock, so its times may jump."""
     if raws := list_files(path, images.TIFF if options.bayer else RAW):
         bare = Sensor.bare(options.bayer, options.black_level, options.white_level) if options.bayer else None
         return _raw(RawReader(raws, options.fps, bare, notify), options)
@@ -51,7 +52,9 @@ def open_source(path: Path, options: Options, notify: Notify = ignore) -> Input:
         return _sequence(stack or SequenceReader(frames, rate), options)
     if path.is_dir() or (is_pattern(path) and path.suffix.lower() in RAW | images.IMAGE_SUFFIXES):
         raise VdenoiseError(f"found no frames in {path}.")
-    video = VideoReader(path, deinterlace=options.deinterlace, rate=options.fps, salvage=options.salvage, notify=notify)
+    video = VideoReader(
+        path, deinterlace=options.deinterlace, rate=options.fps, salvage=options.salvage, skim=skim, notify=notify
+    )
     if options.fps and not video.is_bare:
         name = "the input" if path == PIPE else path
         raise UsageError(f"--fps is for images and bare streams, and {name} has its own frame rate.")

@@ -56,7 +56,8 @@ class VideoReader:
     """A `Source` for a video file, or for Y4M on standard input.
 
     `rate` is for a bare stream. With `salvage`, a file that is cut short is read as far as it goes.
-    `as_recorded` leaves every time as the file has it, however wrong.
+    `as_recorded` leaves every time as the file has it, however wrong. `skim` does so only where mending them
+    would take a reading of the whole file.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class VideoReader:
         rate: Fraction | None = None,
         salvage: bool = False,
         as_recorded: bool = False,
+        skim: bool = False,
         notify: Notify = ignore,
     ) -> None:
         self.path, self.notify = path, notify
@@ -81,7 +83,7 @@ class VideoReader:
                 f"{path} is truncated: {self.truncation}.\nPass --salvage to denoise what is left of it."
             )
         self.clock: Clock | None = None
-        if self.files and not as_recorded:
+        if self.files and not (as_recorded or skim):
             with open_input(path) as whole:
                 self.clock = Clock.of(whole, stream.index)
         self._first_form: dict[str, object] = {}
@@ -115,8 +117,26 @@ class VideoReader:
         return Fraction(25)
 
     def frames(self, start: int | None = None) -> Iterator[Frame]:
+        return self._frames(self._piped or self._decode_from(start), start)
+
+    def frames_from_keyframe(self, time: int) -> Iterator[Frame]:
+        """The frames from a keyframe at or before `time`, found by the container's own index alone."""
+        for seconds_back in () if self.is_bare else (0, 2, 16):
+            with open_input(self.path) as container:
+                try:
+                    self._seek(container, time - round(seconds_back / self.info.time_base))
+                except av.FFmpegError:
+                    break
+                decoded = self._decode(container, lambda seconds: None)
+                first = next((frame for frame in decoded if frame.key_frame), None)
+                if first is not None and (own := self._own_time(first)) is not None and own <= time:
+                    yield from self._frames(chain([first], decoded))
+                    return
+        yield from self.frames()
+
+    def _frames(self, frames: Iterator[av.VideoFrame], start: int | None = None) -> Iterator[Frame]:
         usual = max(1, round(1 / (self.info.rate * self.info.time_base)))
-        for decoded, pts in self._timed(self._progressive(self._piped or self._decode_from(start)), usual):
+        for decoded, pts in self._timed(self._progressive(frames), usual):
             if start is None or pts >= start:
                 duration = usual if self.is_bare else decoded.duration or usual
                 yield replace(from_av(decoded, self.info, pts, duration), side_data=kinds_in(decoded), decoded=decoded)

@@ -1,0 +1,151 @@
+"""The page, driven in a browser."""
+
+import base64
+import json
+import os
+import shlex
+
+import cv2
+import numpy as np
+import pytest
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.support.wait import WebDriverWait
+
+from tests.support.browser import start_chromium, wait_until_drawn
+from tests.support.clips import ffmpeg, make_video, scene, write_lossless
+from vdenoise.cli.app import invoke
+from vdenoise.media.video.reader import VideoReader
+from vdenoise.preview.display import Display
+
+NAME = """it's "<b>$(echo x) <script>.mkv"""
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    if (browser := start_chromium()) is None:
+        assert not os.environ.get("VDENOISE_REQUIRE_BROWSER"), "chromium and chromedriver are not installed"
+        pytest.skip("the preview's page is not tested: install chromium and chromedriver")
+    yield browser
+    browser.quit()
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    clean = scene(frames=16) * 0.7 + 0.1
+    path = write_lossless(
+        tmp_path_factory.mktemp("page") / NAME, clean + np.random.default_rng(0).normal(0, 0.05, clean.shape)
+    )
+    assert invoke(["preview", str(path), "--at", "0.24", "--at", "0", "-o", str(path.parent / "page.html"), "-q"]) == 0
+    return path
+
+
+@pytest.fixture
+def page(chromium, source):
+    chromium.set_window_size(1380, 860)
+    chromium.get((source.parent / "page.html").as_uri())
+    wait_until_drawn(chromium)
+    choose(chromium, "zoom", 1)
+    yield chromium
+    assert chromium.get_log("browser") == []
+    events = (json.loads(entry["message"])["message"] for entry in chromium.get_log("performance"))
+    asked = {event["params"]["request"]["url"] for event in events if event["method"] == "Network.requestWillBeSent"}
+    assert {url for url in asked if not url.startswith(("data:", "chrome"))} == {chromium.current_url}
+
+
+def choose(page, name, value):
+    page.find_element("css selector", f'label:has(input[name="{name}"][value="{value}"])').click()
+
+
+def press(page, name, *keys):
+    page.find_element("id", name).send_keys(*keys)
+
+
+def picture(page):
+    wait_until_drawn(page)
+    url = page.execute_script("return document.getElementById('picture').toDataURL()")
+    return cv2.imdecode(np.frombuffer(base64.b64decode(url.partition(",")[2]), "u1"), cv2.IMREAD_COLOR_RGB) * 1.0
+
+
+def frame_of(path, number):
+    reader = VideoReader(path)
+    shown = list(reader.frames())[number].picture()
+    return Display.of(reader, shown).show(shown) * 1.0
+
+
+def test_the_wipe_follows_the_keyboard_and_the_pointer(page, source):
+    press(page, "wipe", Keys.END)
+    before = picture(page)
+    assert np.array_equal(before, frame_of(source, 6))
+    press(page, "wipe", Keys.HOME)
+    after = picture(page)
+    ActionChains(page).move_to_element(page.find_element("id", "picture")).click_and_hold().move_by_offset(
+        -32, 0
+    ).release().perform()
+    both = picture(page)
+    assert np.array_equal(both[:, :30], before[:, :30]) and np.array_equal(both[:, 35:], after[:, 35:])
+    assert np.abs(after - before).mean() > 3
+
+
+@pytest.mark.parametrize(("preset", "strength", "grain"), [("balanced", 1, 0), ("fast", 0.5, 6), ("best", 2, 10)])
+def test_the_page_shows_what_its_command_gives(page, run, tmp_path, source, preset, strength, grain):
+    choose(page, "preset", preset)
+    choose(page, "strength", strength)
+    press(page, "grain", Keys.HOME, *[Keys.RIGHT] * grain)
+    press(page, "wipe", Keys.HOME)
+    words = shlex.split(page.find_element("id", "command").text)
+    assert words[:3] == ["vdenoise", "run", str(source)]
+    run(words[2], tmp_path / "out.mkv", *words[4:], "--codec", "ffv1")
+    assert 10 * np.log10(255**2 / np.mean(np.square(picture(page) - frame_of(tmp_path / "out.mkv", 6)))) > 42
+
+
+def test_each_view_and_tool_changes_the_picture(page):
+    press(page, "wipe", Keys.HOME)
+    plain = picture(page)
+    choose(page, "view", "removed")
+    assert abs(picture(page).mean() - 128) < 6 < picture(page).std()
+    choose(page, "view", "noise")
+    assert picture(page)[..., 0].mean() > 1.5 * picture(page)[..., 2].mean()
+    choose(page, "view", "result")
+    for zoom in (2, 4, 1):
+        choose(page, "zoom", zoom)
+        assert np.array_equal(picture(page), plain.repeat(zoom, 0).repeat(zoom, 1))
+    press(page, "brighten", Keys.END)
+    assert picture(page).mean() > plain.mean() + 20
+    press(page, "brighten", Keys.HOME)
+    page.find_element("css selector", 'input[name="moment"]:checked').send_keys(Keys.RIGHT)
+    assert np.abs(picture(page) - plain).mean() > 2
+
+
+def test_the_loop_plays_and_pauses(page):
+    press(page, "play", Keys.SPACE)
+    WebDriverWait(page, 30, 0.02).until(lambda _: page.execute_script("return state.step") > 1)
+    press(page, "play", Keys.SPACE)
+    assert page.find_element("id", "play").text == "Play"
+    first = picture(page)
+    page.execute_script("state.step += 1; draw()")
+    assert not np.array_equal(picture(page), first)
+
+
+def test_an_awkward_name_stays_text_and_the_command_can_be_copied(page):
+    assert page.find_element("id", "name").text == NAME and not page.find_elements("tag name", "b")
+    page.execute_script("navigator.clipboard.writeText = async (text) => { window.copied = text; }")
+    press(page, "copy", Keys.ENTER)
+    assert page.execute_script("return window.copied") == page.find_element("id", "command").text
+
+
+def test_a_narrow_window_does_not_scroll_sideways(page):
+    page.set_window_size(400, 800)
+    choose(page, "zoom", 4)
+    wait_until_drawn(page)
+    assert page.execute_script("return document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_rotated_anamorphic_video_is_shown_as_a_player_would(chromium, cli, tmp_path):
+    plain = make_video(tmp_path / "plain.mp4", "-pix_fmt", "yuv420p", filters="setsar=2", frames=2)
+    ffmpeg("-display_rotation", 90, "-i", plain, "-c", "copy", tmp_path / "in.mp4")
+    assert cli("preview", tmp_path / "in.mp4", "--weights", "fast", "-o", tmp_path / "page.html").status == 0
+    chromium.get((tmp_path / "page.html").as_uri())
+    choose(chromium, "zoom", 1)
+    press(chromium, "wipe", Keys.END)
+    assert np.array_equal(picture(chromium), np.rot90(frame_of(plain, 0).repeat(2, 1)))
+    assert chromium.get_log("browser") == [] and chromium.get_log("performance")

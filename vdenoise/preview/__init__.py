@@ -1,0 +1,1 @@
+"""One page on which to judge the result, and choose the settings, before a long run."""

@@ -1,0 +1,81 @@
+"""Read the frames around a moment, repair them, and cut out the part that is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+from vdenoise.engine.inputs import Input
+from vdenoise.engine.repairing import repair
+from vdenoise.engine.value_range import ValueRange
+from vdenoise.media.picture import Picture
+from vdenoise.preview.display import Display
+from vdenoise.preview.moments import CROP, LEAD_IN, LOOK_AHEAD, LOOP, Moment
+from vdenoise.preview.seeking import Seeker
+from vdenoise.repair.stage import Repairs
+
+_MARGIN = 32
+"""Denoised around the crop, so that its edges have the surroundings that they have in a whole frame."""
+_MOST_REPAIR_REACH = 24
+Box = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    moment: Moment
+    first: int
+    """The number of its first frame in the video."""
+    originals: list[Picture]
+    repaired: list[Picture]
+    """Both are cut to the crop and its margin."""
+    loop: slice
+    crop: Box
+    """Within the margin."""
+    display: Display
+
+
+def _cut(picture: Picture, box: Box) -> Picture:
+    def part(plane_shape: tuple[int, ...]) -> Box:
+        steps = (round(whole / own) for whole, own in zip(picture.size, plane_shape, strict=True))
+        rows, columns = (slice(s.start // step, -(-s.stop // step)) for s, step in zip(box, steps, strict=True))
+        return rows, columns
+
+    return Picture(tuple(plane[part(plane.shape)].copy() for plane in picture.planes), picture.colour)
+
+
+def read_stretch(opened: Input, seeker: Seeker, moment: Moment, repairs: Repairs) -> Stretch:
+    number, extra = round(moment.seconds / seeker.frame_seconds), min(repairs.reach, _MOST_REPAIR_REACH)
+    start = moment.seconds - (LEAD_IN + extra) * seeker.frame_seconds
+    frames = []
+    for frame in seeker.from_time(start):
+        frames.append(frame)
+        shown = [seeker.time_of(each) > moment.seconds - 1e-6 for each in frames]
+        if sum(shown) == LOOP + LOOK_AHEAD + extra:
+            break
+    at = shown.index(True) if any(shown) else len(frames) - 1
+    kept = slice(max(0, at - LEAD_IN), at + LOOP + LOOK_AHEAD)
+    example = frames[at].picture()
+    value_range = ValueRange().refitted(example) if opened.is_deep else ValueRange()
+    corner = (moment.top, moment.left)
+    rows, columns = (slice(max(0, a - _MARGIN), a + side + _MARGIN) for a, side in zip(corner, CROP, strict=True))
+
+    def cut(pictures: Iterable[Picture]) -> list[Picture]:
+        return [value_range.apply(_cut(picture, (rows, columns))) for picture in pictures]
+
+    originals = repaired = cut(frame.picture() for frame in frames[kept])
+    if repairs:
+        mended = repair(
+            frames, opened.read, repairs, first=number - at, deep=opened.is_deep, series_of=opened.series_of
+        )
+        repaired = cut(opened.restore(frame.read()) for frame in islice(mended, kept.start, kept.stop))
+    top, left, lead_in = moment.top - rows.start, moment.left - columns.start, at - kept.start
+    return Stretch(
+        moment=moment,
+        first=max(0, number - lead_in),
+        originals=originals,
+        repaired=repaired,
+        loop=slice(lead_in, lead_in + LOOP),
+        crop=(slice(top, top + CROP[0]), slice(left, left + CROP[1])),
+        display=Display.of(opened.source, example),
+    )
