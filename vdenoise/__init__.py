@@ -4,5 +4,5 @@ from vdenoise.api import denoise_file, denoise_frames
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.jobs.options import Options, Report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Options", "Report", "UsageError", "VdenoiseError", "__version__", "denoise_file", "denoise_frames"]

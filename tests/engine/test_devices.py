@@ -69,7 +69,7 @@ def test_an_overflow_in_float16_is_redone_in_float32_with_a_notice(frame):
 
 def test_a_result_that_is_not_finite_never_reaches_a_file(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("vdenoise.models.swift.network._limited", lambda change, limit: change * np.nan)
-    done = cli("run", make_video(tmp_path / "in.mp4"), tmp_path / "out.mp4", "--preset", "fast")
+    done = cli("run", make_video(tmp_path / "in.mp4"), tmp_path / "out.mp4", "--precision", "float32")
     assert (done.status, "not finite" in done.err, (tmp_path / "out.mp4").exists()) == (1, True, False)
 
 

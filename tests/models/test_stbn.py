@@ -38,12 +38,12 @@ def test_the_likelihood_and_posterior_match_plain_linear_algebra():
     mean, noisy, v, sigma = torch.rand(3), torch.rand(3), torch.randn(6) * 0.2, 0.1
     a = torch.tensor([[v[0], v[1], v[2]], [v[3], v[4], 0], [v[5], 0, 0]])
     prior, noise = a.T @ a + 1e-5 * torch.eye(3), (sigma**2 + 1e-5) * torch.eye(3)
-    prior = FullGaussian(mean.view(1, 3, 1, 1), v.view(1, 6, 1, 1), torch.full((1, 1, 1, 1), sigma))
+    gaussian = FullGaussian(mean.view(1, 3, 1, 1), v.view(1, 6, 1, 1), torch.full((1, 1, 1, 1), sigma))
     expected = mean + prior @ torch.linalg.solve(prior + noise, noisy - mean)
-    assert torch.allclose(prior.posterior(noisy.view(1, 3, 1, 1)).flatten(), expected, atol=1e-5)
+    assert torch.allclose(gaussian.posterior(noisy.view(1, 3, 1, 1)).flatten(), expected, atol=1e-5)
     total = a.T @ a + noise
     loss = 0.5 * (noisy - mean) @ torch.linalg.solve(total, noisy - mean) + 0.5 * total.logdet()
-    assert torch.isclose(prior.loss(noisy.view(1, 3, 1, 1)), loss, atol=1e-4)
+    assert torch.isclose(gaussian.loss(noisy.view(1, 3, 1, 1)), loss, atol=1e-4)
 
 
 @pytest.mark.parametrize(("config", "moves_flow"), [("paper", False), ("paper-distilled", True), ("paper-raw", False)])

@@ -55,8 +55,9 @@ def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
 
 def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("vdenoise.engine.device.cpu_has_int8_kernels", lambda: False)
+    monkeypatch.setattr("vdenoise.engine.device.kernels", lambda: None)
     source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
-    assert "VNNI" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
+    assert "AVX2" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
     assert cli("run", source, tmp_path / "out.mkv", "--json").json["precision"] != "int8"
     assert len(pictures(tmp_path / "out.mkv")) == 2
 

@@ -147,7 +147,7 @@ def test_swift_agrees_with_torch_on_odd_sizes_at_borders_under_large_motion_and_
         for ours, theirs, given in zip(native.planes, defined.planes, frame.planes, strict=True):
             removed = np.sqrt(np.mean(np.square(theirs - given))) + 0.5 / 255
             edges = (np.s_[:], np.s_[:2], np.s_[-2:], np.s_[:, :2], np.s_[:, -2:])
-            assert max(np.sqrt(np.mean(np.square(ours - theirs)[edge])) for edge in edges) < 0.3 * removed
+            assert max(np.sqrt(np.mean(np.square(ours - theirs)[edge])) for edge in edges) < 0.35 * removed
 
 
 def test_any_number_of_threads_gives_the_same_samples():

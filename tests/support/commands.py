@@ -46,7 +46,8 @@ def assert_same_film(output, reference, source):
     shift = frame_times(source)[0] - frame_times(reference)[0] if source.suffix == ".ts" else 0
     assert frame_times(output) == pytest.approx([time - shift for time in frame_times(source)], abs=0.002)
     assert audio_tracks(output) == [replace(track, last_time=track.last_time - shift) for track in audio_tracks(source)]
-    assert min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True)) > 50
+    worst = min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True))
+    assert worst > 50, worst
     assert not Store.beside(output).folder.exists()
 
 

@@ -19,6 +19,9 @@ from vdenoise.noise.profile import chroma_sigma, luma_sigma
 
 def finish(picture: Picture, frame: AnalysedFrame[Any], result: Array, space: Space, strength: Strength) -> Picture:
     """`picture` with the change from `frame.packed` to `result`, which is packed in `space` too."""
+    if not np.ptp(frame.packed[:, ::7], axis=(1, 2)).any() and not any(map(np.ptp, picture.planes)):
+        # A blank frame has no noise, and must not take on the network's rounding.
+        return picture
     luma, *chroma = _changes(picture, frame, result, space, strength)
     to_picture = 1 / frame.value_range.gain
     luma_share = min(1, strength.luma) * (1 - strength.keep_grain)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, Protocol
 
@@ -18,6 +18,7 @@ from vdenoise.engine.finishing import finish
 from vdenoise.engine.measuring import measure_noise
 from vdenoise.engine.overflow import run_calls
 from vdenoise.engine.repairing import repair
+from vdenoise.engine.steady import SteadyDetail
 from vdenoise.engine.strength import Strength
 from vdenoise.engine.threads import in_background
 from vdenoise.engine.tiling import Tiler
@@ -116,7 +117,7 @@ class Engine:
             closing(in_background(repaired, low_priority=True)) as frames,
             closing(self._denoise(frames, lambda frame: frame.read(), sigma, first, deep, series)) as results,
         ):
-            yield from (replace(result, item=result.item.item) for result in results)
+            yield from (Denoised(**vars(result) | {"item": result.item.item}) for result in results)
 
     def _denoise(
         self,
@@ -137,6 +138,8 @@ class Engine:
         results = self.infer(analysed)
         if self.device.is_thread_safe:
             results = in_background(results, max(2, self.model.spec.chunk))
+        # Weights from before the noise map keep the results that they had.
+        steady = SteadyDetail() if space == "yuv420" and self.model.spec.noise == "map" else None
         with closing(results):
             for frame, download, maps in results:
                 _, height, width = frame.packed.shape
@@ -146,6 +149,8 @@ class Engine:
                         f"{self.model.name} gave values that are not finite for frame {frame.number}, on {self.device} "
                         f"in {self.precision}.\nTry --precision float32 or --device cpu, and run `vdenoise doctor`."
                     )
+                if steady:
+                    after = steady.restored(frame, after)
                 planes = {name: plane.wait()[0, 0, :height, :width] for name, plane in maps.items()}
                 levels = frame.noise / frame.value_range.gain
                 change = float(np.sqrt(np.mean(np.square(after[:, ::4] - frame.packed[:, ::4]))))

@@ -21,7 +21,7 @@ from vdenoise.jobs.sources import open_source
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import as_yuv, half_luma, to_rgb
-from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile
+from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
 from vdenoise.repair.findings import EVERY_REPAIR, damage_in
 from vdenoise.weights.download import Progress
 
@@ -61,9 +61,10 @@ class _SceneTotals:
         self.frames += len(frame.items)
         self.repeated_frames += len(frame.items) - 1
         luma = cv2.resize(half_luma(frame.packed, "yuv420"), frame.noise.shape[:0:-1], interpolation=cv2.INTER_AREA)
-        brightness = (luma.ravel() - frame.value_range.offset) / frame.value_range.gain
+        counted = noisy_blocks(frame.noise)
+        brightness = (luma[counted] - frame.value_range.offset) / frame.value_range.gain
         bins = np.clip((brightness * _BRIGHTNESS_BINS).astype(int), 0, _BRIGHTNESS_BINS - 1)
-        np.add.at(self.power, bins, np.square(frame.noise / frame.value_range.gain).reshape(len(BANDS), -1).T)
+        np.add.at(self.power, bins, np.square(frame.noise[:, counted] / frame.value_range.gain).T)
         np.add.at(self.blocks, bins, 1)
 
     def as_json(self) -> dict[str, Any]:

@@ -28,8 +28,8 @@ from vdenoise.process import release_memory
 if TYPE_CHECKING:
     from vdenoise.engine.stream import Denoised, Engine
 
-_LEAD_IN = 12
-"""Frames denoised and thrown away before a range, so that a recurrent state is as it would have been."""
+_LEAD_IN = 20
+"""Frames denoised and thrown away before a range, so that the noise map and a recurrent state have settled."""
 _LONGEST_SEGMENT_SECONDS = 40
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT = 48, 240
 _CPU_SEGMENT_PIXELS = 70_000_000

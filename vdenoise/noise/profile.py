@@ -32,6 +32,7 @@ IS_CHROMA = np.array([name.startswith("chroma") for name in BANDS])
 LUMA_GAIN = float(np.linalg.norm(RGB_TO_YUV[0]))
 """The sigma of luma under white RGB noise of sigma 1."""
 _CHROMA_GAIN = float(np.linalg.norm(RGB_TO_YUV[1:]) / np.sqrt(2) / 2)
+_QUIET_SHARE = 0.25
 _MEAN_LUMA_GAINS = np.array([0.78, 0.9, 0.965, 1, 1, 0.77, 1, 1, 1, 0.84, 1])
 
 
@@ -43,6 +44,12 @@ def luma_sigma(levels: Array) -> Array:
 def chroma_sigma(levels: Array) -> Array:
     """The same for one chroma sample."""
     return np.asarray(np.sqrt(np.tensordot([3 / 4, 3 / 16, 1 / 16], levels[_CHROMA_SCALES] ** 2, 1)), np.float32)
+
+
+def noisy_blocks(levels: Array) -> Array:
+    """The blocks that a summary of a map counts: not black bars, nor other parts with next to none of its noise."""
+    sigma = np.hypot(levels[0], levels[3])
+    return np.asarray(sigma >= _QUIET_SHARE * np.sort(sigma, axis=None)[sigma.size * 9 // 10])
 
 
 @dataclass(frozen=True)
@@ -59,8 +66,8 @@ class NoiseProfile:
 
     @classmethod
     def of_map(cls, levels: Array) -> NoiseProfile:
-        """The root-mean-square over the blocks of a map, or of any selection from it: (bands, ...)."""
-        return cls(np.sqrt(np.square(levels).reshape(len(levels), -1).mean(axis=1)))
+        """The root-mean-square over the noisy blocks of a (bands, rows, columns) map."""
+        return cls(np.sqrt(np.square(levels[:, noisy_blocks(levels)]).mean(axis=1)))
 
     def as_map(self) -> Array:
         return self.bands[:, None, None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -80,7 +81,7 @@ def render_preview(
         "duration": timestamp(seeker.duration),
         "rate": float(info.rate),
         "pixel_aspect": float(info.pixel_aspect or 1),
-        "orientation": [round(matrix[i] / (np.hypot(*matrix[:2]) or 1)) for i in (0, 1, 3, 4)],
+        "orientation": [round(matrix[i] / (math.hypot(*matrix[:2]) or 1)) for i in (0, 1, 3, 4)],
         "first_field": info.first_field,
         "is_hdr": stretches[0].display.is_hdr,
         "luma_weights": stretches[0].display.luma_weights,
@@ -96,7 +97,7 @@ def render_preview(
 def _engines(options: Options, opened: Input, notify: Notify, on_download: Progress | None) -> dict[str, Engine]:
     """By the name of each preset, or of the one model that has none."""
     has_presets = options.model in (None, "swift") and not options.weights and not opened.is_bayer
-    engines = {}
+    engines: dict[str, Engine] = {}
     for preset in PRESETS if has_presets else (options.preset,):
         chosen = replace(options, preset=preset)
         weights = choose_weights(chosen, bayer=opened.is_bayer, on_download=on_download)

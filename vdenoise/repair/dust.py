@@ -100,7 +100,7 @@ def _study(window: list[_Read], at: int, amount: float) -> _Studied:
     _, labels, boxes, centres = cv2.connectedComponentsWithStats(is_edge.view(np.uint8))
     seeded = np.unique(labels[is_seed & (np.abs(spike) > least)])
     caution = (1 if min(others) < at < max(others) else _ONE_SIDED) / max(1, amount)
-    chosen = seeded[seeded > 0]
+    chosen = seeded[seeded > 0].astype(int)
     chosen = chosen[np.argsort(-boxes[chosen, cv2.CC_STAT_AREA], kind="stable")][:_MOST_BLOBS]
     sources, patches = [(window[t].planes, flow) for t, flow in zip(others, flows, strict=True)], {}
     for index, label in enumerate(chosen):

@@ -108,7 +108,7 @@ def _bad_pixels(means: list[Array], is_bayer: bool, amount: float) -> list[tuple
     """For each plane, the rows and columns of its hot and dead pixels."""
     excesses = [mean - cv2.medianBlur(mean, 5) for mean in means]
     mosaic = np.pad(shuffle(np.stack(excesses)), 1) if is_bayer else None
-    found = []
+    found: list[tuple[Array, ...]] = []
     for index, (mean, excess) in enumerate(zip(means, excesses, strict=True)):
         beyond = mean - mean.clip(cv2.erode(mean, _RING), cv2.dilate(mean, _RING))
         least = max(_LEAST_EXCESS, _EXCESS_SIGMAS * robust_sigma(excess[::3, ::3])) / max(1, amount)
@@ -141,7 +141,8 @@ def _by_brightness(offsets: Array, mean: Array, brightness: Array) -> Array:
 
 def _patterns(window: list[_Block], amount: float) -> list[_Pattern]:
     count = sum(len(block.frames) for block in window)
-    means, offsets = [sum(sums) / count for sums in zip(*(block.sums for block in window), strict=True)], []
+    means = [np.sum(sums, axis=0) / count for sums in zip(*(block.sums for block in window), strict=True)]
+    offsets = []
     for mean in means:
         # Black bars have no offsets.
         rows, columns = ((np.ptp(mean, axis=axis) > 1e-4).astype(np.float32) for axis in (1, 0))

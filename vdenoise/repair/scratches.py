@@ -68,7 +68,7 @@ def _find_lines(luma: Array, scale: float, least_contrast: float) -> list[_Line]
         height = (contrast > max(least_contrast, 1.5 * robust_sigma(sides[0]))).mean(axis=0)
         strength = np.median(sign * (sides[0] + sides[1]), axis=0).clip(0)
         is_peak = strength == cv2.dilate(strength[None], np.ones((1, half + 1 - half % 2), np.uint8))[0]
-        for x in np.flatnonzero(is_peak & (height >= _LEAST_HEIGHT) & (strength > 0)):
+        for x in np.flatnonzero(is_peak & (height >= _LEAST_HEIGHT) & (strength > 0)).tolist():
             near = np.arange(max(0, x - half + 1), min(len(strength), x + half))
             column = np.average(near, weights=strength[near] ** 2) + half
             lines.append(_Line(float(column), sign, float(height[x])))
