@@ -25,3 +25,4 @@ assert not are_missing()
 PY
 site/bin/vdenoise demo --frames 4 --quiet >/dev/null
 site/bin/vdenoise run vdenoise-demo/noisy.mp4 out.mp4 --model stbn
+site/bin/vdenoise preview vdenoise-demo/noisy.mp4 --weights fast --at 0 --no-open

@@ -65,8 +65,8 @@ def log(folder):
 
 def test_training_improves_logs_and_names_an_unreadable_picture(train_command, photos, tmp_path):
     (photos / "broken.jpg").write_bytes(b"no picture")
-    done = train_command(photos)
-    assert (done.json["step"], "broken.jpg" in done.err) == (12, True)
+    done = train_command(photos, "--steps", 24, "--set", "validate_every=8")
+    assert (done.json["step"], "broken.jpg" in done.err) == (24, True)
     scores = [float(row["validation_psnr"]) for row in log(tmp_path)]
     assert len(scores) == 3 and scores[-1] > scores[0] + 0.1
     assert checkpoint.load(tmp_path / "w.safetensors").config == CONFIGS["fast"]

@@ -73,10 +73,10 @@ def finetune(
     outcome = adapt(model, device, plan, frames=len(timeline), read=read, notify=notify, on_progress=on_progress)
     notes = {"adapted_to": source_name, "tuned": plan.tune, "improved": outcome.improved}
     checkpoint.save(model, targets.weights, notes=notes)
+    if targets.map_image and (drawn := model.tuned_noise or outcome.learned_noise):
+        _save_map(targets.map_image, drawn, opened.source.info.width, opened.source.info.height)
     if (tuned := model.tuned_noise) is None:
         return Tuned(model.name, outcome, None)
-    if targets.map_image:
-        _save_map(targets.map_image, tuned, opened.source.info.width, opened.source.info.height)
     sigmas = (tuned.log_sigma.detach().exp().flatten() * 255).tolist()
     if tuned.kind == "map":
         sigmas = [min(sigmas), max(sigmas)]

@@ -19,6 +19,7 @@ from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.engine.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.models.base import Denoiser
+from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.nn.flips import Flip
 
 Run = Iterable[AnalysedFrame[Any]]
@@ -71,6 +72,8 @@ class Outcome:
     loss_after: float
     """On the held-out frames, with the weights that were kept."""
     interrupted: bool = False
+    learned_noise: TunedNoise | None = None
+    """Where learning ended, even if that proved no better than the measurement."""
 
 
 def _windows(runs: Iterable[Run], length: int) -> Iterator[list[AnalysedFrame[Any]]]:
@@ -164,5 +167,13 @@ def _learn(
     except KeyboardInterrupt:
         interrupted = True
         check()
+    learned_noise = copy.deepcopy(learner.model.tuned_noise)
     learner.model.load_state_dict(kept)
-    return Outcome(best is not before, step, float(before[:, 0].mean()), float(best[:, 0].mean()), interrupted)
+    return Outcome(
+        improved=best is not before,
+        steps=step,
+        loss_before=float(before[:, 0].mean()),
+        loss_after=float(best[:, 0].mean()),
+        interrupted=interrupted,
+        learned_noise=learned_noise,
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shlex
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -136,8 +135,9 @@ def finetune(
         found = f" Sigma: {tuned.sigma}." if tuned.sigma else ""
         console.say(f"the loss on frames held out fell {fall} in {outcome.steps} steps.{found}")
     if json:
+        learning = {key: value for key, value in vars(outcome).items() if key != "learned_noise"}
         console.print_json(
-            {"output": str(output), "model": tuned.model, **asdict(outcome), "sigma": tuned.sigma, "command": command}
+            {"output": str(output), "model": tuned.model, **learning, "sigma": tuned.sigma, "command": command}
         )
     else:
         print(command)
