@@ -30,7 +30,8 @@ class SteadyDetail:
     def __init__(self) -> None:
         self._removed: Array | None = None
         """The fading sum of the luma that was removed. `_frames` is that of the frames, for each 2x2 cell."""
-        self._frames = self._background = self._glimpse = np.zeros(0, np.float32)
+        nothing: Array = np.zeros(0, np.float32)
+        self._frames = self._background = self._glimpse = nothing
 
     def _is_fixed(self, frame: AnalysedFrame[Any], result: Array, tolerance: float) -> bool:
         """Flow cannot tell, since on a plain sky it follows the noise."""

@@ -109,13 +109,15 @@ class Engine:
         `series_of` tells apart items that follow one another but are unrelated.
         """
         if not self.repairs:
-            yield from self._denoise(items, read, sigma, first, deep, series_of)
+            yield from self._denoise(items, read, sigma=sigma, first=first, deep=deep, series_of=series_of)
             return
         repaired = repair(items, read, self.repairs, first=first, deep=deep, series_of=series_of)
         series = (lambda frame: series_of(frame.item)) if series_of else None
         with (
             closing(in_background(repaired, low_priority=True)) as frames,
-            closing(self._denoise(frames, lambda frame: frame.read(), sigma, first, deep, series)) as results,
+            closing(
+                self._denoise(frames, lambda frame: frame.read(), sigma=sigma, first=first, deep=deep, series_of=series)
+            ) as results,
         ):
             yield from (Denoised(**vars(result) | {"item": result.item.item}) for result in results)
 
@@ -123,6 +125,7 @@ class Engine:
         self,
         items: Iterable[Item],
         read: Callable[[Item], Picture],
+        *,
         sigma: float | None,
         first: int,
         deep: bool,

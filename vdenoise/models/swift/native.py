@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import cv2
 import numpy as np
@@ -143,7 +142,10 @@ class _NativeBody:
         views = Quantisation.signed(body.limits)
         self.head = self._conv([(body.head, views), (body.noise[0], described)], sums[0], slope=LEAK)
         coarse = Quantisation(views.steps[: body.coarse.in_channels])
-        added: dict[int, list[tuple[Any, Quantisation]]] = {1: [(body.noise[1], described)], 2: [(body.coarse, coarse)]}
+        added: dict[int, list[tuple[nn.Module, Quantisation]]] = {
+            1: [(body.noise[1], described)],
+            2: [(body.coarse, coarse)],
+        }
         self.down = [
             self._conv([(layer, sums[level - 1]), *added.get(level, [])], sums[level])
             for level, layer in enumerate(body.down, start=1)
@@ -185,7 +187,7 @@ class _NativeBody:
 
     def __call__(self, inputs: Grid, coarse: Grid, noise: _Noise) -> Grid:
         skips = [self._through(self.encoder[0], self.head(inputs, noise.description, zero=MIDDLE))]
-        added: dict[int, list[tuple[Any, Quantisation]]] = {1: [noise.half_description], 2: [coarse]}
+        added = {1: [noise.half_description], 2: [coarse]}
         for level, down in enumerate(self.down, start=1):
             skips.append(self._through(self.encoder[level], down(skips[-1], *added.get(level, []), zero=MIDDLE)))
         x = skips.pop()
