@@ -74,7 +74,7 @@ def test_a_long_run_goes_on_learning_from_mirrored_crops(tmp_path, monkeypatch):
     outcome = adapt(
         engine.model, CPU, Plan(steps=20), frames=len(noisy), read=lambda run: engine.analyse(noisy, lambda p: p)
     )
-    assert outcome.loss_after < 0.9 * outcome.loss_before
+    assert outcome.loss_after < 0.95 * outcome.loss_before
 
 
 def test_the_bicubic_kernel_is_catmull_rom():

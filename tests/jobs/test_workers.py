@@ -19,9 +19,9 @@ OPTIONS = ("--codec", "ffv1", "--preset", "fast")
 
 def test_two_devices_make_the_same_film_as_one(run, tmp_path):
     source = long_video(tmp_path / "in.mp4")
-    run(source, tmp_path / "one.mkv", *OPTIONS)
-    run(source, tmp_path / "two.mkv", *OPTIONS, "--device", "cpu,cpu")
-    assert_same_film(tmp_path / "two.mkv", tmp_path / "one.mkv", source)
+    run(source, tmp_path / "one.mkv", *OPTIONS, "--precision", "float32")
+    run(source, tmp_path / "two.mkv", *OPTIONS, "--precision", "float32", "--device", "cpu,cpu")
+    assert_same_film(tmp_path / "two.mkv", tmp_path / "one.mkv", source, least_psnr=60)
 
 
 def test_a_folder_is_mirrored_past_a_bad_file_and_finished_files_are_skipped(cli, tmp_path, monkeypatch):

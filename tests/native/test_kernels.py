@@ -143,11 +143,13 @@ def swift(preset, frames, *, int8, **settings):
 def test_swift_agrees_with_torch_on_odd_sizes_at_borders_under_large_motion_and_over_a_cut(preset, size, pan):
     shots = [noisy_video(sigma, frames=3, size=size, pan=pan, seed=seed) for sigma, seed in ((20, 3), (6, 8))]
     noisy = [frame for shot in shots for frame in shot.noisy]
+    # An edge of the smallest size has only six samples, over which rounding does not average out.
+    tolerance = 0.5 if min(size) < 10 else 0.3
     for native, defined, frame in zip(*(swift(preset, noisy, int8=on) for on in (True, False)), noisy, strict=True):
         for ours, theirs, given in zip(native.planes, defined.planes, frame.planes, strict=True):
             removed = np.sqrt(np.mean(np.square(theirs - given))) + 0.5 / 255
             edges = (np.s_[:], np.s_[:2], np.s_[-2:], np.s_[:, :2], np.s_[:, -2:])
-            assert max(np.sqrt(np.mean(np.square(ours - theirs)[edge])) for edge in edges) < 0.35 * removed
+            assert max(np.sqrt(np.mean(np.square(ours - theirs)[edge])) for edge in edges) < tolerance * removed
 
 
 def test_any_number_of_threads_gives_the_same_samples():
@@ -167,8 +169,8 @@ def test_tiles_agree_with_whole_frames():
 def test_without_the_libraries_the_slow_path_is_taken_and_named_once(cli, tmp_path, monkeypatch):
     command = ("run", make_video(tmp_path / "in.mkv", "-c:v", "ffv1", frames=3), "--preset", "fast", "--quiet")
     assert "slow path" not in cli(*command, tmp_path / "quick.mkv").err
-    monkeypatch.setenv("VDENOISE_KERNELS", str(tmp_path))
-    with capped("avx512"):
+    with capped("avx512"), monkeypatch.context() as patch:
+        patch.setenv("VDENOISE_KERNELS", str(tmp_path))
         assert ["slow path" in cli(*command, tmp_path / "slow.mkv", "-y").err for _ in range(2)] == [True, False]
     assert mean_psnr(pictures(tmp_path / "slow.mkv"), pictures(tmp_path / "quick.mkv")) > 45
 

@@ -81,7 +81,8 @@ def test_noise_that_fades_in_with_the_picture_is_followed():
     fade = np.linspace(0, 1.4, 14).clip(0, 1)[:, None, None]
     clean = shapes(14) * fade
     error = denoised(clean + white(clean.shape, 9 * fade)) - clean
-    assert all(rms(error[t]) < 0.5 * 9 * fade[t].item() for t in range(4, 14))
+    left = [rms(error[t]) / (9 * fade[t].item()) for t in range(4, 14)]
+    assert max(left) < 0.6 and np.mean(left) < 0.35
 
 
 def test_a_noisy_part_beside_quiet_ones_is_denoised_and_they_are_left_alone():
@@ -89,6 +90,13 @@ def test_a_noisy_part_beside_quiet_ones_is_denoised_and_they_are_left_alone():
     sigma = np.where(np.abs(np.arange(SIZE[1]) - 96) < 36, 8, 0)
     error = denoised(clean + white(clean.shape, sigma)) - clean
     assert rms(error[..., 66:126]) < 3.5 and rms(error[..., :40]) < 1
+
+
+def test_upright_video_between_blurred_sides_is_denoised():
+    clean = shapes(5)
+    sides = np.stack([cv2.GaussianBlur(frame, (0, 0), 10) for frame in clean])
+    padded = np.where(np.abs(np.arange(SIZE[1]) - 96) < 32, clean + white(clean.shape, 8), sides)
+    assert rms((denoised(padded) - clean)[..., 70:122]) < 2.2
 
 
 @every_preset

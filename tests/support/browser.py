@@ -22,7 +22,6 @@ def start_chromium():
     for flag in _FLAGS.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    options.ignore_local_proxy_environment_variables()
     return webdriver.Chrome(options, webdriver.ChromeService(driver))
 
 

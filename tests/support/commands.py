@@ -41,13 +41,14 @@ def interrupt(source, output, at, **options):
     assert not output.exists()
 
 
-def assert_same_film(output, reference, source):
+def assert_same_film(output, reference, source, least_psnr=43):
+    """In int8, runs that began at different frames go on rounding differently. A join with no lead-in gives 36 dB."""
     # A transport stream is moved to start at zero.
     shift = frame_times(source)[0] - frame_times(reference)[0] if source.suffix == ".ts" else 0
     assert frame_times(output) == pytest.approx([time - shift for time in frame_times(source)], abs=0.002)
     assert audio_tracks(output) == [replace(track, last_time=track.last_time - shift) for track in audio_tracks(source)]
     worst = min(mean_psnr([a], [b]) for a, b in zip(pictures(output), pictures(reference), strict=True))
-    assert worst > 50, worst
+    assert worst > least_psnr, worst
     assert not Store.beside(output).folder.exists()
 
 

@@ -21,6 +21,7 @@ _ESTIMATES_AVERAGED = 2
 _AGREEMENT = 0.3
 """Earlier estimates count only where their logarithm is about this close to the newest."""
 _CELL = 32
+_QUIET_SIDE = 0.25
 _JUMP, _JUMPED_SHARE = 0.4, 0.04
 """The estimator runs at once when the finest detail changes by this logarithm in this share of the cells."""
 
@@ -30,6 +31,18 @@ def _activity(frame: Array) -> Array:
     diagonal = cv2.absdiff(frame[0] + frame[3], frame[1] + frame[2])
     cells = [max(1, side // _CELL) for side in diagonal.shape[::-1]]
     return np.asarray(np.log(cv2.resize(diagonal, cells, interpolation=cv2.INTER_AREA) + 1.5 / 255))
+
+
+def _padding(frame: Array) -> int:
+    """The width, in blocks, of the blurred or plain sides that upright video is given. 0 if there are none."""
+    diagonal = cv2.absdiff(frame[0, ::4] + frame[3, ::4], frame[1, ::4] + frame[2, ::4]).mean(axis=0)
+    columns = diagonal[: len(diagonal) // BLOCK * BLOCK].reshape(-1, BLOCK).mean(axis=1)
+    if len(columns) < 8:
+        return 0
+    is_busy = columns > _QUIET_SIDE * np.median(columns[len(columns) * 3 // 8 : len(columns) * 5 // 8])
+    left, right = int(is_busy.argmax()), int(is_busy[::-1].argmax())
+    is_padded = abs(left - right) <= 1 and min(left, right) >= 2 and is_busy[left : len(columns) - right].all()
+    return min(left, right) if is_padded else 0
 
 
 class NoiseTracker:
@@ -60,8 +73,13 @@ class NoiseTracker:
             change, has_neighbour = np.zeros_like(frame), torch.zeros(1, 1, 1, 1)
         else:
             change, has_neighbour = frame - remap_packed(neighbour, planar_flow(flow)), torch.ones(1, 1, 1, 1)
-        inputs = (torch.from_numpy(pad_to(array, BLOCK))[None] for array in (frame, change))
-        return np.asarray(self.estimator(*inputs, has_neighbour)[0].contiguous().numpy())
+        inputs = [torch.from_numpy(pad_to(array, BLOCK))[None] for array in (frame, change)]
+        logs = self.estimator(*inputs, has_neighbour)[0].contiguous()
+        if sides := _padding(frame):
+            # The estimator judges each block by the rest of the frame, so quiet sides would mislead it.
+            middle = (tensor[..., sides * BLOCK : -sides * BLOCK].contiguous() for tensor in inputs)
+            logs[..., sides:-sides] = self.estimator(*middle, has_neighbour)[0]
+        return np.asarray(logs.numpy())
 
     def _averaged(self) -> Array:
         estimates = np.stack(self.estimates)
