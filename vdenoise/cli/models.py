@@ -48,7 +48,7 @@ def models(
         for e in entries
     ]
     console.print_table(["model", "weights", "where", "licence", "measured", "about"], rows)
-    console.say("Measured: PSNR in dB under white, camera and compressed noise; docs/benchmarks.md has the method.")
+    console.say("Measured: PSNR in dB under camera noise; docs/benchmarks.md has the method.")
 
 
 def _download(name: str) -> str:
