@@ -9,11 +9,11 @@ import numpy as np
 from vdenoise.media.picture import Array
 
 REACH = 2
-_FASTEST = 0.3
-"""Of the frame's width in one frame."""
+_FASTEST, _MOST_SWERVE = 0.3, 0.008
+"""Shares of the frame's width, from one frame to the next."""
 _LARGE_AREA, _STANDARD_WIDTH = 100, 640
 """Dust of more pixels than this, in a frame up to that wide, is too rare to come twice in a row nearby."""
-_BLURRED, _MOST_DIAMETERS = 0.2, 5
+_BLURRED, _MOST_DIAMETERS = 0.18, 4.6
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,10 @@ def _is_in_a_line(window: list[Blobs], at: int, index: int) -> bool:
         if near in steps and far in steps:
             speeds = np.linalg.norm(steps[near], axis=1)[:, None]
             misses = np.linalg.norm(steps[far] - factor * steps[near][:, None], axis=2)
-            if ((speeds < _FASTEST * own.frame_width) & (misses < 2.5 + 0.2 * speeds)).any():
+            if (
+                (speeds < _FASTEST * own.frame_width)
+                & (misses < 2.5 + np.minimum(0.2 * speeds, _MOST_SWERVE * own.frame_width))
+            ).any():
                 return True
     return False
 
