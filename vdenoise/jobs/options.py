@@ -15,6 +15,11 @@ FLOWS = ("dis", "tvl1")
 REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
 
 
+def flag_of(name: str) -> str:
+    """The command-line flag for a field of `Options`."""
+    return "--" + name.replace("_", "-")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The options of `vdenoise run`, under the same names. Times are in seconds, and `sigma` is in 8-bit units."""
@@ -75,7 +80,7 @@ class Options:
         ranges |= {f"{name}_amount": (0, 4) for name in REPAIRS}
         for name, (low, high) in ranges.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
-                raise UsageError(f"--{name.replace('_', '-')} must be between {low} and {high}, not {value}.")
+                raise UsageError(f"{flag_of(name)} must be between {low} and {high}, not {value}.")
         for name in ("duration", "fps"):
             if (value := getattr(self, name)) is not None and not 0 < value < 10**7:
                 raise UsageError(f"--{name} must be above zero.")

@@ -149,7 +149,11 @@ def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str)
     )
 
 
+def is_untagged_hd(info: VideoInfo) -> bool:
+    """Players take untagged HD for BT.709, and anything smaller for BT.601."""
+    return info.matrix == UNSPECIFIED and info.height > 576
+
+
 def _swscale_matrix(info: VideoInfo) -> str:
-    # Players take untagged HD for BT.709, and anything smaller for BT.601.
-    guess = "ITU709" if info.matrix == UNSPECIFIED and info.height > 576 else "ITU601"
+    guess = "ITU709" if is_untagged_hd(info) else "ITU601"
     return _SWSCALE_MATRIX.get(info.matrix, guess)

@@ -10,7 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from vdenoise.errors import UsageError
-from vdenoise.jobs.options import Options
+from vdenoise.jobs.options import Options, flag_of
 from vdenoise.media.frames import Source
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.video.containers import muxer_for
@@ -48,6 +48,6 @@ def fixed_options(options: Options) -> str:
     words, defaults = [], Options()
     for field in fields(options):
         if field.name != "preset" and (value := getattr(options, field.name)) != getattr(defaults, field.name):
-            words.append("--" + field.name.replace("_", "-"))
+            words.append(flag_of(field.name))
             words += [] if value is True else [f"{value:g}" if isinstance(value, float) else str(value)]
     return _quoted(words)

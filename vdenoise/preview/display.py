@@ -9,7 +9,7 @@ import numpy as np
 
 from vdenoise.media.frames import UNSPECIFIED, Source
 from vdenoise.media.picture import Array, Picture, to_uint8
-from vdenoise.media.pixels import from_light, to_light
+from vdenoise.media.pixels import from_light, is_untagged_hd, to_light
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.spaces import resample
 
@@ -53,9 +53,8 @@ class Display:
             gains = 1 / np.array(source.sensors[source.files[0]].neutral, np.float32)
             brightest = np.quantile(_raw_light(example)[::4, ::4] * gains, 0.99)
             return cls(_BT709, raw_gains=gains * np.clip(0.8 / max(brightest, 1e-6), 1, 64))
-        # Players take untagged HD for BT.709, and anything smaller for BT.601.
-        is_hd = info.layout.colour != "yuv" or (info.matrix == UNSPECIFIED and info.height > 576)
-        weights = _BT709 if is_hd else _LUMA_WEIGHTS.get(info.matrix, _BT601)
+        is_bt709 = info.layout.colour != "yuv" or is_untagged_hd(info)
+        weights = _BT709 if is_bt709 else _LUMA_WEIGHTS.get(info.matrix, _BT601)
         return cls(weights, info.transfer, info.primaries == _WIDE_PRIMARIES)
 
     @property

@@ -21,7 +21,7 @@ from vdenoise.engine.stream import Denoised, Engine
 from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, ignore
 from vdenoise.jobs.loading import choose_weights, make_engine
-from vdenoise.jobs.options import PRESETS, Options
+from vdenoise.jobs.options import PRESETS, Options, flag_of
 from vdenoise.jobs.sources import is_folder_of_videos, open_source
 from vdenoise.media.heat import heat_map
 from vdenoise.media.picture import Array, Picture, to_uint8
@@ -172,7 +172,7 @@ def _suggestions(opened: Input, seeker: Seeker, stretches: list[Stretch], option
             frames = islice(seeker.from_time(seconds - LEAD_IN * seeker.frame_seconds), _DAMAGE_FRAMES)
             yield repair(frames, opened.read, EVERY_REPAIR, deep=opened.is_deep, series_of=opened.series_of)
 
-    chosen = {"--" + name.replace("_", "-") for name in options.repairs}
+    chosen = set(map(flag_of, options.repairs))
     return [
         {"damage": kind.name, "option": kind.option, "is_on": kind.option in chosen}
         for kind in damage_in(whole_frames())
