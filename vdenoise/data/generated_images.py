@@ -1,4 +1,4 @@
-"""Generated images: dead leaves, stars, print, cartoons and plain walls. All are 8-bit RGB."""
+"""Generated images: dead leaves, stars, print, slats, cartoons and plain walls. All are 8-bit RGB."""
 
 from __future__ import annotations
 
@@ -63,6 +63,22 @@ def small_print(rng: Generator) -> Array:
     return to_uint8(_gradient(rng, paper, 0.02) + contrast * coverage)
 
 
+def slats(rng: Generator) -> Array:
+    """Planks, blinds, steps or railings: long parallel lines that draw together with distance, many of them faint."""
+    rows = 4 * _SIDE
+    spacing = 4 * log_uniform(rng, 2.5, 20) * np.exp(np.linspace(-1, 1, rows) * rng.uniform(0, 1))
+    slat, within = np.divmod(np.cumsum(1 / spacing), 1)
+    shades = rng.normal(0, rng.uniform(0, 0.6), int(slat[-1]) + 1)
+    gaps = rng.uniform(0.1, 0.5) * rng.lognormal(0, rng.uniform(0, 0.5), len(shades))
+    profile = shades[slat.astype(int)] - (within < gaps[slat.astype(int)])
+    lines = profile.reshape(_SIDE, 4).mean(axis=1)[:, None, None]
+    wear = 1 + rng.uniform(0, 0.5) * smooth_field(rng, (_SIDE, _SIDE), rng.uniform(15, 100))
+    grain = cv2.resize(rng.standard_normal((_SIDE, int(rng.integers(8, 80)))), (_SIDE, _SIDE))[..., None]
+    texture = log_uniform(rng, 0.025, 0.3) * (lines * wear + rng.uniform(0, 0.4) * grain)
+    image = to_uint8(_gradient(rng, rng.uniform(0.15, 0.8), rng.uniform(0, 0.06)) + texture)
+    return image if rng.random() < 0.75 else np.ascontiguousarray(image.transpose(1, 0, 2))
+
+
 def cartoon(rng: Generator) -> Array:
     """A few shapes on a smooth ground: outlined, as in animation, or plain, as in a bare room."""
     canvas = to_uint8(_gradient(rng, rng.uniform(0.2, 0.8), rng.uniform(0, 0.12)))
@@ -78,5 +94,5 @@ def cartoon(rng: Generator) -> Array:
 
 
 def generated_image(rng: Generator) -> Array:
-    kinds = (dead_leaves, stars, small_print, cartoon)
-    return kinds[rng.choice(len(kinds), p=[0.25, 0.3, 0.15, 0.3])](rng)
+    kinds = (dead_leaves, stars, small_print, slats, cartoon)
+    return kinds[rng.choice(len(kinds), p=[0.17, 0.2, 0.1, 0.35, 0.18])](rng)

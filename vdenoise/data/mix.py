@@ -99,8 +99,8 @@ def _noise(source: str, clip: Array, rng: Generator) -> Array:
 
 
 def _processed(noise: Array, source: str, rng: Generator) -> Array:
-    if source != "grain" and rng.random() < 0.14:
-        noise = noise + artefacts.banding(noise.shape, float(noise.std()) * log_uniform(rng, 0.1, 0.8), rng)
+    if source != "grain" and rng.random() < 0.1:
+        noise = noise + artefacts.banding(noise.shape, float(noise.std()) * log_uniform(rng, 0.1, 0.6), rng)
     if rng.random() < (0.5 if source == "smoothed" else 0.07):
         noise = artefacts.lingering(noise, rng.uniform(0.2, 0.8))
     if rng.random() < 0.25:

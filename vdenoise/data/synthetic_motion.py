@@ -20,10 +20,25 @@ def smooth_field(rng: Generator, size: tuple[int, int], spacing: float, channels
     return field.reshape(*size, channels)
 
 
+def _framed(photo: Array, rng: Generator) -> Array:
+    """The photo from a random distance and slope, and sometimes sharpened as cameras do."""
+    across = down = min(1, rng.uniform(0.35, 1.5))
+    # Roads, water and decks are seen at a slant, which draws their texture out into level streaks.
+    if (slant := rng.random()) < 0.25:
+        down /= rng.uniform(1.5, 7)
+    elif slant < 0.3:
+        across /= rng.uniform(1.5, 5)
+    size = (max(8, round(photo.shape[1] * across)), max(8, round(photo.shape[0] * down)))
+    photo = cv2.resize(photo, size, interpolation=cv2.INTER_AREA)
+    if rng.random() < 0.3:
+        amount = rng.uniform(0.3, 1.3)
+        photo = cv2.addWeighted(photo, 1 + amount, cv2.GaussianBlur(photo, (0, 0), rng.uniform(0.6, 1.2)), -amount, 0)
+    return photo
+
+
 def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, cut_out: bool, pace: float) -> Array:
     """A photo drifting, zooming, turning and bending, as (T, H, W, 3), with a mask as a fourth channel if `cut_out`."""
-    if (shrink := rng.uniform(0.45, 1.5)) < 1:
-        photo = cv2.resize(photo, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+    photo = _framed(photo, rng)
     if cut_out:
         shape = smooth_field(rng, (photo.shape[0], photo.shape[1]), rng.uniform(25, 110)) - rng.uniform(0, 0.9)
         photo = np.concatenate([photo, np.clip(shape * rng.uniform(2e3, 1e4), 0, 255).astype(np.uint8)], axis=2)
@@ -39,8 +54,9 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
         # Water, leaves and flames: no flow follows them, and yet they are not noise.
         turbulence = pace * rng.uniform(1.5, 7)
     # Most video is softer than a photograph.
-    magnify = 1 + 1.5 * rng.random() ** 2 if rng.random() < 0.35 else 1.0
-    angle = rng.normal(0, 0.2)
+    magnify = 1 + 1.5 * rng.random() ** 2 if rng.random() < 0.25 else 1.0
+    # Cameras are mostly held level. Without level lines in the picture, a network takes them all for row noise.
+    angle = rng.normal(0, rng.choice([0.003, 0.03, 0.2]))
     blur = _motion_blur(velocity * rng.uniform(0.1, 0.6)) if rng.random() < 0.35 else None
     rendered = []
     for index in range(frames if pace else 1):
