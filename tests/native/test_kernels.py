@@ -57,7 +57,7 @@ def both_ways(function):
 
 @pytest.mark.usefixtures("instructions")
 @pytest.mark.parametrize("size", SIZES)
-@pytest.mark.parametrize(("speed", "roughness"), [(0, 0), (0, 0.05), (2.5, 0.3), (-7, 0), (0, 5), (300, 40)])
+@pytest.mark.parametrize(("speed", "roughness"), [(0, 0), (0, 0.05), (2.5, 0.3), (1, 1.2), (-7, 0), (0, 5), (300, 40)])
 def test_warps_agree_with_torch_at_borders_and_under_any_motion(size, speed, roughness):
     frame, flow = torch.rand(1, 6, *size), speed + roughness * torch.randn(1, 2, *size)
     # A gradient keeps torch on its own kernels.

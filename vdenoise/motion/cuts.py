@@ -17,9 +17,9 @@ def _shrink(image: Array, width: int) -> Array:
 
 def is_cut(current: Array, previous: Array, flow: Array) -> bool:
     """Whether two guides show different scenes: they differ at a glance, and motion does not explain it."""
-    if np.abs(_shrink(current, 12) - _shrink(previous, 12)).mean() < 4:
-        return False
     first, second = _shrink(current, 80), _shrink(previous, 80)
+    if np.abs(_shrink(first - second, 12)).mean() < 4:
+        return False
     # Smoothing keeps the flow from bending one scene into another, patch by patch.
     smooth = cv2.blur(resize_flow(flow, first.shape), (7, 7))
     a, b = (image - cv2.GaussianBlur(image, (0, 0), 3) for image in (first, remap(second, smooth, cv2.INTER_LINEAR)))

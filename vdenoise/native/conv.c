@@ -26,10 +26,19 @@ typedef struct {
     float slope, zero; /* of the leaky ReLU, and of the target's bytes */
 } Conv;
 
+/* In each group of 16 bytes, takes those that the four words name, lowest byte first. 0x80 takes a zero. */
+INLINE raw_ints shuffled(raw_ints bytes, uint32_t a, uint32_t b, uint32_t c, uint32_t d) {
+#define WORD(i) (int32_t)(i % 4 == 0 ? a : i % 4 == 1 ? b : i % 4 == 2 ? c : d)
+    return INTRINSIC(shuffle_epi8)(bytes, (raw_ints)(ints){EACH_LANE(WORD)});
+}
+
+/* Four channels of bytes, plus four `values`, saturated. The sums are made in 16 bits, two channels to a vector. */
 INLINE ints added(ints old, const floats *values) {
-    ints bytes[4];
-    UNROLLED for (int i = 0; i < 4; i++) bytes[i] = to_byte(values[i] + to_floats(old >> 8 * i & 255));
-    return quad(bytes[0], bytes[1], bytes[2], bytes[3]);
+    raw_ints first = INTRINSIC(packs_epi32)((raw_ints)rounded(values[0]), (raw_ints)rounded(values[1]));
+    raw_ints second = INTRINSIC(packs_epi32)((raw_ints)rounded(values[2]), (raw_ints)rounded(values[3]));
+    first = INTRINSIC(adds_epi16)(first, shuffled((raw_ints)old, 0x80048000, 0x800c8008, 0x80058001, 0x800d8009));
+    second = INTRINSIC(adds_epi16)(second, shuffled((raw_ints)old, 0x80068002, 0x800e800a, 0x80078003, 0x800f800b));
+    return (ints)shuffled(INTRINSIC(packus_epi16)(first, second), 0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703);
 }
 
 INLINE void finish(const Conv *conv, floats *values, idx block, idx y, idx x) {

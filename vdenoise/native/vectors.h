@@ -81,6 +81,12 @@ INLINE __mmask16 first_lanes(idx n) { return n > 0 ? (1u << n) - 1 : 0; }
 INLINE floats load_first(const void *from, idx n) { return _mm512_maskz_loadu_ps(first_lanes(n), from); }
 INLINE void store_first(void *to, floats x, idx n) { _mm512_mask_storeu_ps(to, first_lanes(n), x); }
 INLINE int any(ints mask) { return _mm512_test_epi32_mask((raw_ints)mask, (raw_ints)mask) != 0; }
+INLINE int least_lane(ints x) { return _mm512_reduce_min_epi32((raw_ints)x); }
+
+/* For each lane, one of the 2 * LANES values at `from`. */
+INLINE floats pick(const float *from, ints at) {
+    return _mm512_permutex2var_ps(_mm512_loadu_ps(from), (raw_ints)at, _mm512_loadu_ps(from + LANES));
+}
 
 /* Adds to each lane the dot product of its four unsigned `bytes` with four signed `weights`. */
 INLINE ints add_dot(ints sum, ints bytes, int32_t weights) {
@@ -95,12 +101,25 @@ INLINE floats load_first(const void *from, idx n) { return _mm256_maskload_ps(fr
 INLINE void store_first(void *to, floats x, idx n) { _mm256_maskstore_ps(to, first_lanes(n), x); }
 INLINE int any(ints mask) { return !_mm256_testz_si256((raw_ints)mask, (raw_ints)mask); }
 
+INLINE int least_lane(ints x) {
+    __m128i least = _mm_min_epi32(_mm256_castsi256_si128((raw_ints)x), _mm256_extracti128_si256((raw_ints)x, 1));
+    least = _mm_min_epi32(least, _mm_shuffle_epi32(least, _MM_SHUFFLE(1, 0, 3, 2)));
+    return _mm_cvtsi128_si32(_mm_min_epi32(least, _mm_shuffle_epi32(least, _MM_SHUFFLE(2, 3, 0, 1))));
+}
+
+INLINE floats pick(const float *from, ints at) {
+    floats low = _mm256_permutevar8x32_ps(_mm256_loadu_ps(from), (raw_ints)at);
+    return choose(at < LANES, low, _mm256_permutevar8x32_ps(_mm256_loadu_ps(from + LANES), (raw_ints)at));
+}
+
 /* Pairs of products are added in 16 bits, so the weights must fit in 7. */
 INLINE ints add_dot(ints sum, ints bytes, int32_t weights) {
     raw_ints pairs = _mm256_maddubs_epi16((raw_ints)bytes, _mm256_set1_epi32(weights));
     return sum + (ints)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
 }
 #endif
+
+INLINE int greatest_lane(ints x) { return -least_lane(-x); }
 
 /* AddressSanitizer does not see masked accesses, so under it their last byte is touched too. */
 INLINE void check_access(const void *first, idx n) {

@@ -1,11 +1,14 @@
 /* Warps with a repeated border, exact for any flow.
 
    Flow is smooth, so the positions in a vector mostly move by the same whole number of pixels, give or take one.
-   They then read through one window that is a tap wider, with plain loads. Elsewhere each lane gathers its own. */
+   They then read through one window that is a tap wider, with plain loads. At the border, and where the flow is steep,
+   each lane picks its taps out of two vectors of each line. Only where it tears does each lane gather its own, which
+   takes ten times as long on AMD's CPUs. */
 
 #include "vectors.h"
 
 #define MAX_TAPS 5
+#define MAX_LINES_APART 16
 
 /* Along one axis. */
 typedef struct {
@@ -39,6 +42,12 @@ INLINE ints within(ints at, idx length) {
     return (at & (at <= last)) | (last & (at > last));
 }
 
+/* The even columns of a line of the image, or of the nearest line that it has. */
+INLINE const float *line_at(const float *planes, idx height, idx width, idx line, int cell) {
+    line = line < 0 ? 0 : line >= cell * height ? cell * height - 1 : line;
+    return planes + (line & (cell - 1)) * cell * height * width + (line >> (cell - 1)) * width;
+}
+
 /* The samples of `cell` x `cell` planes that are the corners of the cells of one image, for the positions from (y, x).
    With a `cell` of 1 that is a plain plane. */
 INLINE void sample_by(const float *planes, float *to, idx height, idx width, idx y, idx x, idx n, const Window *across,
@@ -56,8 +65,7 @@ INLINE void sample_by(const float *planes, float *to, idx height, idx width, idx
                 row[i] = gather(planes, starts + (-(columns & (cell - 1)) & (int32_t)size) + (columns >> (cell - 1)));
             }
         } else {
-            idx line = top + j < 0 ? 0 : top + j >= cell * height ? cell * height - 1 : top + j;
-            const float *from = planes + (line & (cell - 1)) * cell * size + (line >> (cell - 1)) * width;
+            const float *from = line_at(planes, height, width, top + j, cell);
             UNROLLED for (int i = 0; i < side; i++)
                 row[i] = load_all(from + ((left + i) & (cell - 1)) * size + ((left + i) >> (cell - 1)));
         }
@@ -72,6 +80,35 @@ INLINE void sample_by(const float *planes, float *to, idx height, idx width, idx
         store(to + corner * size + y * width + x, sums[corner / cell][corner % cell], n);
 }
 
+/* As `sample_by`, for lanes whose taps all lie in the two vectors from `start`. It walks down every line that any needs. */
+INLINE void sample_nearby(const float *planes, float *to, idx height, idx width, idx y, idx x, idx n,
+                          const Window *across, const Window *down, int taps, int cell, idx start) {
+    int side = taps + cell - 1;
+    idx size = height * width;
+    ints columns[MAX_TAPS + 1];
+    UNROLLED for (int i = 0; i < side; i++)
+        columns[i] = within(cell * ((int32_t)x + lane_numbers()) + i + across->first, cell * width);
+    floats sums[2][2] = {{splat(0), splat(0)}, {splat(0), splat(0)}}, weights[2] = {splat(0), splat(0)};
+    for (int j = least_lane(down->first), end = greatest_lane(down->first) + side; j < end; j++) {
+        const float *from = line_at(planes, height, width, cell * y + j, cell) + start;
+        floats row[MAX_TAPS + 1];
+        UNROLLED for (int i = 0; i < side; i++) {
+            ints places = (columns[i] >> (cell - 1)) - (int32_t)start;
+            row[i] = pick(from, places);
+            if (cell == 2) row[i] = choose(-(columns[i] & 1), pick(from + size, places), row[i]);
+        }
+        weights[1] = weights[0], weights[0] = splat(0);
+        UNROLLED for (int k = 0; k < taps; k++) weights[0] = choose(down->first + k == j, down->weights[k], weights[0]);
+        UNROLLED for (int column = 0; column < cell; column++) {
+            floats value = splat(0);
+            UNROLLED for (int i = 0; i < taps; i++) value += row[column + i] * across->weights[i];
+            UNROLLED for (int line = 0; line < cell; line++) sums[line][column] += value * weights[line];
+        }
+    }
+    UNROLLED for (int corner = 0; corner < cell * cell; corner++)
+        store(to + corner * size + y * width + x, sums[corner / cell][corner % cell], n);
+}
+
 INLINE void sample(const float *planes, float *to, idx height, idx width, idx y, idx x, idx n, const Window *across,
                    const Window *down, int taps, int cell) {
     idx left = cell * x + across->first[0], right = left + taps + cell - 1 + cell * LANES;
@@ -79,8 +116,17 @@ INLINE void sample(const float *planes, float *to, idx height, idx width, idx y,
     if (next_line >= 0 && next_line < height)
         UNROLLED for (int corner = 0; corner < cell * cell; corner++)
             prefetch(planes + (corner * height + next_line) * width + x);
-    if (across->is_shared && down->is_shared && left >= 0 && right <= cell * width)
+    if (across->is_shared && down->is_shared && left >= 0 && right <= cell * width) {
         sample_by(planes, to, height, width, y, x, n, across, down, taps, cell, 0);
+        return;
+    }
+    ints lefts = cell * ((int32_t)x + lane_numbers()) + across->first;
+    idx start = least_lane(within(lefts, cell * width)) / cell;
+    idx last = greatest_lane(within(lefts + taps + cell - 2, cell * width)) / cell;
+    if (start > width - 2 * LANES) start = width - 2 * LANES;
+    int lines_apart = greatest_lane(down->first) - least_lane(down->first);
+    if (start >= 0 && last < start + 2 * LANES && lines_apart <= MAX_LINES_APART)
+        sample_nearby(planes, to, height, width, y, x, n, across, down, taps, cell, start);
     else
         sample_by(planes, to, height, width, y, x, n, across, down, taps, cell, 1);
 }
