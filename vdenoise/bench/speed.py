@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from vdenoise.engine.stream import Engine
 from vdenoise.media.video.encoders import EncoderChoice
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.writer import VideoWriter, write_rgb_video
+from vdenoise.models.swift.native import CONVOLUTIONS_PROFILED_AS
 from vdenoise.motion.warp import PROFILED_AS
 from vdenoise.nn.int8 import Int8Conv, Quantisation
 from vdenoise.nn.layers import channels_last, conv
@@ -54,6 +56,8 @@ def convolution_rate(device: Device, *, int8: bool = False) -> float:
 
 def _network_shares(engine: Engine, frames: list[Any]) -> dict[str, float]:
     """Seconds in convolutions and in warps, from torch's profiler, and in the network's other work."""
+    # Below this level the profiler announces itself on standard error.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     on_cuda = engine.device.where.type == "cuda"
     with torch.autograd.profiler.profile(use_device="cuda" if on_cuda else None) as profile:
         whole, _ = _timed(lambda: [item[1].wait().shape for item in engine.infer((f for f in frames), overlap=False)])
@@ -61,7 +65,7 @@ def _network_shares(engine: Engine, frames: list[Any]) -> dict[str, float]:
     for event in profile.key_averages():
         if event.key == PROFILED_AS:
             warps = max(warps, (event.device_time_total if on_cuda else event.cpu_time_total) / 1e6)
-        elif "conv" in event.key and event.key.startswith(("aten", "mkldnn", "onednn")):
+        elif "conv" in event.key and event.key.startswith(("aten", "mkldnn", "onednn", CONVOLUTIONS_PROFILED_AS)):
             convolutions += (event.self_device_time_total if on_cuda else event.self_cpu_time_total) / 1e6
     return {"convolutions": convolutions, "warps": warps, "other network work": max(0, whole - convolutions - warps)}
 

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd.profiler import record_function
 
 from vdenoise.media.picture import Array
 from vdenoise.models.swift.body import DESCRIPTION_LIMIT, LEAK, VIEW_LIMIT, Body
@@ -19,6 +20,7 @@ from vdenoise.native.library import kernels, run
 from vdenoise.nn.int8 import MIDDLE, Quantisation
 from vdenoise.nn.whitening import describe, noise_scale
 
+CONVOLUTIONS_PROFILED_AS = "native convolutions"
 _EVIDENCE = 4
 """The merge's inputs for each neighbour."""
 _MAX_NEIGHBOURS, _MAX_HIDDEN = 8, 24
@@ -129,8 +131,9 @@ class _NativeMerge:
                 else:
                     run("merge_evidence", rows, neighbour, base, noise.unit, inputs.fields, first, width, shared=True)
                 first += _EVIDENCE
-        features = self.head(inputs, noise.merge_description, shift=self.of_missing[..., 0, 0] @ missing)
-        logits = self.tail(self.middle(features)).planes[: len(neighbours)]
+        with record_function(CONVOLUTIONS_PROFILED_AS):
+            features = self.head(inputs, noise.merge_description, shift=self.of_missing[..., 0, 0] @ missing)
+            logits = self.tail(self.middle(features)).planes[: len(neighbours)]
         odds = np.exp(np.minimum(2 * logits, MAX_LOGIT), order="C") * (1 - missing)[:, None, None]
         return _resized(odds / (1 + odds.sum(axis=0)), height, width)
 
@@ -246,7 +249,8 @@ class NativeStep:
         run("body_inputs", height, *given, inputs.fields, change, means, width, shared=True)
         coarse = _resized(means, height // 4, width // 4, cv2.INTER_AREA)
         coarse = np.tanh((coarse - _blurred(coarse)) * noise.coarse_unit / VIEW_LIMIT) * MIDDLE
-        outputs = self.body(inputs, _byte_grid(coarse, height // 4, width // 4), noise)
+        with record_function(CONVOLUTIONS_PROFILED_AS):
+            outputs = self.body(inputs, _byte_grid(coarse, height // 4, width // 4), noise)
 
         power, carried = means[:1], np.empty_like(hidden)
         results = (change, power, carried, len(carried))
