@@ -15,9 +15,7 @@ def _can_fuse(dtype: torch.dtype) -> bool:
     """torch offers oneDNN's fused kernels only under a private name, so they are used only once seen to work."""
     if dtype not in (torch.float32, torch.bfloat16) or not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         return False
-    layer, x = nn.utils.skip_init(Conv, 8, 8, 3, padding=1), torch.ones(1, 8, 4, 4, dtype=dtype)
-    for parameter in layer.parameters():
-        nn.init.constant_(parameter, -1 / 8)
+    layer, x = _Probe(8, 8, 3, padding=1), torch.ones(1, 8, 4, 4, dtype=dtype)
     try:
         with torch.autocast("cpu", enabled=False):
             results = [float(layer.fused(x, plus, 0.5)[0, 0, 1, 1]) for plus in (None, x)]
@@ -68,3 +66,11 @@ class Conv(nn.Conv2d):
         plus = plus.to(dtype).expand(len(x), -1, x.shape[2] // self.stride[0], x.shape[3] // self.stride[1])
         out = kernel.binary(x, plus.contiguous(memory_format=torch.channels_last), *layer, "add", None, None, [], None)
         return _activated(out, leak)
+
+
+class _Probe(Conv):
+    """Has known weights, and draws no random numbers. `skip_init` would spend two seconds importing SymPy."""
+
+    def reset_parameters(self) -> None:
+        for parameter in self.parameters():
+            nn.init.constant_(parameter, -1 / 8)
