@@ -17,7 +17,7 @@ def _can_fuse(dtype: torch.dtype) -> bool:
         return False
     layer, x = _Probe(8, 8, 3, padding=1), torch.ones(1, 8, 4, 4, dtype=dtype)
     try:
-        with torch.autocast("cpu", enabled=False):
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
             results = [float(layer.fused(x, plus, 0.5)[0, 0, 1, 1]) for plus in (None, x)]
     except (AttributeError, RuntimeError, TypeError):
         return False
