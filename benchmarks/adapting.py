@@ -1,16 +1,39 @@
-"""Tuning a noise level, blind-spot training, and what offline MF2F costs."""
+"""What MF2F gains, tuning a noise level, blind-spot training, and what offline MF2F costs."""
 
 from __future__ import annotations
 
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Clips, centre, command, engine, main, report
+from benchmarks.common import Clips, centre, command, engine, main, report, there_and_back
 from benchmarks.files import mean_psnr, pictures, write_lossless
+from vdenoise.adapt.offline import Plan, adapt
+from vdenoise.data.degradations import degradation
 from vdenoise.data.synthetic_noise import camera, gaussian
+from vdenoise.engine.stream import Engine
+from vdenoise.media.picture import Picture
 from vdenoise.weights import checkpoint
+
+
+def unseen(clips: Clips, folder: Path) -> None:
+    """MF2F on 31 frames from the middle of each clip, under noise that the default was not trained on."""
+    for (name, whole), noise in product(clips.items(), ("columns:12", "impulse:2")):
+        clip = np.stack(there_and_back(centre(whole, 288, 512), 31))
+        pair = degradation(noise)(clip, np.random.default_rng(0))
+        ways = {"before": engine(), "offline": _adapted(pair.noisy), "online": engine(mf2f=True)}
+        scores = {way: mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) for way, runner in ways.items()}
+        scores = {"input": mean_psnr(pair.noisy, pair.clean)} | scores
+        report(f"{name}, {noise}", ", ".join(f"{way} {psnr:.2f}" for way, psnr in scores.items()))
+
+
+def _adapted(noisy: list[Picture]) -> Engine:
+    runner = engine()
+    frames = list(runner.analyse(noisy, lambda picture: picture))
+    adapt(runner.model, runner.device, Plan(), frames=len(frames), read=lambda run: frames[run.start : run.stop])
+    return runner
 
 
 def sigma(clips: Clips, folder: Path) -> None:
@@ -47,12 +70,12 @@ def blind_spot(clips: Clips, folder: Path) -> None:
 def cost(clips: Clips, folder: Path) -> None:
     """The whole `finetune` command, in frames that the same machine denoises in that time."""
     clean, rng = next(iter(clips.values())), np.random.default_rng(0)
-    there_and_back = np.concatenate([camera(clean[:: (-1) ** turn], 0.004, 0.006, rng) for turn in range(6)])
-    source, began = write_lossless(folder / "noisy.mkv", there_and_back), time.perf_counter()
+    long = np.concatenate([camera(clean[:: (-1) ** turn], 0.004, 0.006, rng) for turn in range(6)])
+    source, began = write_lossless(folder / "noisy.mkv", long), time.perf_counter()
     command("finetune", "--mf2f", source)
     seconds, run = time.perf_counter() - began, command("run", source, folder / "out.mp4")
     report("the default offline run", f"{seconds:.0f} s, or {seconds / run['seconds'] * run['frames']:.0f} frames")
 
 
 if __name__ == "__main__":
-    main(sigma, ramp, blind_spot, cost)
+    main(unseen, sigma, ramp, blind_spot, cost)

@@ -15,6 +15,7 @@ from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import as_video
 from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.media.spaces import pack, resample
+from vdenoise.models.fusion.agreement import CONTEXT
 from vdenoise.models.table import MODELS, build
 from vdenoise.nn.whitening import noise_scale
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
@@ -53,10 +54,13 @@ def cascade(clips: Clips, folder: Path) -> None:
 @torch.no_grad()
 def ivdnet(clips: Clips, folder: Path) -> None:
     torch.manual_seed(0)
-    stack = engine(model="ivdnet").model.couplings
-    common, noise, condition = (torch.randn(1, channels, 64, 64) for channels in (6, 24, 2))
-    restored = stack(*stack(common, noise, condition), condition, inverse=True)
-    report("ivdnet, error of inversion", f"{(torch.cat(restored, 1) - torch.cat([common, noise], 1)).abs().max():.1e}")
+    common, *noise = start = torch.randn(5, 1, 6, 64, 64)
+    couplings, given = engine(model="ivdnet").model.couplings, (torch.zeros(1, CONTEXT, 32, 32), [True] * 4)
+    for coupling in couplings:
+        common, noise, _ = coupling(common, noise, *given)
+    for coupling in reversed(couplings):
+        common, noise = coupling.inverse(common, noise, *given)
+    report("ivdnet, error of inversion", f"{(torch.stack([common, *noise]) - start).abs().max():.1e}")
     rng = np.random.default_rng(0)
     ratios = [
         eigenvalue_sigma(gaussian(clip[0], sigma / 255, rng).transpose(2, 0, 1)) * 255 / sigma

@@ -64,7 +64,8 @@ def versions() -> dict[str, str]:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             found[name] = "not installed"
-    return found
+    # Only torch's own version says which CUDA it was built for.
+    return found | {"torch": str(torch.__version__)}
 
 
 def cpu_path() -> dict[str, str]:

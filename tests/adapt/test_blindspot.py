@@ -17,7 +17,7 @@ def test_training_on_the_noisy_video_alone_denoises_it(cli, run, tmp_path):
         run(source, tmp_path / "out.mkv", "--weights", weights, "--codec", "ffv1", "-y")
         return mean_psnr(pictures(tmp_path / "out.mkv"), clean)
 
-    tuned = cli("finetune", "--blind-spot", source, "--from-scratch", "--steps", 30, "--json").json
+    tuned = cli("finetune", "--blind-spot", source, "--from-scratch", "--steps", 40, "--json").json
     assert tuned["improved"] and tuned["loss_after"] < tuned["loss_before"]
     assert score(tuned["output"]) > max(score(untrained) + 1, mean_psnr(pictures(source), clean) + 4)
 

@@ -25,6 +25,8 @@ from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
 
 SMALL = {"frames": 14, "size": (64, 96)}
+WIDE = (64, 320)
+"""So that crops differ. One small picture would be learned by heart."""
 
 
 def streaked(folder, **how):
@@ -70,7 +72,7 @@ def test_a_mirrored_example_still_lines_up(axis):
 
 def test_a_long_run_goes_on_learning_from_mirrored_crops(tmp_path, monkeypatch):
     monkeypatch.setattr("vdenoise.adapt.offline._MIRROR_EVERY", 4)
-    engine, noisy = Engine(find_weights(None, "fast").load(), CPU), pictures(streaked(tmp_path, frames=10)[0])
+    engine, noisy = Engine(find_weights(None, "fast").load(), CPU), pictures(streaked(tmp_path, size=WIDE)[0])
     outcome = adapt(
         engine.model, CPU, Plan(steps=20), frames=len(noisy), read=lambda run: engine.analyse(noisy, lambda p: p)
     )
@@ -115,7 +117,7 @@ def test_a_small_fall_counts_only_if_flat_places_share_it(tune, whole, flat, kep
 
 
 def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_path):
-    source, clean = streaked(tmp_path)
+    source, clean = streaked(tmp_path, size=WIDE)
     done = cli("finetune", "--mf2f", source, "--steps", 30, "--preset", "fast")
     command = shlex.split(done.out)
     assert command[-1] == str(tmp_path / "my noisy.mf2f.safetensors")
@@ -129,7 +131,6 @@ def test_finetune_writes_a_checkpoint_and_a_command_that_gains(cli, run, tmp_pat
 
 
 def test_online_adapts_to_noise_that_begins_part_way(tmp_path):
-    # Frames are wide so that crops differ; one small picture would be learned by heart.
     clean, rng = scene(frames=40, size=(48, 384)), np.random.default_rng(0)
     noisy = np.concatenate(
         [synthetic_noise.gaussian(clean[:16], 0.04, rng), synthetic_noise.streaks(clean[16:], 0.08, rng)]
@@ -176,7 +177,7 @@ def test_weights_are_kept_when_nothing_better_is_found(cli, tmp_path):
 
 def test_ctrl_c_keeps_the_best_so_far(tmp_path):
     noisy, engine, steps = (
-        pictures(streaked(tmp_path)[0]),
+        pictures(streaked(tmp_path, size=WIDE)[0]),
         Engine(find_weights(None, "fast").load(), CPU),
         iter(range(20)),
     )

@@ -75,6 +75,19 @@ def test_a_partial_copy_runs_and_says_so_beside_the_published_figures(cli, tmp_p
     assert all(part in done.out for part in ("published", "gaussian:10", "gaussian:50", "36.44"))
 
 
+def test_crvd_shows_the_papers_figures_for_each_iso_and_for_the_whole_set(cli, tmp_path):
+    write_crvd(tmp_path, 7)
+    shown = cli("bench", "--dataset", "crvd", "--data-dir", tmp_path).out
+    assert all(part in shown for part in ("43.36", "all ISOs", "44.72", "39.62"))
+
+
+def test_derf_gives_each_way_of_adapting_its_own_published_figure(cli, tmp_path):
+    save_frames(tmp_path / "tractor", scene(frames=10, size=(32, 32)))
+    chosen = ("--model", "fastdvdnet", "--noise", "poisson:8", "--mf2f", "--tune", "sigma")
+    means = cli("bench", "--dataset", "derf", "--data-dir", tmp_path, *chosen, "--json").json["means"]
+    assert [mean["published_psnr"] for mean in means] == [36.00, 35.57]
+
+
 def test_paired_folders_and_crvd_are_scored_as_they_are(cli, tmp_path):
     save_frames(tmp_path / "pairs" / "gt" / "a", scene())
     save_frames(tmp_path / "pairs" / "noisy" / "a", scene() + np.random.default_rng(0).normal(0, 0.05, scene().shape))
@@ -122,6 +135,7 @@ def test_an_unsafe_archive_leaves_nothing(tmp_path, name, cause):
 def test_the_time_of_each_stage_is_reported(cli):
     (result,) = cli("bench", "--speed", "540p", *QUICK).json["results"]
     assert {"decode", "flow and noise", "warps", "convolutions", "encode"} <= result["milliseconds_per_frame"].keys()
+    assert result["milliseconds_per_frame"]["convolutions"] > 0
     assert result["size"] == "960x540" and result["macs_per_pixel"] > 1000
 
 

@@ -1,12 +1,18 @@
+import math
+
 import pytest
 import torch
 
 from tests.support.clips import make_video, noisy_video
-from tests.support.models import engine, random_clip
+from tests.support.models import engine, random_clip, still_clip
 from tests.support.reading import frame_times, mean_psnr
+from vdenoise.models.base import TrainBatch
+from vdenoise.models.cascade.base import iteration_loss
 from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.flow.raft import Raft
 from vdenoise.models.flow.spynet import SpyNet
+from vdenoise.models.table import ablated
+from vdenoise.nn.filters import blur
 from vdenoise.weights.store import find_weights
 
 
@@ -28,8 +34,28 @@ def test_patch_matching_finds_a_shift():
     assert shifts.tolist() == [[5, -3]] * 4
 
 
+@torch.no_grad()
+def test_a_matched_shift_replaces_flow_that_missed_the_motion():
+    torch.manual_seed(0)
+    model, picture = find_weights("cascade", None).load(), 3 * blur(torch.rand(1, 6, 48, 144)) - 1
+    clip = still_clip(torch.stack([picture.roll(20 * t, -1) for t in range(3)]), sigma=0.005)
+
+    def error(network):
+        grid, patches, _ = network.match_patches(clip, 1)
+        previous = grid.cores(patches.supports[: len(patches.noisy)] - patches.noisy)
+        return float(previous[1].abs().mean())
+
+    assert error(model) == 0 and error(ablated(model, "patch-matching")) > 0.1
+
+
+def test_equation_14_has_the_norm_of_the_error_and_not_its_square():
+    error, ones = torch.tensor([3.0, 0.0, 4.0]).view(1, 3, 1, 1), torch.ones(1, 1, 1, 1)
+    loss = iteration_loss(error, ones * math.log(2), 0 * error, ones, TrainBatch(None, None, range(1), 1, "paper"))
+    assert float(loss) == pytest.approx(5 / (2 * 2) + math.log(2) / 2)
+
+
 def test_later_iterations_are_better():
-    pair, runner = noisy_video(frames=3), engine("cascade", None)
+    pair, runner = noisy_video(sigma=40), engine("cascade", None)
     last = mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean)
     runner.model.exit_threshold = 1e9
     assert last > mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) + 0.1
@@ -44,7 +70,7 @@ def test_finished_patches_leave_the_batch_and_the_others_are_unaffected():
     whole, model.strictness = model(clip, range(1, 2)), [1] * model.config.iterations
     grid, _, variances = next(model.refinements(clip, 1))
     model.exit_threshold = float(grid.cores(variances).mean(dim=(1, 2, 3))[[0, 2]].max()) * 1.001
-    model.block.register_forward_hook(lambda _, inputs, __: sizes.append(len(inputs[0])))
+    model.restorer.register_forward_hook(lambda _, __, out: sizes.append(len(out[0])))
     early = model(clip, range(1, 2))
     assert sizes == [4] + [2] * (model.config.iterations - 1)
     assert early.maps["iterations"][0][0, 0, 0, [0, 95]].tolist() == [1, model.config.iterations]
@@ -56,14 +82,14 @@ def test_a_compact_patch_must_be_more_certain_to_stop_after_the_first_iteration(
     model = find_weights("cascade", None).load()
     clip = random_clip(model, 3, 48)
     first, second, *_ = (float(grid.cores(variance).mean()) for grid, _, variance in model.refinements(clip, 1))
-    for model.exit_threshold, iterations in ((max(first, second) * 1.01, 2), (first * 10.1, 1)):
+    for model.exit_threshold, iterations in ((max(first, second) * 1.01, 2), (first * 4.1, 1)):
         assert model(clip, range(1, 2)).maps["iterations"][0].mean() == iterations
 
 
 def test_the_command_reports_iterations_and_writes_the_map(cli, tmp_path):
     source = make_video(tmp_path / "in.mp4", "-pix_fmt", "yuv420p", frames=3)
     common = ("run", source, tmp_path / "out.mp4", "--model", "cascade", "--json", "-y")
-    assert cli(*common, "--uncertainty-map", tmp_path / "map.mp4").json["mean_iterations"] == 6
+    assert cli(*common, "--uncertainty-map", tmp_path / "map.mp4").json["mean_iterations"] == 3
     assert frame_times(tmp_path / "map.mp4") == frame_times(source)
     assert cli(*common, "--exit-threshold", 1000).json["mean_iterations"] == 1
     assert find_weights("cascade", None).load().stored_exit_threshold() > 0

@@ -112,7 +112,7 @@ def test_every_configuration_takes_a_training_step_and_then_infers(name, config)
     model.loss(batch).backward()
     gradients = [p.grad for p in model.parameters() if p.grad is not None]
     assert all(gradient.isfinite().all() for gradient in gradients)
-    assert sum(bool(gradient.any()) for gradient in gradients) > 0.8 * len(list(model.parameters()))
+    assert sum(bool(gradient.any()) for gradient in gradients) > 0.8 * sum(p.requires_grad for p in model.parameters())
     torch.optim.SGD(model.parameters(), 1e-9).step()
     model.after_step(0, batch)
     with torch.no_grad():

@@ -1,13 +1,15 @@
+import pytest
 import torch
 
 from tests.support.models import random_clip
 from vdenoise.models.table import build
 
 
-def test_the_first_stage_runs_once_for_each_new_frame():
-    model = build("fastdvdnet").eval()
+@pytest.mark.parametrize(("config", "first_stage"), [("compact", "restorers.0"), ("paper", "temp1")])
+def test_the_first_stage_runs_once_for_each_new_frame(config, first_stage):
+    model = build("fastdvdnet", config).eval()
     clip, calls = random_clip(model, 6, 16), []
-    model.temp1.register_forward_hook(lambda *_: calls.append(1))
+    model.get_submodule(first_stage).register_forward_hook(lambda *_: calls.append(1))
     state = model(clip, range(2, 3)).state
     cached = model(clip, range(3, 4), state).frames[0]
     assert len(calls) == 3 + 1

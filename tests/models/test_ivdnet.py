@@ -4,21 +4,38 @@ import torch
 from tests.support.models import random_clip
 from vdenoise.errors import VdenoiseError
 from vdenoise.models.base import TrainBatch
+from vdenoise.models.fusion.agreement import CONTEXT
 from vdenoise.models.table import build
 from vdenoise.training.perceptual import Perceptual
 from vdenoise.weights.store import find_weights
 
 
-@pytest.mark.parametrize("trained", [True, False])
+@pytest.mark.parametrize("options", [{}, {"without": ["lstm"]}, {"generation": 1}])
 @torch.no_grad()
-def test_the_coupling_stack_inverts(trained):
-    stack = (find_weights("ivdnet", None).load() if trained else build("ivdnet", "paper")).couplings
-    channels, conditioning = (6, 2) if trained else (12, 1)
-    common, noise, condition = (torch.randn(1, count, 16, 16) for count in (channels, 4 * channels, conditioning))
+def test_the_papers_coupling_stack_inverts(options):
+    stack = build("ivdnet", "paper", options).couplings
+    common, noise, condition = (torch.randn(1, count, 16, 16) for count in (12, 48, 1))
     latent = stack(common, noise, condition)
     assert (latent[0] - common).abs().max() > 0.01
     for restored, original in zip(stack(*latent, condition, inverse=True), (common, noise), strict=True):
         assert (restored - original).abs().max() < 1e-4
+
+
+@torch.no_grad()
+def test_the_bundled_couplings_invert():
+    common, *noise = torch.randn(5, 1, 6, 16, 16)
+    given = torch.zeros(1, CONTEXT, 8, 8), [True] * 4
+    for coupling in find_weights("ivdnet", None).load().couplings:
+        *latent, _ = coupling(common, noise, *given)
+        back, noise_back = coupling.inverse(*latent, *given)
+        assert (latent[0] - common).abs().max() > 0.001
+        assert torch.allclose(torch.cat([back, *noise_back]), torch.cat([common, *noise]), atol=1e-4)
+
+
+def test_each_step_of_the_papers_lstm_reads_the_neighbours_before_it():
+    lstm, noise = build("ivdnet", "paper").couplings.layers[0].lstm, torch.randn(1, 48, 8, 8, requires_grad=True)
+    third = lstm(noise, torch.randn(1, 13, 8, 8), inverse=False)[:, 24:36]
+    assert [bool(part.any()) for part in torch.autograd.grad(third.sum(), noise)[0].chunk(4, 1)] == [1, 1, 1, 0]
 
 
 def test_the_noise_latent_is_sampled_in_training_and_zero_otherwise():

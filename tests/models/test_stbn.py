@@ -3,23 +3,25 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.support.models import random_clip
+from tests.support.models import NARROW, random_clip
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.stbn.blocks import patch_shuffle, patch_unshuffle
 from vdenoise.models.stbn.priors import FullGaussian
 from vdenoise.models.table import build
 
-NARROW = {"width": 8, "srfe_width": 32}
 
-
-@pytest.mark.parametrize(("config", "options"), [("compact", {}), ("paper", NARROW)])
+@pytest.mark.parametrize(("config", "options"), [("compact", {}), ("compact-0.1", {}), ("paper", NARROW["stbn"])])
 @pytest.mark.parametrize("place", [(8, 9), (0, 0), (15, 4)])
 def test_a_pixel_has_no_path_to_its_own_prediction(config, options, place):
     model = build("stbn", config, options)
     clip = random_clip(model, 3, 16).map(lambda x: x.clone().requires_grad_())
     flows = {pair: torch.randn(1, 2, 16, 16) * 0.7 for pair in ((1, 0), (2, 1), (0, 1), (1, 2))}
-    prior = model.predict_priors(clip, range(3), None, flows)[0][1]
-    spread = prior.log_ratio if config == "compact" else prior.factors
+    if config == "compact":
+        clip = replace(clip, to_previous=[flows[1, 0], flows[2, 1]], to_next=[flows[0, 1], flows[1, 2]])
+        prior = model.predict(clip, range(3))[0][1][1]
+    else:
+        prior = model.predict_priors(clip, range(3), None, flows)[0][1]
+    spread = prior.factors if config == "paper" else prior.log_ratio
     (y, x) = place
     before, own, after = torch.autograd.grad(prior.mean[..., y, x].sum() + spread[..., y, x].sum(), clip.frames)
     assert not own[..., y % 2 :: 2, x % 2 :: 2].any()
@@ -48,7 +50,7 @@ def test_the_likelihood_and_posterior_match_plain_linear_algebra():
 
 @pytest.mark.parametrize(("config", "moves_flow"), [("paper", False), ("paper-distilled", True), ("paper-raw", False)])
 def test_the_papers_losses_need_no_clean_frame_and_only_distillation_trains_the_flow(config, moves_flow):
-    model = build("stbn", config, NARROW)
+    model = build("stbn", config, NARROW["stbn"])
     clip = random_clip(model, 2, 16)
     loss = model.loss(TrainBatch(clip, replace(clip, frames=[]), range(2), objective="paper"))
     loss.backward()

@@ -10,6 +10,14 @@ from vdenoise.noise.profile import BANDS
 from vdenoise.weights.store import find_weights
 
 CPU = Device.choose("cpu", "float32")
+NARROW = {
+    "stbn": {"width": 8, "srfe_width": 32, "units": [1, 1, 1, 1]},
+    "fastdvdnet": {"per_frame": 8, "widths": [16, 16, 16]},
+    "cascade": {"iterations": 2, "search": 8, "pre_widths": [8, 8], "width": 16, "inner": 8, "blocks": 1},
+    "ivdnet": {"couplings": 2, "growth": 8, "refiner_width": 8},
+    "ncfl": {"features": 8, "widths": [16, 16], "attention": [8, 8], "code_width": 8},
+}
+"""Options that make a paper's network quick."""
 
 
 def engine(name, weights, **settings):
@@ -18,12 +26,17 @@ def engine(name, weights, **settings):
     return Engine(model, settings.pop("device", CPU), **settings)
 
 
-def still_clip(frames):
-    """(T, N, C, H, W) frames as a clip without motion, under noise of 0.05."""
+def still_clip(frames, sigma=0.05):
+    """(T, N, C, H, W) frames as a clip without motion, which is said to have noise of `sigma`."""
     count, batch, _, height, width = frames.shape
     flows = [torch.zeros(batch, 2, height, width)] * (count - 1)
-    return Clip(list(frames), [torch.full((batch, len(BANDS), 1, 1), 0.05)] * count, flows, flows)
+    return Clip(list(frames), [torch.full((batch, len(BANDS), 1, 1), sigma)] * count, flows, flows)
 
 
 def random_clip(model, frames, side):
     return still_clip(torch.rand(frames, 1, CHANNELS[model.spec.space], side, side))
+
+
+def replace_flow_network(model, stand_in):
+    for name in {"spynet", "pwcnet"} & set(dict(model.named_children())):
+        setattr(model, name, stand_in)

@@ -15,7 +15,7 @@ from torch import Tensor
 from vdenoise.adapt.masks import calm, in_frame, unoccluded, well_aligned
 from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.engine.analysis import AnalysedFrame
-from vdenoise.media.picture import RGB_TO_YUV, Array
+from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space, half_luma
 from vdenoise.models.base import Clip, Spec
 from vdenoise.motion.flow import dis_flow, flow_pair, resize_flow
@@ -24,8 +24,9 @@ from vdenoise.noise.maps import crop_map
 
 STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
-_TARGET, _CENTRE = 3, 4
+TARGET, CENTRE = 3, 4
 _CROP_PIXELS = 96
+_BT601_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @dataclass
@@ -124,24 +125,34 @@ class Cropper:
 
 def _luma(packed: Array, space: Space) -> Array:
     """Brightness on the space's own grid."""
-    return np.tensordot(RGB_TO_YUV[0], packed, 1) if space == "rgb" else half_luma(packed, space)
+    return np.tensordot(_BT601_LUMA, packed, 1) if space == "rgb" else half_luma(packed, space)
 
 
 def _colours(packed: Array, space: Space) -> Array:
     return np.stack([half_luma(packed, space), *packed[4:]]) if space == "yuv420" else packed
 
 
+def target_flow(stack: Sequence[AnalysedFrame[Any]], space: Space, method: str) -> Array:
+    """flow(target, centre) on the space's grid."""
+    target, centre = stack[TARGET], stack[CENTRE]
+    if method == "tvl1":
+        return tvl1_flow(_luma(target.packed, space), _luma(centre.packed, space))
+    return resize_flow(dis_flow(target.guide, centre.guide, "fine"), target.packed.shape[1:])
+
+
+def trusted_places(stack: Sequence[AnalysedFrame[Any]], space: Space, flow: Array) -> Array:
+    """The paper's masks."""
+    target, centre = (_colours(stack[index].packed, space) for index in (TARGET, CENTRE))
+    return np.asarray(in_frame(flow) & unoccluded(flow) & well_aligned(target, centre, flow, stack[TARGET].guide.shape))
+
+
 def mf2f_examples(
     stack: Sequence[AnalysedFrame[Any]], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
 ) -> list[Example]:
     """`count` examples from nine consecutive frames."""
-    cropper, target, centre = Cropper(stack[::2], spec), stack[_TARGET], stack[_CENTRE]
-    if method == "tvl1":
-        flow = tvl1_flow(_luma(target.packed, spec.space), _luma(centre.packed, spec.space))
-    else:
-        flow = resize_flow(dis_flow(target.guide, centre.guide, "fine"), cropper.shape)
-    first, second = (_colours(frame.packed, spec.space) for frame in (target, centre))
-    trusted = in_frame(flow) & unoccluded(flow) & well_aligned(first, second, flow, target.guide.shape)
+    cropper, target, centre = Cropper(stack[::2], spec), stack[TARGET], stack[CENTRE]
+    flow = target_flow(stack, spec.space, method)
+    trusted = trusted_places(stack, spec.space, flow)
     # A map is for noise that differs from place to place, and must see the noisy places too.
     if tune != "map":
         trusted &= calm(target.packed, centre.packed, flow, target.guide.shape)

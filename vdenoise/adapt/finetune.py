@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -63,7 +63,8 @@ def finetune(
     timeline = opened.source.timeline()
     if plan.from_scratch:
         torch.manual_seed(0)
-        model = type(model)(model.config)
+        # A restorer learns from clean frames only, so there is none to be had.
+        model = type(model)(replace(model.config, without=("restorer",)) if model.spec.blind_spot else model.config)
     engine = Engine(model, device)
 
     def read(run: range) -> Run:

@@ -99,11 +99,11 @@ class Mf2f(Learner):
             result: Result = model(clip, span, state)
         return result.frames[-1]
 
-    def _field(self, examples: Sequence[Example], name: str) -> Tensor:
+    def field(self, examples: Sequence[Example], name: str) -> Tensor:
         return torch.cat([getattr(example, name) for example in examples]).to(self.device.where)
 
-    def _warped(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
-        return _warp_to_target(self.denoise(model, examples), self._field(examples, "flow"), model.spec.space)
+    def warped(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
+        return _warp_to_target(self.denoise(model, examples), self.field(examples, "flow"), model.spec.space)
 
     def _started(self, examples: Sequence[Example], make: Callable[[Denoiser, Sequence[Example]], Tensor]) -> Tensor:
         """What `make` gives with the starting model, computed once for each example."""
@@ -111,7 +111,7 @@ class Mf2f(Learner):
             with torch.no_grad():
                 for example, anchor in zip(fresh, make(self.start, fresh).cpu().split(1), strict=True):
                     example.anchor = anchor
-        return self._field(examples, "anchor")
+        return self.field(examples, "anchor")
 
     @torch.no_grad()
     def _twins(self, model: Denoiser, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
@@ -121,12 +121,12 @@ class Mf2f(Learner):
         return start, self.denoise(model, twins) - start
 
     def _roughness(self, examples: Sequence[Example]) -> Tensor:
-        start = self._started(examples, self._warped)
+        start = self._started(examples, self.warped)
         return blur(blur((start - local_mean(start, self.model.spec.space)).square().mean(dim=1, keepdim=True)))
 
     @torch.no_grad()
     def measure(self, model: Denoiser, examples: Sequence[Example]) -> Array:
-        rough = torch.cat([self._roughness(group)[self._field(group, "trusted") > 0] for group in in_groups(examples)])
+        rough = torch.cat([self._roughness(group)[self.field(group, "trusted") > 0] for group in in_groups(examples)])
         self.flat_limit = float(rough.quantile(_FLAT_SHARE)) if len(rough) else 0.0
         return super().measure(model, examples)
 
@@ -140,9 +140,9 @@ class Mf2f(Learner):
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         """The squared error against the target, plus a charge for lasting blur; and the error in flat places."""
-        anchors, trusted = self._started(examples, self._warped), self._field(examples, "trusted")
-        warped = anchors if model is self.start else self._warped(model, examples)
-        squares = (warped - self._field(examples, "target")).square() * trusted
+        anchors, trusted = self._started(examples, self.warped), self.field(examples, "trusted")
+        warped = anchors if model is self.start else self.warped(model, examples)
+        squares = (warped - self.field(examples, "target")).square() * trusted
         error, flat = (
             s.mean(dim=(1, 2, 3)) for s in (squares, squares * (self._roughness(examples) <= self.flat_limit))
         )
@@ -154,14 +154,18 @@ class Mf2f(Learner):
         # Where noise is frozen, keeping it passes for keeping detail, so any lasting change is suspect.
         return torch.stack([error + self.judging_penalty * lasting * (is_blur | self.is_frozen), flat], dim=1)
 
+    def smoothing(self, loss: Tensor) -> Tensor | float:
+        """The charge on the total variation of a map that is being tuned, in proportion to `loss`."""
+        tuned = self.model.tuned_noise
+        return 0.0 if tuned is None or self.tunes_weights else _SMOOTHING * loss.detach() * tuned.total_variation()
+
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
-        warped, trusted = self._warped(self.model, examples), self._field(examples, "trusted")
-        error = (warped - self._field(examples, "target")) * trusted
+        warped, trusted = self.warped(self.model, examples), self.field(examples, "trusted")
+        error = (warped - self.field(examples, "target")) * trusted
         loss = error.abs().mean()
         if not self.tunes_weights:
-            assert self.model.tuned_noise is not None
-            return loss + _SMOOTHING * loss.detach() * self.model.tuned_noise.total_variation()
-        change = warped - self._started(examples, self._warped)
+            return loss + self.smoothing(loss)
+        change = warped - self._started(examples, self.warped)
         # The twin has seen the target, so no gradient passes through it; by symmetry its half is the same as ours.
         # Without the floor, changing the two stacks in opposite ways would pay without limit.
         lasting = 2 * torch.mean(change * self._twins(self.model, examples)[1], dim=(1, 2, 3)).clamp(min=0).mean()

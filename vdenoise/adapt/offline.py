@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vdenoise.adapt import blindspot, frozen
+from vdenoise.adapt import blindspot, frozen, paper
 from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, flipped, is_usable, mf2f_examples
 from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
@@ -24,6 +24,8 @@ from vdenoise.nn.flips import Flip
 
 Run = Iterable[AnalysedFrame[Any]]
 _RUNS, _STACKS_IN_RUN = 10, 3
+_PAPER_STACKS_IN_RUN = 10
+"""So that all of the paper's videos, of a hundred frames, are learned from."""
 _CROPS, _HELD_OUT_CROPS = 384, 64
 _STEPS, _MAP_STEPS = 200, 400
 _HOLD_OUT_EVERY = 4
@@ -41,13 +43,15 @@ class Plan:
     steps: int | None = None
     minutes: float | None = None
     from_scratch: bool = False
+    paper: bool = False
+    """MF2F as published."""
 
     @property
     def window(self) -> int:
         return blindspot.CLIP if self.tune == "blind-spot" else STACK
 
     def progress(self, step: int, seconds: float) -> float:
-        default_steps = _MAP_STEPS if self.tune == "map" else _STEPS
+        default_steps = paper.STEPS if self.paper else _MAP_STEPS if self.tune == "map" else _STEPS
         steps = self.steps or (np.inf if self.minutes else default_steps)
         return min(1, max(step / steps, seconds / 60 / (self.minutes or np.inf)))
 
@@ -58,8 +62,9 @@ class Plan:
                 f"adapting needs at least {self.window + 1} frames ({self.window} for a stack, and one more "
                 f"so that a stack can be held out), and this clip has {frames}."
             )
-        length = self.window + _STACKS_IN_RUN - 1
-        if frames <= self.window + _RUNS * _STACKS_IN_RUN:
+        stacks = _PAPER_STACKS_IN_RUN if self.paper else _STACKS_IN_RUN
+        length = self.window + stacks - 1
+        if frames <= self.window + _RUNS * stacks:
             return [range(frames)]
         return [range(first, first + length) for first in np.linspace(0, frames - length, _RUNS).astype(int)]
 
@@ -100,6 +105,8 @@ def adapt(
     The model is left as it was unless the loss on held-out frames really fell. Ctrl-C keeps the best so far.
     """
     runs, rng, spec = plan.runs(frames), np.random.default_rng(0), model.spec
+    if plan.paper:
+        return _adapt_as_published(model, device, plan, _windows(map(read, runs), STACK), on_progress)
     crops = max(4, _CROPS // sum(len(run) - plan.window + 1 for run in runs))
     groups: list[list[Example]] = []
     evidence = []
@@ -116,9 +123,7 @@ def adapt(
         if len(groups) == 1 and plan.tune == "blind-spot":
             blindspot.check_independent(middle.profile)
     if len(groups) < 2:
-        raise VdenoiseError(
-            f"adapting needs {plan.window + 1} different frames in a row without a cut, and found none."
-        )
+        raise _no_stacks(plan)
     held_out = [example for group in groups[1::_HOLD_OUT_EVERY] for example in group]
     held_out = [held_out[index] for index in rng.permutation(len(held_out))[:_HELD_OUT_CROPS]]
     examples = [example for index, group in enumerate(groups) if index % _HOLD_OUT_EVERY != 1 for example in group]
@@ -137,6 +142,37 @@ def adapt(
     if not outcome.improved:
         model.tuned_noise = untuned
     return outcome
+
+
+def _no_stacks(plan: Plan) -> VdenoiseError:
+    return VdenoiseError(f"adapting needs {plan.window + 1} different frames in a row without a cut, and found none.")
+
+
+def _adapt_as_published(
+    model: Denoiser,
+    device: Device,
+    plan: Plan,
+    stacks: Iterable[list[AnalysedFrame[Any]]],
+    on_progress: Callable[[float], None],
+) -> Outcome:
+    """Nothing is held out, and the last weights are kept whatever they score."""
+    examples = []
+    for stack in stacks:
+        give_tuned_noise(model, plan.tune, stack[0])
+        examples.append(paper.whole_example(stack, model.spec))
+    if not examples:
+        raise _no_stacks(plan)
+    learner, watched = paper.PaperMf2f(model, device, plan.tune), examples[:: -(-len(examples) // paper.BATCH)]
+    before, began, steps, interrupted = learner.measure(model, watched).mean(), time.monotonic(), 0, False
+    try:
+        while plan.progress(steps, time.monotonic() - began) < 1:
+            learner.step(examples)
+            steps += 1
+            on_progress(plan.progress(steps, time.monotonic() - began))
+    except KeyboardInterrupt:
+        interrupted = True
+    after = learner.measure(model, watched).mean()
+    return Outcome(bool(after < before), steps, float(before), float(after), interrupted, model.tuned_noise)
 
 
 def _learn(

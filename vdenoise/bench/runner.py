@@ -118,7 +118,8 @@ class Benchmark:
             }
             if "peak_memory_mb" in group[0]:
                 mean["peak_memory_mb"] = max(row["peak_memory_mb"] for row in group)
-            if figure := published(self.dataset.name, noise).get(re.split(r"[ /]", model)[0]):
+            figures = published(self.dataset.name, noise)
+            if figure := figures.get(model) or figures.get(re.split(r"[ /]", model)[0]):
                 mean["published_psnr"] = figure
             means.append({"model": model, "noise": noise, **mean})
         return means

@@ -107,7 +107,7 @@ def bench(
     with console.download_bar(quiet=quiet) as on_download:
         data = open_dataset(dataset or str(data_dir or "synthetic"), data_dir, on_download)
 
-    from vdenoise.bench.published import published
+    from vdenoise.bench.published import published_table
     from vdenoise.bench.runner import Benchmark
 
     entries = _entries(named, tune, online=mf2f, offline=mf2f_offline, early_exit=early_exit)
@@ -117,7 +117,7 @@ def bench(
             rows.append(row)
             bar(len(rows), benchmark.row_count())
     means, shortfalls = benchmark.means(rows), benchmark.shortfalls() if data.name in KNOWN else []
-    papers = {mean["noise"]: figures for mean in means if (figures := published(data.name, mean["noise"]))}
+    papers = published_table(data.name, [mean["noise"] for mean in means])
     if shortfalls:
         console.show_notice(
             f"these figures are not comparable with the published mean of {data.name}: {'; '.join(shortfalls)}."
@@ -138,8 +138,9 @@ def bench(
         (title for title, _ in shown.values()), cells, f"{data.name}: mean of {len(data.sequences)} sequences"
     )
     if papers:
-        table = ([noise, *(f"{value:.2f}" for value in figures.values())] for noise, figures in papers.items())
-        console.print_table(["noise", *next(iter(papers.values()))], table, "PSNR as published, at full size")
+        models = list(dict.fromkeys(name for figures in papers.values() for name in figures))
+        table = ([noise, *(f"{row[m]:.2f}" if m in row else None for m in models)] for noise, row in papers.items())
+        console.print_table(["noise", *models], table, "PSNR as published, at full size")
 
 
 def _models(models: list[str], presets: list[str], options: Options) -> dict[str, Options]:

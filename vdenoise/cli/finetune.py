@@ -40,6 +40,7 @@ def finetune(
     ] = None,
     tune: flags.Tune = "weights",
     flow: flags.Flow = "dis",
+    paper: flags.Paper = False,
     steps: Annotated[
         int | None,
         option("Train for this many steps (default 200, or 400 for a map).", panel="Adapting", min=1, metavar="N"),
@@ -81,6 +82,7 @@ def finetune(
         mf2f=mf2f,
         tune=tune,
         flow=flow,
+        paper=paper,
         bayer=bayer,
         black_level=black_level,
         white_level=white_level,
@@ -99,7 +101,9 @@ def finetune(
     from vdenoise.jobs.loading import choose_weights, load_model
     from vdenoise.jobs.sources import open_source
 
-    plan = Plan(tune if mf2f else "blind-spot", flow=flow, steps=steps, minutes=minutes, from_scratch=from_scratch)
+    plan = Plan(
+        tune if mf2f else "blind-spot", flow=flow, steps=steps, minutes=minutes, from_scratch=from_scratch, paper=paper
+    )
     targets = Targets(output, save_map)
     targets.check(source, plan, overwrite=overwrite)
     opened = open_source(source, options, console.show_notice)
@@ -120,20 +124,22 @@ def finetune(
     if salvage:
         words.append("--salvage")
     kept = {
-        "--sigma": None if tuned.sigma else sigma,
+        "--sigma": None if tuned.sigma or opened.is_bayer else options.told_sigma,
         "--bayer": bayer,
         "--black-level": black_level,
         "--white-level": white_level,
     }
     command = shlex.join(map(str, words + [word for pair in kept.items() if pair[1] is not None for word in pair]))
-    if not outcome.improved:
+    if paper and not outcome.improved:
+        console.show_notice(f"the loss did not fall, but --paper keeps the last weights. They are in {output}.")
+    elif not outcome.improved:
         console.show_notice(
             f"adapting brought no real gain on the frames held out, so {output} holds the starting weights."
         )
     elif not quiet:
         fall = f"from {outcome.loss_before:.5f} to {outcome.loss_after:.5f}"
         found = f" Sigma: {tuned.sigma}." if tuned.sigma else ""
-        console.say(f"the loss on frames held out fell {fall} in {outcome.steps} steps.{found}")
+        console.say(f"the loss{'' if paper else ' on frames held out'} fell {fall} in {outcome.steps} steps.{found}")
     if json:
         learning = {key: value for key, value in vars(outcome).items() if key != "learned_noise"}
         console.print_json(

@@ -43,6 +43,14 @@ Flow = Annotated[
         metavar="NAME",
     ),
 ]
+Paper = Annotated[
+    bool,
+    option(
+        "Run MF2F as published: on whole frames, with fastdvdnet and no guards. It is slow.",
+        "--paper",
+        panel="Adapting",
+    ),
+]
 Bayer = Annotated[
     str | None,
     option(

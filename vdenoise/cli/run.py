@@ -76,6 +76,7 @@ def run(
     ] = False,
     tune: flags.Tune = "weights",
     flow: flags.Flow = "dis",
+    paper: flags.Paper = False,
     early_exit: Annotated[
         bool, option("Stop refining each patch once it is certain.", "--early-exit", panel=_CASCADE)
     ] = False,
@@ -165,6 +166,7 @@ def run(
         mf2f=mf2f,
         tune=tune,
         flow=flow,
+        paper=paper,
         early_exit=early_exit,
         exit_threshold=exit_threshold,
         uncertainty_map=uncertainty_map,

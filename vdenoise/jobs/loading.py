@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from vdenoise.adapt.online import OnlineMf2f
+from vdenoise.adapt.paper import OnlinePaperMf2f
 from vdenoise.engine.device import Device, set_threads
 from vdenoise.engine.nvidia import unusable_card
 from vdenoise.engine.stream import Engine
@@ -18,6 +19,8 @@ from vdenoise.weights.store import Weights, find_weights
 
 
 def choose_weights(options: Options, *, bayer: bool = False, on_download: Progress | None = None) -> Weights:
+    if options.paper and not (options.model or options.weights or options.preset or bayer):
+        return find_weights("fastdvdnet", None, on_download)
     is_default_model = options.model in (None, "swift")
     if options.preset not in (None, "balanced") and not is_default_model:
         raise UsageError(f"--preset is for swift; {options.model} has one speed.")
@@ -64,6 +67,8 @@ def make_engine(
     engine = Engine(
         model, device, strength=strength, repairs=Repairs(**options.repairs), tile=options.tile, notify=notify
     )
-    if options.mf2f:
+    if options.paper:
+        engine.adapter = OnlinePaperMf2f(engine.model, device, options.tune)
+    elif options.mf2f:
         engine.adapter = OnlineMf2f(engine.model, device, options.tune, options.flow, notify)
     return engine

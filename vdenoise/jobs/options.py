@@ -12,6 +12,8 @@ from vdenoise.errors import UsageError, require_choice
 PRESETS = ("fast", "balanced", "best")
 TUNABLE = ("weights", "sigma", "levels", "map")
 FLOWS = ("dis", "tvl1")
+PAPER_SIGMA = 25.0
+"""What the MF2F paper tells its network, whatever the video's noise is."""
 REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
 
 
@@ -47,6 +49,7 @@ class Options:
     mf2f: bool = False
     tune: str = "weights"
     flow: str = "dis"
+    paper: bool = False
     early_exit: bool = False
     exit_threshold: float | None = None
     uncertainty_map: Path | None = None
@@ -86,6 +89,8 @@ class Options:
                 raise UsageError(f"--{name} must be above zero.")
         if self.tune != "weights" and not self.mf2f:
             raise UsageError("--tune goes with --mf2f.")
+        if self.paper and not self.mf2f:
+            raise UsageError("--paper goes with --mf2f.")
         if self.bayer is None and (self.black_level, self.white_level) != (None, None):
             raise UsageError("--black-level and --white-level describe bare Bayer data, and need --bayer.")
         if self.preset and self.weights:
@@ -95,7 +100,11 @@ class Options:
 
     @property
     def unit_sigma(self) -> float | None:
-        return None if self.sigma is None else self.sigma / 255
+        return None if self.told_sigma is None else self.told_sigma / 255
+
+    @property
+    def told_sigma(self) -> float | None:
+        return PAPER_SIGMA if self.paper and self.sigma is None else self.sigma
 
     @property
     def repairs(self) -> dict[str, float]:
@@ -115,8 +124,10 @@ class Options:
     def result_settings(self) -> dict[str, str]:
         """The options that shape the result. The others may change before a job is resumed."""
         free = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
-        # Repairs that are off are left out, so that a job from before there were any is the same job.
+        # Newer options that are off are left out, so that a job from before there were any is the same job.
         settings = {name: value for name, value in asdict(self).items() if not name.startswith(free + REPAIRS)}
+        if not self.paper:
+            del settings["paper"]
         return {name: str(value) for name, value in (settings | self.repairs).items()}
 
 

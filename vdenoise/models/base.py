@@ -195,6 +195,13 @@ class Denoiser(nn.Module):
     def after_step(self, step: int, batch: TrainBatch) -> None:
         """Whatever the training schedule does to the weights between steps."""
 
+    def training_state(self) -> dict[str, Tensor]:
+        """What a run needs to resume, and a checkpoint does not hold."""
+        return {}
+
+    def restore_training_state(self, tensors: dict[str, Tensor]) -> None:
+        """Take back `training_state`."""
+
     def calibrate(self, batches: list[TrainBatch]) -> None:
         """Set what is stored with the weights but not learned, from validation data."""
 

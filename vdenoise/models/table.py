@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -16,17 +17,23 @@ from vdenoise.models.cascade.paper import PaperCascade
 from vdenoise.models.fastdvdnet import paper as fastdvdnet_paper
 from vdenoise.models.fastdvdnet.blocks import FastDvdConfig
 from vdenoise.models.fastdvdnet.compact import CompactFastDvdNet
-from vdenoise.models.ivdnet.base import IvdConfig
 from vdenoise.models.ivdnet.compact import CompactIvdNet
+from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.paper import PaperIvdNet
-from vdenoise.models.ncfl.base import NcflConfig
 from vdenoise.models.ncfl.compact import CompactNcfl
+from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.models.ncfl.paper import PaperNcfl
+from vdenoise.models.released.cascade import ReleasedCascade
+from vdenoise.models.released.fastdvdnet import ReleasedFastDvdNet
+from vdenoise.models.released.ivdnet import ReleasedIvdNet, RepeatedLstm
+from vdenoise.models.released.ncfl import ReleasedNcfl
+from vdenoise.models.released.stbn import ReleasedStbn
 from vdenoise.models.stbn import paper as stbn_paper
 from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.compact import CompactStbn
 from vdenoise.models.swift import config as swift_config
 from vdenoise.models.swift.network import Swift
+from vdenoise.noise.profile import BASIC_BANDS
 
 Network = Callable[[Any], Denoiser]
 
@@ -41,44 +48,86 @@ class Architecture:
     config_of_authors: Callable[[dict[str, Tensor]], Any] | None = None
     """The configuration of a state dict in the authors' format, or None if it is not one."""
 
+    released: Network | None = None
+    """For the compact configurations of generation 1."""
+    released_paper: Network | None = None
+    released_options: tuple[str, ...] = ()
+    """Options that today's compact form has no use for. Setting one asks for that of generation 1."""
+
     def make(self, config: Any) -> Denoiser:
-        return self.compact(config) if self.paper is None or config.compact else self.paper(config)
+        if self.paper is None:
+            return self.compact(config)
+        network, released = (self.compact, self.released) if config.compact else (self.paper, self.released_paper)
+        return (released if released and config.generation == 1 else network)(config)
 
 
-_COMPACT_NCFL = NcflConfig(compact=True, features=8, widths=(32, 48, 64), attention=(16, 16), code_width=16)
-_COMPACT_CASCADE = CascadeConfig(
+RELEASED_COMPACT = "compact-0.1"
+_RELEASED_NCFL = NcflConfig(compact=True, features=8, widths=(32, 48, 64), attention=(16, 16), code_width=16)
+_RELEASED_CASCADE = CascadeConfig(
     compact=True, iterations=6, core=48, search=2, pre_widths=(8, 16, 32), width=16, inner=8, taps=1, blocks=1
 )
 MODELS = {
     "swift": Architecture(swift_config.CONFIGS, Swift),
     "stbn": Architecture(
-        {"compact": StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 1, 1, 2)), **stbn_paper.CONFIGS},
+        {
+            "compact": StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), generation=2),
+            **stbn_paper.CONFIGS,
+            RELEASED_COMPACT: StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 1, 1, 2)),
+        },
         CompactStbn,
         stbn_paper.PaperStbn,
         stbn_paper.config_of_authors,
+        released=ReleasedStbn,
     ),
     "fastdvdnet": Architecture(
-        {"compact": FastDvdConfig(compact=True, per_frame=16, widths=(24, 32, 48)), "paper": FastDvdConfig()},
+        {
+            "compact": FastDvdConfig(compact=True, per_frame=24, generation=2),
+            "paper": FastDvdConfig(),
+            RELEASED_COMPACT: FastDvdConfig(compact=True, per_frame=16, widths=(24, 32, 48)),
+        },
         CompactFastDvdNet,
         fastdvdnet_paper.PaperFastDvdNet,
         fastdvdnet_paper.config_of_authors,
+        released=ReleasedFastDvdNet,
+        released_options=("widths", "bias"),
     ),
-    "cascade": Architecture({"compact": _COMPACT_CASCADE, "paper": CascadeConfig()}, CompactCascade, PaperCascade),
+    "cascade": Architecture(
+        {
+            "compact": CascadeConfig(compact=True, iterations=3, core=48, search=32, width=24, inner=16, generation=2),
+            "paper": CascadeConfig(generation=2),
+            RELEASED_COMPACT: _RELEASED_CASCADE,
+        },
+        CompactCascade,
+        PaperCascade,
+        released=ReleasedCascade,
+        released_options=("pre_widths", "taps", "blocks"),
+    ),
     "ivdnet": Architecture(
-        {"compact": IvdConfig(compact=True, growth=8, kernels=(3, 3, 1, 1, 1), refiner_width=8), "paper": IvdConfig()},
+        {
+            "compact": IvdConfig(compact=True, couplings=2, growth=8, kernels=(3, 1, 3), generation=2),
+            "paper": IvdConfig(generation=2),
+            RELEASED_COMPACT: IvdConfig(compact=True, growth=8, kernels=(3, 3, 1, 1, 1), refiner_width=8),
+        },
         CompactIvdNet,
         PaperIvdNet,
+        released=ReleasedIvdNet,
+        released_options=("refiner_width",),
+        released_paper=partial(PaperIvdNet, lstm=RepeatedLstm),
     ),
     "ncfl": Architecture(
         {
-            "compact": _COMPACT_NCFL,
-            "compact-weather": replace(_COMPACT_NCFL, weather=True),
+            "compact": NcflConfig(compact=True, features=8, attention=(24,), code_width=32, generation=2),
+            "compact-weather": replace(_RELEASED_NCFL, weather=True),
             "paper": NcflConfig(),
             "paper-large": NcflConfig(restorers=2),
             "paper-bidirectional": NcflConfig(bidirectional=True),
+            "paper-raw": NcflConfig(space="bayer"),
+            RELEASED_COMPACT: _RELEASED_NCFL,
         },
         CompactNcfl,
         PaperNcfl,
+        released=ReleasedNcfl,
+        released_options=("widths", "restorers", "bidirectional", "weather"),
     ),
 }
 
@@ -89,6 +138,8 @@ def build(name: str, config: str | None = None, options: dict[str, Any] | None =
     architecture = MODELS[name]
     config = config or next(iter(architecture.configs))
     require_choice(f"{name} configuration", config, architecture.configs)
+    if config == "compact" and set(options or ()) & set(architecture.released_options):
+        config = RELEASED_COMPACT
     base = architecture.configs[config]
     known = [field.name for field in fields(base)]
     if unknown := [key for key in options or {} if key not in known]:
@@ -97,9 +148,26 @@ def build(name: str, config: str | None = None, options: dict[str, Any] | None =
     return architecture.make(replace(base, **changes))
 
 
+def released_model(name: str, config: str, options: dict[str, Any]) -> Denoiser:
+    """What `build` gave in 0.1.0."""
+    if name != "swift":
+        return build(name, RELEASED_COMPACT if config in ("", "compact") else config, {"generation": 1} | options)
+    if config == "raw":
+        return rebuild(name, {"space": "bayer"} | options)
+    return build(name, config, {"bands": BASIC_BANDS} | options)
+
+
 def rebuild(name: str, stored: dict[str, Any]) -> Denoiser:
     """The model of a stored configuration. Fields added since take their own defaults, which are the old behaviour."""
     require_choice("model", name, MODELS)
     any_config = next(iter(MODELS[name].configs.values()))
     defaults = {field.name: field.default for field in fields(any_config) if field.default is not MISSING}
     return build(name, options=defaults | stored)
+
+
+def ablated(model: Denoiser, part: str) -> Denoiser:
+    """A published method with its weights as they are, and one of its configuration's `PARTS` taken out."""
+    lesser = MODELS[model.name].make(replace(model.config, without=(*model.config.without, part)))
+    own = lesser.state_dict()
+    lesser.load_state_dict({name: tensor for name, tensor in model.state_dict().items() if name in own}, strict=False)
+    return lesser.train(model.training)

@@ -33,7 +33,7 @@ class Pool(Dataset[Batch]):
 
     def __init__(self, footage: Footage, recipe: Recipe, spec: Spec, folder: Path, rank: int = 0) -> None:
         self.footage, self.recipe, self.spec, self.rank = footage, recipe, spec, rank
-        self.teaches_flow = recipe.teach_flow > 0
+        self.teaches_flow = recipe.teaches_flow(0)
         shape = (recipe.clip_size, recipe.clip_frames, recipe.scenes)
         identity = (footage.identity, recipe.noise, recipe.seed, shape, spec.space, spec.flow, self.teaches_flow)
         self.folder = folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:12]

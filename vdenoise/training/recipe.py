@@ -40,6 +40,7 @@ class Recipe:
     objective: Literal["balanced", "paper"] = "balanced"
     vgg: str = ""
     teach_flow: float = 0.0
+    flow_weights: str = ""
     steps: int = 20_000
     minutes: float = 0.0
     phases: tuple[Phase, ...] = (Phase(),)
@@ -77,6 +78,10 @@ class Recipe:
             raise UsageError("the recipe needs a phase, and each phase a batch, frames and crop of 1 or more.")
         if (crop := max(phase.crop for phase in self.phases)) > self.clip_size:
             raise UsageError(f"a crop of {crop} does not fit the recipe's clip_size of {self.clip_size}.")
+
+    def teaches_flow(self, progress: float) -> bool:
+        """A pretrained flow network needs no teacher, and is frozen for as long as its paper says."""
+        return progress < self.teach_flow and not self.flow_weights
 
     def phase(self, progress: float) -> Phase:
         return max((p for p in self.phases if p.start <= progress), key=lambda p: p.start, default=self.phases[0])

@@ -12,8 +12,7 @@ from torch import nn
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.models.base import Denoiser
-from vdenoise.models.table import build
-from vdenoise.noise.profile import BASIC_BANDS
+from vdenoise.models.table import released_model
 from vdenoise.training.recipe import Recipe, with_table
 from vdenoise.weights.checkpoint import describe_model, described_model, read_tensors, write_tensors
 
@@ -46,7 +45,7 @@ def stored_run(path: Path, recipe: Recipe, notify: Notify) -> tuple[Recipe, Deno
     stored = header["recipe"]
     if "config" not in header:
         # Format 1 has only the configuration's name.
-        config = _released_config(stored["model"], stored["config"], stored["options"])
+        config = asdict(released_model(stored["model"], stored["config"], stored["options"]).config)
         header |= {"model": stored["model"], "config": config}
     began_with_profiles = header.get("noise", "profile") == "profile"
     if began_with_profiles and stored["model"] == recipe.model and _changed_keys(stored, recipe):
@@ -60,14 +59,6 @@ def stored_run(path: Path, recipe: Recipe, notify: Notify) -> tuple[Recipe, Deno
     return recipe, described_model(header)
 
 
-def _released_config(model: str, name: str, options: dict[str, Any]) -> dict[str, Any]:
-    """A named configuration as it was in 0.1, with `options` changed."""
-    if model == "swift" and name == "raw":
-        return {"space": "bayer"} | options
-    then = {"bands": BASIC_BANDS} if model == "swift" else {}
-    return asdict(build(model, name, then | options).config)
-
-
 def _changed_keys(stored: dict[str, Any], recipe: Recipe) -> list[str]:
     asked = _plain(recipe)
     return [key for key, value in stored.items() if asked.get(key) != value]
@@ -79,20 +70,24 @@ def save_run(
     """`networks` holds the `model` and its `average`."""
     model = cast(Denoiser, networks["model"])
     tensors = {f"networks/{name}": value for name, value in networks.state_dict().items()}
+    tensors |= {f"training/{name}": value for name, value in model.training_state().items()}
     for index, state in optimizer.state_dict()["state"].items():
         tensors |= {f"optimizer/{index}/{name}": value for name, value in state.items()}
     write_tensors(path, tensors, describe_model(model) | {"recipe": _plain(recipe), "position": asdict(position)})
 
 
-def load_run(path: Path, networks: nn.Module, optimizer: torch.optim.Optimizer) -> TrainPosition:
+def load_run(path: Path, networks: nn.ModuleDict, optimizer: torch.optim.Optimizer) -> TrainPosition:
     tensors, header = read_tensors(path)
-    weights, states = {}, dict[int, dict[str, torch.Tensor]]()
+    weights, training, states = {}, {}, dict[int, dict[str, torch.Tensor]]()
     for key, value in tensors.items():
         match key.split("/"):
             case ["networks", name]:
                 weights[name] = value
+            case ["training", name]:
+                training[name] = value
             case ["optimizer", index, name]:
                 states.setdefault(int(index), {})[name] = value
     networks.load_state_dict(weights)
+    cast(Denoiser, networks["model"]).restore_training_state(training)
     optimizer.load_state_dict({**optimizer.state_dict(), "state": states})
     return TrainPosition(**header["position"])

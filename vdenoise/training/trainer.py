@@ -7,7 +7,7 @@ import csv
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -137,7 +137,7 @@ class Trainer:
         noisy, clean = (clip.map(lambda tensor: tensor.to(self.ranks.device.where)) for clip in clips[:2])
         recipe, progress = self.recipe, self.position.progress(self.recipe)
         return TrainBatch(
-            noisy, clean, clips[2], progress, recipe.objective, self.perceptual, progress < recipe.teach_flow
+            noisy, clean, clips[2], progress, recipe.objective, self.perceptual, recipe.teaches_flow(progress)
         )
 
     def _step(self, objective: nn.Module, clips: Batch) -> float:
@@ -187,8 +187,8 @@ class Trainer:
             position.best_psnr = psnr
             self.average.calibrate(batches)
             # Weights get passed around, and should not tell where things lie on this machine.
-            recipe = replace(self.recipe, init=Path(self.recipe.init).name, vgg=Path(self.recipe.vgg).name)
-            notes = {"recipe": asdict(recipe), "step": position.step, "validation_psnr": round(psnr, 3)}
+            names = {key: Path(getattr(self.recipe, key)).name for key in ("init", "vgg", "flow_weights")}
+            notes = {"recipe": asdict(self.recipe) | names, "step": position.step, "validation_psnr": round(psnr, 3)}
             checkpoint.save(self.average, self.paths.weights, half=self.recipe.half, notes=notes)
 
     def _save(self) -> None:

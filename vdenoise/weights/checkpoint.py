@@ -59,10 +59,18 @@ def read_pickled(path: Path) -> dict[str, Tensor]:
         if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
             raise VdenoiseError(f"{path} holds pickled code, which vdenoise refuses to run.") from error
         raise VdenoiseError(f"{path} is not a weights file, or is damaged.") from error
-    tensors = loaded.get("state_dict", loaded) if isinstance(loaded, dict) else None
+    tensors = loaded.get("state_dict", loaded.get("params", loaded)) if isinstance(loaded, dict) else None
     if not isinstance(tensors, dict) or not all(isinstance(value, Tensor) for value in tensors.values()):
         raise VdenoiseError(f"{path} is not a weights file: it holds no table of tensors.")
     return {str(name).removeprefix("module."): value for name, value in tensors.items()}
+
+
+def read_any(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """`read_tensors` or `read_pickled`, by the file's first bytes."""
+    with path.open("rb") as file:
+        start = file.read(9)
+    is_pickled = start[8:] != b"{" and start.startswith((b"PK", b"\x80"))
+    return (read_pickled(path), {}) if is_pickled else read_tensors(path)
 
 
 def describe_model(model: Denoiser) -> dict[str, Any]:
@@ -89,10 +97,7 @@ def save(model: Denoiser, path: Path, *, half: bool = False, notes: dict[str, An
 
 def load(path: Path, expected: str | None = None) -> Denoiser:
     """The model in a checkpoint of ours, or in a file of a paper's authors, ready for inference."""
-    with path.open("rb") as file:
-        start = file.read(9)
-    is_pickled = start[8:] != b"{" and start.startswith((b"PK", b"\x80"))
-    tensors, header = (read_pickled(path), {}) if is_pickled else read_tensors(path)
+    tensors, header = read_any(path)
     model = _model_for(path, tensors, header)
     if expected not in (None, model.name):
         raise VdenoiseError(f"{path} holds weights for {model.name}, not {expected}. Pass --model {model.name}.")

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from vdenoise.models.cascade.base import CascadeConfig
 from vdenoise.motion.warp import warp
 from vdenoise.nn.layers import Residual, UNet, channels_last, conv, init_near_zero, planar, residuals
 
@@ -43,11 +44,12 @@ class FlowGuidedDeformable(nn.Module):
 class Reconstruction(nn.Module):
     """Equations 11 and 12: fuse the aligned features into the reference's, and read an image and its log-variance."""
 
-    def __init__(self, width: int, *, inner: int, taps: int, blocks: int, hints: int, outputs: int) -> None:
+    def __init__(self, config: CascadeConfig, *, hints: int, outputs: int) -> None:
         super().__init__()
-        self.align = FlowGuidedDeformable(width, inner, taps)
+        width, inner, self.deforms = config.width, config.inner, config.has("deformable-alignment")
+        self.align = FlowGuidedDeformable(width, inner, config.taps)
         self.mix = init_near_zero(conv(3 * width + hints, width, 1), 0.5)
-        self.fusion = residuals(width, blocks)
+        self.fusion = residuals(width, config.blocks)
         self.image = nn.Sequential(
             conv(width, width, 1 if hints else 3), nn.LeakyReLU(0.3), init_near_zero(conv(width, outputs))
         )
@@ -59,6 +61,7 @@ class Reconstruction(nn.Module):
         self, reference: Tensor, supports: Tensor, flows: Tensor, hints: list[Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`supports` and `flows` hold the previous frame's patches, then the next frame's, along the batch."""
-        aligned = self.align(supports, torch.cat([reference, reference]), flows).chunk(2)
+        both = self.align(supports, torch.cat([reference, reference]), flows) if self.deforms else warp(supports, flows)
+        aligned = both.chunk(2)
         features = self.fusion(reference + self.mix(channels_last(aligned[0], reference, aligned[1], *hints)))
         return features, planar(self.image(features)), self.uncertainty(features).float()

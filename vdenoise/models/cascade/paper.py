@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from vdenoise.models.base import Spec, TrainBatch
-from vdenoise.models.cascade.base import Cascade, CascadeConfig, Refinement
+from vdenoise.models.cascade.base import CascadeConfig
+from vdenoise.models.cascade.with_raft import RaftCascade, Refinement
 from vdenoise.nn.layers import channels_last
 
-_TYPICAL_LOG_VARIANCE = -6
-"""Where an untrained network's uncertainty starts, for samples in 0..1."""
+_TYPICAL_LOG_VARIANCE = {1: -6, 2: -3}
+"""Where an untrained network's uncertainty starts, by generation. The first was trained on the squared norm."""
 _PRETRAINED_FROZEN_UNTIL = 30 / 700
 
 
-class PaperCascade(Cascade):
+class PaperCascade(RaftCascade):
     patches_at_once = 8
     iteration_decay = 0.8
 
@@ -40,8 +41,8 @@ class PaperCascade(Cascade):
 
     def reconstruct(self, work: Refinement) -> tuple[Tensor, Tensor]:
         work.features, residual, log_variance = self.block(work.features, work.support_features, work.flow, [])
-        return work.noisy + residual, log_variance + _TYPICAL_LOG_VARIANCE
+        return work.noisy + residual, log_variance + _TYPICAL_LOG_VARIANCE[self.config.generation]
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
-        is_frozen = part in ("pre", "raft") and batch.progress < _PRETRAINED_FROZEN_UNTIL and not batch.teach_flow
+        is_frozen = part == "raft" and batch.progress < _PRETRAINED_FROZEN_UNTIL and not batch.teach_flow
         return 0.0 if is_frozen else 1.0

@@ -11,25 +11,6 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 
-@dataclass(frozen=True)
-class Patches:
-    """A frame's patches, one in each row, and those that match them: the previous frame's rows, then the next's."""
-
-    noisy: Tensor
-    scale: Tensor
-    stack: Tensor
-    """What features are taken from."""
-    planes: Tensor
-    """What flow is estimated on."""
-    supports: Tensor
-    support_stacks: Tensor
-    support_planes: Tensor
-    shift: Tensor
-    """How far patch matching moved each support."""
-    start: Tensor
-    """The flow that is left after that, as far as it is known."""
-
-
 def take_rows(record: Record, rows: Tensor, count: int) -> Record:
     """A dataclass of tensors for `count` patches, with only those in `rows`. Some have two rows for each patch."""
 
@@ -38,6 +19,8 @@ def take_rows(record: Record, rows: Tensor, count: int) -> Record:
             return [taken(item) for item in value]
         if is_dataclass(value):
             return cast(Any, type(value))(*(taken(getattr(value, item.name)) for item in fields(value)))
+        if not isinstance(value, Tensor):
+            return value
         return value[rows if len(value) == count else torch.cat([rows, rows + count])]
 
     return cast(Record, taken(record))

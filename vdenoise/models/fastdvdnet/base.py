@@ -47,6 +47,8 @@ class FastDvdNet(Denoiser):
             return tuple(clip.start + clip.mirrored(t + step) for step in (-1, 0, 1))
 
         cache = dict(state.results) if state else {}
+        if not self.config.has("first-stage"):
+            return Result(self._stage(self.temp2, clip, list(span), lambda t: clip.frames[clip.mirrored(t)]))
         missing = {triple(t): t for t in range(span.start - 1, span.stop + 1) if triple(t) not in cache}
         first = self._stage(self.temp1, clip, list(missing.values()), lambda t: clip.frames[clip.mirrored(t)])
         cache.update(zip(missing, first, strict=True))

@@ -7,14 +7,17 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
+from vdenoise.models.parts import MethodConfig
 from vdenoise.nn.layers import conv
 
 
 @dataclass(frozen=True)
-class FastDvdConfig:
+class FastDvdConfig(MethodConfig):
+    PARTS = ("first-stage",)
+
     compact: bool = False
     per_frame: int = 30
-    """Channels for each of the three frames in the first, grouped, convolution."""
+    """Channels for each of the three frames in the first, grouped, convolution; or of a compact gate."""
     widths: tuple[int, ...] = (32, 64, 128)
     bias: bool = False
 

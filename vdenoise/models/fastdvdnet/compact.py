@@ -1,40 +1,59 @@
-"""Our compact FastDVDnet: whitened 4:2:0 frames, whose neighbours are aligned by DIS flow."""
+"""Our compact FastDVDnet: two stages over three frames each, with neighbours aligned by DIS flow."""
 
 from __future__ import annotations
 
-from typing import cast
+from collections.abc import Callable
 
-import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Spec
-from vdenoise.models.fastdvdnet.base import FastDvdNet
-from vdenoise.models.fastdvdnet.blocks import DenBlock, FastDvdConfig
+from vdenoise.models.base import Clip, Result, Spec, TrainBatch
+from vdenoise.models.fastdvdnet.base import FastDvdNet, FirstStage
+from vdenoise.models.fastdvdnet.blocks import FastDvdConfig
+from vdenoise.models.fusion.agreement import Agreement
+from vdenoise.models.fusion.restorer import MULTIPLE, Fused, Restorer, restorer_rate
+from vdenoise.models.swift.view import FrameView
 from vdenoise.motion.warp import warp_frame
-from vdenoise.nn.layers import channels_last, expand_like, init_near_zero
-from vdenoise.nn.whitening import DESCRIPTION, VIEW, Whitened, describe, noise_scale
 
 
 class CompactFastDvdNet(FastDvdNet):
+    """Each of the paper's denoising blocks is a gate on the two neighbours, and then a U-Net."""
+
     def __init__(self, config: FastDvdConfig) -> None:
         super().__init__(config)
-        floats = 150 + 6 * config.per_frame + 4 * config.widths[0]
-        self.spec = Spec("yuv420", past=2, future=2, multiple=4, margin=32, floats_per_position=floats, flow="quick")
-        inputs, outputs = VIEW + DESCRIPTION + 1, Whitened.outputs(neighbours=2)
-        self.temp1, self.temp2 = DenBlock(config, inputs, outputs), DenBlock(config, inputs, outputs)
-        for block in (self.temp1, self.temp2):
-            init_near_zero(cast(nn.Conv2d, block.outc.convblock[-1]))
+        self.spec = Spec(
+            "yuv420", past=2, future=2, multiple=MULTIPLE, margin=32, floats_per_position=350, flow="quick"
+        )
+        self.gates = nn.ModuleList(Agreement(2, config.per_frame) for _ in range(2))
+        self.restorers = nn.ModuleList([Restorer("fast"), Restorer()])
 
-    def align(self, neighbour: Tensor, clip: Clip, t: int, step: int, block: DenBlock) -> Tensor:
-        flow = clip.flow(clip.mirrored(t), clip.mirrored(t + step))
+    def forward(self, clip: Clip, span: range, state: FirstStage | None = None) -> Result:
+        cache = dict(state.results) if state else {}
+
+        def first_stage(t: int) -> Tensor:
+            if not self.config.has("first-stage"):
+                return clip.frames[t]
+            if (key := (clip.start + t,)) not in cache:
+                cache[key] = self._block(0, clip, t, clip.frames.__getitem__)
+            return cache[key]
+
+        frames = [self._block(1, clip, t, first_stage) for t in span]
+        needed = {key: result for key, result in cache.items() if key[0] >= clip.start + span.stop - 1}
+        return Result(frames, FirstStage(needed))
+
+    def _block(self, stage: int, clip: Clip, t: int, image: Callable[[int], Tensor]) -> Tensor:
+        """Frame t from `image` of it and of its neighbours. The second stage sees the noisy frame t as well."""
+        view = FrameView(clip.frames[t], clip.noise[t])
+        differences = [
+            view.difference(warp_frame(image(other), clip.flow(t, other), "yuv420")) if 0 <= other < len(clip) else None
+            for other in (t - 1, t + 1)
+        ]
+        reference = view.difference(image(t)) if stage else None
         if len(clip) == 1:
-            # A lone frame is its own neighbour. Unless it is shifted, its noise would pass for picture.
-            axis = 0 if block is self.temp1 else 1
-            flow[:, axis] = step
-        return warp_frame(neighbour, flow, "yuv420")
+            fused = Fused.nothing(view)
+        else:
+            fused = Fused.of(differences, self.gates[stage](view, differences), reference)
+        result: Tensor = self.restorers[stage](view, fused)[0]
+        return result
 
-    def denoise_triple(self, block: DenBlock, before: Tensor, centre: Tensor, after: Tensor, noise: Tensor) -> Tensor:
-        whitened = Whitened(centre, [before, after], noise_scale(noise, "yuv420"))
-        own, earlier, later = whitened.views()
-        conditioning = torch.cat([expand_like(describe(noise), centre), whitened.brightness], dim=1)
-        return whitened.denoised(block(channels_last(earlier, conditioning, own, conditioning, later, conditioning)))
+    def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
+        return restorer_rate(batch) if part == "restorers" else 1.0

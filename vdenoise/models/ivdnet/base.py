@@ -1,8 +1,6 @@
-"""What both forms of IVDNet share: align five frames, split them into picture and noise, and run back without it."""
+"""IVDNet with a flow network: align five frames, split them into picture and noise, and run back without it."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,6 +8,7 @@ from torch import Tensor
 from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch, balanced_error
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
+from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import CouplingStack
 from vdenoise.motion.warp import warp_frame
 
@@ -18,13 +17,16 @@ _LATENT_SIGMA = 0.05
 _PERCEPTUAL_WEIGHT = 0.5
 
 
-@dataclass(frozen=True)
-class IvdConfig:
-    compact: bool = False
-    couplings: int = 8
-    growth: int = 32
-    kernels: tuple[int, ...] = (3, 3, 3, 3, 3)
-    refiner_width: int = 64
+def noise_latent(like: Tensor, training: bool) -> Tensor:
+    """What the reverse pass gets in the place of the noise."""
+    return torch.randn_like(like) * _LATENT_SIGMA if training else torch.zeros_like(like)
+
+
+def paper_error(frames: list[Tensor], batch: TrainBatch) -> Tensor:
+    """Equation 11."""
+    result, target = torch.cat(frames), torch.cat(batch.targets)
+    perceptual = _PERCEPTUAL_WEIGHT * batch.perceptual(result, target) if batch.perceptual else 0.0
+    return (result - target).abs().mean() + perceptual
 
 
 def _neighbours(clip: Clip, t: int) -> list[int]:
@@ -49,7 +51,11 @@ class IvdNet(Denoiser):
     def _flows(self, clip: Clip, t: int) -> Flows:
         """Frame alignment and motion refinement."""
         pairs = list(dict.fromkeys((t, other) for other in _neighbours(clip, t)))
+        if not self.config.has("alignment"):
+            return dict.fromkeys(pairs, torch.zeros_like(clip.frames[t][:, :2]))
         flows = estimate(self.spynet, clip, pairs, self.spec)
+        if not self.config.has("motion-refiner"):
+            return flows
         return dict(zip(pairs, self.refiner(torch.cat(list(flows.values()))).chunk(len(pairs)), strict=True))
 
     def _denoise(self, clip: Clip, t: int, flows: Flows) -> Tensor:
@@ -58,8 +64,10 @@ class IvdNet(Denoiser):
 
     def round_trip(self, common: Tensor, noise: Tensor, condition: Tensor) -> tuple[Tensor, Tensor]:
         """Forwards through the couplings, then backwards with the noise's latent replaced."""
+        if not self.config.has("noise-map"):
+            condition = torch.zeros_like(condition)
         common, noise = self.couplings(common, noise, condition)
-        latent = torch.randn_like(noise) * _LATENT_SIGMA if self.training else torch.zeros_like(noise)
+        latent = noise_latent(noise, self.training)
         restored: tuple[Tensor, Tensor] = self.couplings(common, latent, condition, inverse=True)
         return restored
 
@@ -67,8 +75,5 @@ class IvdNet(Denoiser):
         flows = {t: self._flows(batch.clip, t) for t in batch.span}
         frames = [self._denoise(batch.clip, t, flows[t]) for t in batch.span]
         flow_loss = flow_error({pair: flow for each in flows.values() for pair, flow in each.items()}, batch)
-        if batch.objective != "paper":
-            return balanced_error(frames, batch.targets) + flow_loss
-        result, target = torch.cat(frames), torch.cat(batch.targets)
-        perceptual = _PERCEPTUAL_WEIGHT * batch.perceptual(result, target) if batch.perceptual else 0.0
-        return (result - target).abs().mean() + perceptual + flow_loss
+        error = paper_error(frames, batch) if batch.objective == "paper" else balanced_error(frames, batch.targets)
+        return error + flow_loss

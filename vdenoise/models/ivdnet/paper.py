@@ -8,21 +8,20 @@ from torch.nn import functional
 
 from vdenoise.models.base import Spec
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
-from vdenoise.models.ivdnet.base import IvdConfig, IvdNet
-from vdenoise.models.ivdnet.coupling import NEIGHBOURS, CouplingStack
+from vdenoise.models.ivdnet.base import IvdNet
+from vdenoise.models.ivdnet.config import IvdConfig
+from vdenoise.models.ivdnet.coupling import NEIGHBOURS, ConvLstm, CouplingStack, DenseStep, NoiseStep
 from vdenoise.nn.filters import downsample
 from vdenoise.nn.layers import expand_like
 from vdenoise.nn.whitening import rgb_sigma
 
 
 class PaperIvdNet(IvdNet):
-    def __init__(self, config: IvdConfig) -> None:
+    def __init__(self, config: IvdConfig, lstm: NoiseStep = ConvLstm) -> None:
         super().__init__(config)
         self.spec = Spec("rgb", past=2, future=2, multiple=4, margin=96, floats_per_position=400, noise="eigenvalue")
         self.spynet, self.refiner = SpyNet(), MotionRefiner(config.refiner_width)
-        self.couplings = CouplingStack(
-            config.couplings, channels=12, condition=1, growth=config.growth, kernels=config.kernels
-        )
+        self.couplings = CouplingStack(config, channels=12, condition=1, lstm=lstm if config.has("lstm") else DenseStep)
 
     def denoise_aligned(self, frame: Tensor, neighbours: list[Tensor], noise: Tensor) -> Tensor:
         common = functional.pixel_unshuffle(frame, 2)

@@ -1,4 +1,4 @@
-"""What both forms of NCFL share: align the last frame's features, purify them by compression, and fuse them."""
+"""NCFL with a flow network: align the last frame's features, purify them by compression, and fuse them."""
 
 from __future__ import annotations
 
@@ -11,30 +11,17 @@ from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch, bala
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention
+from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.motion.warp import warp
 from vdenoise.nn.fused import without_float16
 from vdenoise.nn.layers import channels_last
 
 _RATE_WEIGHT = 1 / 2048
-_FIRST_STAGE = 0.5
+FIRST_STAGE = 0.5
 
 
-@dataclass(frozen=True)
-class NcflConfig:
-    compact: bool = False
-    features: int = 32
-    widths: tuple[int, ...] = (32, 64, 128, 256, 512)
-    attention: tuple[int, ...] = (16, 32, 64)
-    code_width: int = 64
-    restorers: int = 1
-    """1 is the U-Net, 2 the W-Net."""
-    bidirectional: bool = False
-    weather: bool = False
-    """For the compact form: whiten by a fixed scale, since rain and haze are not measured as noise is."""
-
-    @property
-    def floats_per_position(self) -> int:
-        return 200 + 8 * self.widths[0] + (16 * self.features if self.bidirectional else 0)
+def paper_error(frames: list[Tensor], targets: list[Tensor], bits: Tensor | float) -> Tensor:
+    return (torch.cat(frames) - torch.cat(targets)).square().mean() + _RATE_WEIGHT * bits
 
 
 @dataclass(frozen=True)
@@ -63,12 +50,16 @@ class Propagation(nn.Module):
 
     def refined_features(self, guide: Tensor, state: NcflState | None, flow: Tensor | None, trace: Trace) -> Tensor:
         """The last frame's features: aligned, weighed against `guide`, and compressed. Zeros for a first frame."""
-        if state is None or flow is None:
+        if state is None or flow is None or not self.config.has("carried-features"):
             return guide.new_zeros(len(guide), self.config.features, *guide.shape[2:])
-        # The attention's logits grow without bound where it saturates.
-        with without_float16(guide):
-            attended = self.attention(channels_last(guide.float()), channels_last(warp(state.features, flow)))
-        compressed: tuple[Tensor, Tensor] = self.compression(attended)
+        features = warp(state.features, flow)
+        if self.config.has("attention"):
+            # The attention's logits grow without bound where it saturates.
+            with without_float16(guide):
+                features = self.attention(channels_last(guide.float()), channels_last(features))
+        if not self.config.has("compression"):
+            return features
+        compressed: tuple[Tensor, Tensor] = self.compression(features)
         refined, bits = compressed
         trace.bits.append(bits)
         return refined
@@ -94,7 +85,9 @@ class Ncfl(Denoiser):
             flow = None
             if state:
                 estimated = estimate(self.spynet, clip, [(t, other)], self.spec)[t, other]
-                flow = trace.flows[t, other] = self.refiner(estimated)
+                flow = trace.flows[t, other] = (
+                    self.refiner(estimated) if self.config.has("motion-refiner") else estimated
+                )
             carried: NcflState = direction(clip.frames[t], clip.noise_at(t), state, flow, trace)
             return carried
 
@@ -116,9 +109,9 @@ class Ncfl(Denoiser):
         """The rate term is on in the first stage only."""
         trace = Trace()
         frames = self(batch.clip, batch.span, None, trace).frames
-        rate = _RATE_WEIGHT * torch.stack(trace.bits).mean() if trace.bits and batch.progress < _FIRST_STAGE else 0.0
+        bits = torch.stack(trace.bits).mean() if trace.bits and batch.progress < FIRST_STAGE else 0.0
         if batch.objective == "paper":
-            error = (torch.cat(frames) - torch.cat(batch.targets)).square().mean()
+            error = paper_error(frames, batch.targets, bits)
         else:
-            error = balanced_error(frames, batch.targets)
-        return error + rate + flow_error(trace.flows, batch)
+            error = balanced_error(frames, batch.targets) + _RATE_WEIGHT * bits
+        return error + flow_error(trace.flows, batch)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.nn.filters import blur
 from vdenoise.nn.layers import Residual, UNet, conv, init_near_zero, residuals
 
@@ -29,11 +30,36 @@ def _laplace_cdf(x: Tensor) -> Tensor:
     return 0.5 - 0.5 * x.sign() * torch.expm1(-x.abs())
 
 
-class Compression(nn.Module):
-    """Encodes features, quantises them with a step that is learned for each place and channel, and decodes them."""
+class Quantiser(nn.Module):
+    """Rounds a code around its predicted mean, with a step that is learned for each place and channel."""
 
-    def __init__(self, features: int, width: int) -> None:
+    def __init__(self, config: NcflConfig) -> None:
         super().__init__()
+        self.config = config
+
+    def forward(self, code: Tensor, prior: Tensor, *, shapes_code: bool = True) -> tuple[Tensor, Tensor]:
+        """The quantised code, and its cross-entropy in bits, whose gradient reaches the code if it `shapes_code`."""
+        mean, scale, step = prior.chunk(3, dim=1)
+        scale, step = functional.softplus(scale) + 1e-2, functional.softplus(step - 2) + 1e-2
+        if not self.config.has("adaptive-step"):
+            step = torch.ones_like(step)
+        if not self.config.has("quantisation"):
+            return code, code.new_zeros(())
+        levels = (code - mean) / step
+        # Rounding has no gradient, so it passes straight through, and the rate is taken under uniform noise.
+        rounded = levels + (levels.round() - levels).detach()
+        coded = levels if shapes_code else (code.detach() - mean) / step
+        distance = (coded + torch.rand_like(coded) - 0.5 if self.training else coded.round()).abs()
+        mass = _laplace_cdf((0.5 - distance) * step / scale) - _laplace_cdf((-0.5 - distance) * step / scale)
+        return rounded * step + mean, -torch.log2(mass + 1e-9).sum()
+
+
+class Compression(nn.Module):
+    """Encodes features, quantises them, and decodes them."""
+
+    def __init__(self, config: NcflConfig) -> None:
+        super().__init__()
+        features, width, self.quantiser = config.features, config.code_width, Quantiser(config)
         act = partial(nn.LeakyReLU, 0.1)
         self.encoder = nn.Sequential(conv(features, width, stride=2), act(), conv(width, width, stride=2))
         self.decoder = nn.Sequential(
@@ -49,16 +75,8 @@ class Compression(nn.Module):
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The refined features, and the cross-entropy of the code in bits for each position of the frame."""
-        code = self.encoder(features).float()
-        mean, scale, step = self.prior(features).float().chunk(3, dim=1)
-        scale, step = functional.softplus(scale) + 1e-2, functional.softplus(step - 2) + 1e-2
-        levels = (code - mean) / step
-        # Rounding has no gradient, so it passes straight through, and the rate is taken under uniform noise.
-        rounded = levels + (levels.round() - levels).detach()
-        distance = (levels + torch.rand_like(levels) - 0.5 if self.training else rounded).abs()
-        mass = _laplace_cdf((0.5 - distance) * step / scale) - _laplace_cdf((-0.5 - distance) * step / scale)
-        bits = -torch.log2(mass + 1e-9).sum() / features[:, 0].numel()
-        return self.decoder(rounded * step + mean), bits
+        code, bits = self.quantiser(self.encoder(features).float(), self.prior(features).float())
+        return self.decoder(code), bits / features[:, 0].numel()
 
 
 class ChannelAttention(nn.Module):

@@ -1,71 +1,135 @@
-"""Our compact NCFL: whitened 4:2:0 frames, DIS flow to start from, and a look at the aligned previous result."""
+"""Our compact NCFL. All that it knows of earlier frames passes through its compression and its attention."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional
 
-from vdenoise.models.base import Spec, TrainBatch
-from vdenoise.models.flow.pairs import CORRECTOR_RATE
-from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
-from vdenoise.models.ncfl.base import Ncfl, NcflConfig, NcflState, Propagation, Trace
-from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
-from vdenoise.motion.warp import warp_frame
-from vdenoise.nn.layers import channels_last, conv, expand_like, init_near_zero, planar
-from vdenoise.nn.whitening import DESCRIPTION, VIEW, Whitened, describe, noise_scale
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.fusion.agreement import Agreement
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
+from vdenoise.models.ncfl.base import FIRST_STAGE, paper_error
+from vdenoise.models.ncfl.blocks import Quantiser
+from vdenoise.models.ncfl.config import NcflConfig
+from vdenoise.models.swift.view import FrameView
+from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.nn.filters import downsample
+from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
+from vdenoise.nn.whitening import soft_clip
 
-_WEATHER_SCALE = 0.1
-
-
-class CompactPropagation(Propagation):
-    def __init__(self, config: NcflConfig) -> None:
-        super().__init__(config)
-        inputs = 2 * VIEW + 2 + DESCRIPTION
-        self.attention = FeatureAttention(1 + VIEW, config.features, config.attention, deep_blocks=0)
-        self.compression = Compression(config.features, config.code_width)
-        self.restorer = restorer(inputs + config.features, config.widths, config.restorers, local=True)
-        self.image = init_near_zero(conv(config.widths[0], Whitened.outputs(neighbours=1)))
-        self.carry = conv(config.widths[0], config.features, 1)
-
-    def forward(
-        self, frame: Tensor, noise: Tensor, state: NcflState | None, flow: Tensor | None, trace: Trace
-    ) -> NcflState:
-        scale, description = noise_scale(noise, "yuv420"), expand_like(describe(noise), frame)
-        if self.config.weather:
-            scale, description = torch.full_like(noise[:, :1], _WEATHER_SCALE), torch.zeros_like(description)
-        neighbours = [] if state is None or flow is None else [warp_frame(state.result, flow, "yuv420")]
-        whitened = Whitened(frame, neighbours, scale)
-        own, *others = whitened.views()
-        previous = others[0] if others else torch.zeros_like(own)
-        refined = self.refined_features(torch.cat([whitened.brightness, previous], dim=1), state, flow, trace)
-        colour = whitened.means[:, 1:] * 4
-        fused = self.restorer(channels_last(own, previous, colour, description, refined))
-        result = whitened.denoised(planar(self.image(fused)))
-        return NcflState(result=result, features=torch.tanh(self.carry(fused).float()))
+_RATE_WEIGHT = 0.01
+"""For each bit of a position, against the *log* of the error. The paper's weight is against the error itself."""
+_BLOCK = 4 * PLANES
+"""The values of the picture in a block of 4x4 pixels."""
 
 
-class CompactNcfl(Ncfl):
+@dataclass(frozen=True)
+class CarriedFeatures(State):
+    """The restorer's two outputs."""
+
+    picture: Tensor
+    learned: Tensor
+
+
+def _block_transform() -> Tensor:
+    """The Hadamard transforms of a block's 16 lumas, and of its 4 values of each chroma. It is its own inverse."""
+    two = torch.tensor([[1.0, 1.0], [1.0, -1.0]])
+    four = torch.kron(two, two) / 2
+    transform: Tensor = torch.block_diag(torch.kron(four, four), four, four)
+    return transform
+
+
+class BlockCompression(nn.Module):
+    """An auto-encoder with a quantised code. It adds to a fixed transform of the picture, so it starts out faithful."""
+
+    transform: Tensor
+
+    def __init__(self, config: NcflConfig, learned: int) -> None:
+        super().__init__()
+        inputs, code, width = 4 * (PLANES + learned), _BLOCK + config.features, config.code_width
+
+        def network(inputs: int, outputs: int, scale: float) -> nn.Sequential:
+            return nn.Sequential(conv(inputs, width), nn.LeakyReLU(0.1), init_near_zero(conv(width, outputs, 1), scale))
+
+        self.encoder, self.decoder = network(inputs, code, 0.3), network(code, inputs, 0.3)
+        self.prior, self.quantiser = network(inputs, 3 * code, 0.1), Quantiser(config)
+        self.register_buffer("transform", _block_transform(), persistent=False)
+
+    def _transformed(self, blocks: Tensor) -> Tensor:
+        # Edges can be a thousand times the noise, which half precision would blur.
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            return torch.einsum("oi,nihw->nohw", self.transform, blocks)
+
+    def forward(self, detail: Tensor, learned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Both kinds of features refined, and the bits for each position. `detail` is in units of the noise."""
+        seen = channels_last(functional.pixel_unshuffle(torch.cat([soft_clip(detail), 2 * learned], dim=1), 2))
+        correction, learned_code = planar(self.encoder(seen)).tensor_split([_BLOCK], dim=1)
+        code = torch.cat([self._transformed(functional.pixel_unshuffle(detail, 2)) + correction, learned_code], dim=1)
+        code, bits = self.quantiser(code, planar(self.prior(seen)), shapes_code=False)
+        decoded = functional.pixel_shuffle(planar(self.decoder(channels_last(soft_clip(code)))), 2)
+        detail = functional.pixel_shuffle(self._transformed(code[:, :_BLOCK]), 2) + decoded[:, :PLANES]
+        return detail, soft_clip(decoded[:, PLANES:], 1), bits / detail[:, 0].numel()
+
+
+class CompactNcfl(Denoiser):
+    name = "ncfl"
+    config: NcflConfig
+
     def __init__(self, config: NcflConfig) -> None:
         super().__init__(config)
         self.spec = Spec(
             "yuv420",
             past=1,
-            future=4 if config.bidirectional else 0,
-            multiple=max(4, 2 ** (len(config.widths) - 1)),
+            future=0,
+            multiple=MULTIPLE,
             margin=32,
-            floats_per_position=config.floats_per_position,
+            floats_per_position=400,
             recurrent=True,
-            chunk=8 if config.bidirectional else 1,
             flow="quick",
         )
-        self.spynet, self.refiner = SpyNet(compact=True), MotionRefiner(8)
-        self.onward = CompactPropagation(config)
-        if config.bidirectional:
-            self.backward = CompactPropagation(config)
-            self.fusion = init_near_zero(conv(2 * config.features, 6))
+        self.restorer = Restorer()
+        self.compression = BlockCompression(config, self.restorer.features)
+        self.attention = Agreement(1, config.attention[0], hints=self.restorer.features)
 
-    def correction_scale(self, noise: Tensor) -> Tensor:
-        return noise_scale(noise, "yuv420")
+    def forward(
+        self, clip: Clip, span: range, state: CarriedFeatures | None = None, bits: list[Tensor] | None = None
+    ) -> Result:
+        """The cost of each frame's code is appended to `bits`."""
+        frames = []
+        for t in span:
+            view = FrameView(clip.frames[t], clip.noise[t])
+            if state and self.config.has("carried-features"):
+                fused = self._refined(view, state, clip.to_previous[t - 1], [] if bits is None else bits)
+            else:
+                fused = Fused.nothing(view)
+            state = CarriedFeatures(*self.restorer(view, fused))
+            frames.append(state.picture)
+        return Result(frames, state)
+
+    def _refined(self, view: FrameView, state: CarriedFeatures, flow: Tensor, bits: list[Tensor]) -> Fused:
+        """The last frame's features: aligned, compressed, and weighed against this frame."""
+        detail = view.difference(warp_frame(state.picture, flow, "yuv420")) + view.detail
+        learned = warp(state.learned, flow)
+        if self.config.has("compression"):
+            detail, learned, cost = self.compression(detail, learned)
+            bits.append(cost)
+        difference = detail - view.detail
+        if self.config.has("attention"):
+            weight = self.attention(view, [difference], downsample(learned))
+        else:
+            weight = torch.full_like(view.texture, 0.5)
+        return Fused.of([difference], weight, difference, learned)
+
+    def loss(self, batch: TrainBatch) -> Tensor:
+        bits: list[Tensor] = []
+        frames = self(batch.clip, batch.span, None, bits).frames
+        rate = torch.stack(bits).mean() if bits and batch.progress < FIRST_STAGE else 0.0
+        if batch.objective == "paper":
+            return paper_error(frames, batch.targets, rate)
+        return balanced_error(frames, batch.targets) + _RATE_WEIGHT * rate
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
-        return CORRECTOR_RATE if part in ("spynet", "refiner") else 1.0
+        return restorer_rate(batch) if part == "restorer" else 1.0

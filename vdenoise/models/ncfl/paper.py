@@ -1,14 +1,16 @@
-"""NCFL as published, on RGB frames."""
+"""NCFL as published, on RGB frames or Bayer mosaics."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
+from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Spec, TrainBatch
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
-from vdenoise.models.ncfl.base import Ncfl, NcflConfig, NcflState, Propagation, Trace
+from vdenoise.models.ncfl.base import Ncfl, NcflState, Propagation, Trace
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
+from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 
 _FLOW_FROZEN_UNTIL, _FLOW_RATE = 0.025, 0.125
@@ -17,10 +19,11 @@ _FLOW_FROZEN_UNTIL, _FLOW_RATE = 0.025, 0.125
 class PaperPropagation(Propagation):
     def __init__(self, config: NcflConfig) -> None:
         super().__init__(config)
-        self.attention = FeatureAttention(3, config.features, config.attention, deep_blocks=4)
-        self.compression = Compression(config.features, config.code_width)
-        self.restorer = restorer(3 + config.features, config.widths, config.restorers, local=False)
-        self.image = init_near_zero(conv(config.widths[0], 3))
+        channels = CHANNELS[config.space]
+        self.attention = FeatureAttention(channels, config.features, config.attention, deep_blocks=4)
+        self.compression = Compression(config)
+        self.restorer = restorer(channels + config.features, config.widths, config.restorers, local=False)
+        self.image = init_near_zero(conv(config.widths[0], channels))
         self.carry = conv(config.widths[0], config.features, 1)
 
     def forward(
@@ -34,7 +37,7 @@ class PaperNcfl(Ncfl):
     def __init__(self, config: NcflConfig) -> None:
         super().__init__(config)
         self.spec = Spec(
-            "rgb",
+            config.space,
             past=1,
             future=4 if config.bidirectional else 0,
             multiple=max(4, 2 ** (len(config.widths) - 1)),
@@ -47,7 +50,7 @@ class PaperNcfl(Ncfl):
         self.onward = PaperPropagation(config)
         if config.bidirectional:
             self.backward = PaperPropagation(config)
-            self.fusion = init_near_zero(conv(2 * config.features, 3))
+            self.fusion = init_near_zero(conv(2 * config.features, CHANNELS[config.space]))
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         if part != "spynet" or batch.teach_flow:

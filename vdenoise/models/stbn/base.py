@@ -1,4 +1,4 @@
-"""What both forms of STBN share: blind-spot propagation in both directions of time, and the losses."""
+"""STBN with a flow network: blind-spot propagation in both directions of time, and the losses."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from vdenoise.media.spaces import Space
 from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch, balanced_error
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.pwcnet import PwcNet
+from vdenoise.models.parts import MethodConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.priors import PixelPrior
 from vdenoise.motion.warp import warp
@@ -23,7 +24,9 @@ _TAUGHT_FLOW_RATE, _FLOW_RATE = 0.3, 1 / 30
 
 
 @dataclass(frozen=True)
-class StbnConfig:
+class StbnConfig(MethodConfig):
+    PARTS = ("srfe", "merge-block", "restorer")
+
     space: Space = "rgb"
     """`yuv420` is the compact form, whose blind spot is a cell of 2x2 pixels."""
     sigma_map: bool = True
@@ -60,7 +63,7 @@ class Stbn(Denoiser):
         self.backward_rnn = BlindCell(cell_inputs, width, cell_units, cell_hints)
         self.concat = Projection(2 * width, width, merge_units)
         self.d = nn.ModuleDict({"encoder": nn.ModuleDict({"interpolate": Srfe(width, config.srfe_width, srfe_units)})})
-        self._teacher: list[PwcNet] = []  # In a list, so that it is neither saved nor trained.
+        self._teacher: list[PwcNet] = []  # In a list, so that it is neither trained nor in a checkpoint.
 
     @property
     def srfe(self) -> nn.Module:
@@ -121,11 +124,22 @@ class Stbn(Denoiser):
             return blind + self._distillation(replace(clip, frames=[prior.mean.detach() for prior in priors]), flows)
         return blind + flow_error(flows, batch)
 
+    def teacher(self) -> PwcNet:
+        """The flow network as it was when distillation began."""
+        self._teacher = self._teacher or [copy.deepcopy(self.pwcnet).requires_grad_(False)]
+        return self._teacher[0]
+
+    def training_state(self) -> dict[str, Tensor]:
+        return self.teacher().state_dict() if self._teacher else {}
+
+    def restore_training_state(self, tensors: dict[str, Tensor]) -> None:
+        if tensors:
+            self.teacher().load_state_dict(tensors)
+
     def _distillation(self, denoised: Clip, flows: Flows) -> Tensor:
         """A frozen copy of the flow network, shown the denoised frames, teaches the one that sees the noisy ones."""
-        self._teacher = self._teacher or [copy.deepcopy(self.pwcnet).requires_grad_(False)]
         with torch.no_grad():
-            taught = estimate(self._teacher[0], denoised, list(flows), self.spec)
+            taught = estimate(self.teacher(), denoised, list(flows), self.spec)
         distance = 2 * torch.stack([(flow - taught[pair]).abs().mean() for pair, flow in flows.items()]).mean()
         size = torch.stack([weight.norm() for weight in self.pwcnet.parameters()]).sum()
         return _DISTILLATION_WEIGHT * (distance + _FLOW_WEIGHT_DECAY * size)

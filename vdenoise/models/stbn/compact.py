@@ -1,86 +1,161 @@
-"""Our compact STBN: whitened 4:2:0 frames, a blind spot of 2x2 pixels, and DIS flow to start from."""
+"""Our compact STBN, whose blind spot is a cell of 2x2 pixels.
+
+Each direction of time carries a running average of the picture beside its features. From the two, the blind network
+gives the paper's prior of a cell. Noise that neighbours share passes a blind spot, so a restorer has the last word.
+"""
 
 from __future__ import annotations
 
-from itertools import product
+from dataclasses import dataclass
 from typing import cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from vdenoise.models.base import Clip, Spec
-from vdenoise.models.flow.pairs import Flows
-from vdenoise.models.stbn.base import Stbn, StbnConfig
-from vdenoise.models.stbn.blocks import BlindCell, Projection
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.fusion.agreement import shares
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
+from vdenoise.models.stbn.base import StbnConfig
+from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
+from vdenoise.models.stbn.neighbourhood import SIDES, blind_mean, compress, shifted
 from vdenoise.models.stbn.priors import HaarGaussian, PixelPrior
-from vdenoise.motion.warp import warp_frame
-from vdenoise.nn.layers import channels_last, expand_like, init_near_zero
-from vdenoise.nn.whitening import DESCRIPTION, cell_means, describe, merge, noise_scale, per_channel, soft_clip
+from vdenoise.models.swift.view import FrameView
+from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.nn.layers import channels_last, expand_like, init_near_zero, planar
+from vdenoise.nn.whitening import mismatch, mismatch_prior, soft_clip
+from vdenoise.noise.profile import BANDS
 
-_CHANNELS = 6
-_RING = [offset for offset in product((-1, 0, 1), repeat=2) if offset != (0, 0)]
-_SIDES = ((-1, 0), (0, -1), (0, 1), (1, 0))
-
-
-def _shifted(frame: Tensor, offsets: list[tuple[int, ...]] | tuple[tuple[int, int], ...]) -> list[Tensor]:
-    height, width = frame.shape[-2:]
-    # Reflection brings in the cell at an odd offset; repeating the border would bring in the cell itself.
-    padded = functional.pad(frame, (1, 1, 1, 1), mode="reflect")
-    return [padded[..., 1 + y : 1 + y + height, 1 + x : 1 + x + width] for y, x in offsets]
+_POSTERIOR_WEIGHT = 0.2
+"""Of the blind network's own error in supervised training, which keeps it a denoiser by itself."""
 
 
-def _blind_mean(frame: Tensor) -> Tensor:
-    """For each cell, the mean of the four cells at its sides."""
-    above, left, right, below = _shifted(frame, _SIDES)
-    return per_channel(cell_means(above + left + right + below, "yuv420") / 4, "yuv420")
+@dataclass(frozen=True)
+class Propagated(State):
+    """One direction of time, up to and with a frame. The backward one starts anew at the end of each clip."""
+
+    average: Tensor
+    hidden: Tensor
 
 
-def _compress(x: Tensor) -> Tensor:
-    """Unlike `soft_clip` this never saturates: the variance of a clean edge must still be seen."""
-    return x * torch.rsqrt(1 + x.abs() * 0.25)
+@dataclass(frozen=True)
+class _Side:
+    """What one direction knows of a frame without its own cells."""
+
+    hidden: Tensor
+    average: Tensor | None = None
+    """Of the other frames, aligned."""
+    mismatch_logit: Tensor | None = None
+    """This alone is not blind, and the prior never sees it."""
 
 
-class CompactStbn(Stbn):
+class CompactStbn(Denoiser):
+    name = "stbn"
+    config: StbnConfig
+
     def __init__(self, config: StbnConfig) -> None:
-        inputs = _CHANNELS + config.width + (DESCRIPTION if config.sigma_map else 0)
-        super().__init__(config, cell_inputs=inputs, cell_hints=(len(_RING) + 1) * _CHANNELS)
+        super().__init__(config)
         self.spec = Spec(
             "yuv420",
             past=1,
             future=4,
-            multiple=8,
+            multiple=MULTIPLE,
             margin=32,
-            floats_per_position=1000 + 20 * config.width,
+            floats_per_position=600 + 20 * config.width,
             recurrent=True,
             chunk=8,
             flow="quick",
             blind_spot=True,
         )
-        self.d2 = Projection(2 * config.width, 2 * _CHANNELS + 2, config.units[3])
-        init_near_zero(cast(nn.Conv2d, self.d2.convs[-1]), 0.3)
+        width, (cell_units, merge_units, srfe_units, head_units) = config.width, config.units
+        inputs = 2 * PLANES + width + (len(BANDS) + 1 if config.sigma_map else 0)
+        self.forward_rnn, self.backward_rnn = (
+            BlindCell(inputs, width, cell_units, hints=(len(SIDES) + 1) * PLANES) for _ in range(2)
+        )
+        self.merge = Projection(2 * width, width + 1, merge_units)
+        self.srfe = Srfe(width, config.srfe_width, srfe_units)
+        self.restorer = Restorer()
+        # The prior's residual, spread and two gates; then the restorer's two gates, and its features.
+        self.outputs = [PLANES, PLANES, 2, 2, self.restorer.features]
+        self.head = Projection(width, sum(self.outputs), head_units)
+        init_near_zero(cast(nn.Conv2d, self.head.convs[-1]), 0.3)
 
-    def step(self, cell: BlindCell, clip: Clip, t: int, other: int, hidden: Tensor | None, flows: Flows) -> Tensor:
-        frame, noise = clip.frames[t], clip.noise_at(t)
-        scale, mean = noise_scale(noise, "yuv420"), _blind_mean(frame)
-        ring = _compress(((torch.stack(_shifted(frame, _RING), dim=1) - mean[:, None]) / scale[:, None]).flatten(1, 2))
-        aligned = self.aligned_state(frame, hidden, flows.get((t, other)))
-        difference = hint = torch.zeros_like(frame)
-        if hidden is not None:
-            neighbour = warp_frame(clip.frames[other], flows[t, other], "yuv420")
-            difference, hint = soft_clip((neighbour - frame) / scale).abs(), _compress((neighbour - mean) / scale)
-        inputs = channels_last(difference, aligned, expand_like(describe(noise), frame))
-        out: Tensor = cell(inputs, channels_last(ring, hint))
+    def forward(self, clip: Clip, span: range, state: Propagated | None = None) -> Result:
+        predictions, state = self.predict(clip, span, state)
+        return Result([self._restored(*prediction) for prediction in predictions], state)
+
+    def predict(
+        self, clip: Clip, span: range, state: Propagated | None = None
+    ) -> tuple[list[tuple[FrameView, PixelPrior, Fused]], Propagated | None]:
+        """For each frame of `span`: the blind prior, and what the restorer is to be given."""
+        views = {t: FrameView(clip.frames[t], clip.noise[t]) for t in range(span.start, len(clip))}
+        later: dict[int, _Side] = {}
+        backward = None
+        for t in reversed(views):
+            later[t], backward = self._step(self.backward_rnn, views[t], backward, clip.to_next[t : t + 1])
+        predictions = []
+        for t in span:
+            earlier, state = self._step(self.forward_rnn, views[t], state, clip.to_previous[t - 1 : t])
+            predictions.append((views[t], *self._predicted(views[t], [earlier, later.pop(t)])))
+        return predictions, state
+
+    def _step(
+        self, cell: BlindCell, view: FrameView, state: Propagated | None, flows: list[Tensor]
+    ) -> tuple[_Side, Propagated]:
+        """`flows` holds the flow into the frame of `state`, if there is one."""
+        frame, unit, around = view.frame, view.noise.unit, blind_mean(view.frame)
+        if state:
+            average = warp_frame(state.average, flows[0], "yuv420")
+            # Nearest sampling keeps the noise independent from pixel to pixel, which the blind spot needs.
+            aligned = channels_last(warp(state.hidden, flows[0], mode="nearest", padding="zeros"))
+            difference, hint = view.difference(average), compress((average - around) * unit)
+        else:
+            aligned = frame.new_zeros(len(frame), self.config.width, *frame.shape[2:])
+            difference = hint = torch.zeros_like(frame)
+        clipped = soft_clip(difference)
+        told = [expand_like(view.noise.description, frame)] if self.config.sigma_map else []
+        sides = [compress((side - around) * unit) for side in shifted(frame, SIDES)]
+        out = cell(channels_last(clipped, clipped.abs(), aligned, *told), channels_last(*sides, hint))
+        if not state:
+            return _Side(out), Propagated(frame, out)
+        logit = mismatch_prior(mismatch(difference))
+        if not self.config.has("merge-block"):
+            return _Side(out, average, logit), Propagated(frame, out)
+        merged = self.merge(channels_last(out, aligned))
         # Bounding what is carried keeps the state stable over far more frames than it was trained on.
-        return out if hidden is None else out + torch.tanh(self.concat(channels_last(out, aligned)))
+        hidden = out + soft_clip(merged[:, 1:], 1)
+        kept = torch.sigmoid(2 * merged[:, :1].float() + logit + 0.5)
+        return _Side(hidden, average, logit), Propagated(torch.lerp(frame, average, kept), hidden)
 
-    def head(self, clip: Clip, t: int, forward: Tensor, backward: Tensor, flows: Flows) -> PixelPrior:
-        fused = self.srfe(forward, backward)
-        out = self.d2(channels_last(forward + fused, backward + fused)).float().contiguous()
-        residual, log_ratio, gates = out.split([_CHANNELS, _CHANNELS, 2], dim=1)
-        scale, around = noise_scale(clip.noise_at(t), "yuv420"), _blind_mean(clip.frames[t])
-        mean = around + residual * scale
-        if sides := {side: other for side, other in enumerate((t - 1, t + 1)) if (t, other) in flows}:
-            changes = [warp_frame(clip.frames[other], flows[t, other], "yuv420") - around for other in sides.values()]
-            mean = mean + merge(changes, 2 * torch.stack([gates[:, side] for side in sides], dim=1))
-        return HaarGaussian(mean, 2 * log_ratio, scale) if self.config.likelihood else PixelPrior(mean)
+    def _predicted(self, view: FrameView, sides: list[_Side]) -> tuple[PixelPrior, Fused]:
+        forward, backward = (side.hidden for side in sides)
+        both = self.srfe(forward, backward) if self.config.has("srfe") else (forward + backward) / 2
+        residual, log_ratio, blind_gates, gates, features = planar(self.head(both)).split(self.outputs, dim=1)
+        around, present = blind_mean(view.frame), [side.average is not None for side in sides]
+        mean, fused = torch.addcmul(around, residual, view.noise.scale), Fused.nothing(view)
+        if any(present):
+            changes = [None if side.average is None else side.average - around for side in sides]
+            mean = mean + Fused.of(changes, shares(2 * blind_gates, present)).merged
+            differences = [None if side.average is None else view.difference(side.average) for side in sides]
+            logits = [torch.zeros_like(view.texture) if s.mismatch_logit is None else s.mismatch_logit for s in sides]
+            fused = Fused.of(differences, shares(2 * gates + torch.cat(logits, dim=1), present))
+        prior = HaarGaussian(mean, 2 * log_ratio, view.noise.scale) if self.config.likelihood else PixelPrior(mean)
+        posterior = view.difference(prior.posterior(view.frame))
+        return prior, Fused(fused.merged, fused.own_weight, posterior, soft_clip(features, 1))
+
+    def _restored(self, view: FrameView, prior: PixelPrior, fused: Fused) -> Tensor:
+        if not self.config.has("restorer"):
+            return prior.posterior(view.frame)
+        result: Tensor = self.restorer(view, fused)[0]
+        return result
+
+    def loss(self, batch: TrainBatch) -> Tensor:
+        """The `paper` objective never looks at the clean frames, and trains the blind network alone."""
+        predictions = self.predict(batch.clip, batch.span)[0]
+        if batch.objective == "paper":
+            return torch.stack([prior.loss(view.frame) for view, prior, _ in predictions]).mean()
+        posteriors = [prior.posterior(view.frame) for view, prior, _ in predictions]
+        error = balanced_error([self._restored(*prediction) for prediction in predictions], batch.targets)
+        return error + _POSTERIOR_WEIGHT * balanced_error(posteriors, batch.targets)
+
+    def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
+        return restorer_rate(batch) if part == "restorer" else 1.0

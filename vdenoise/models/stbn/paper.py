@@ -50,10 +50,13 @@ class PaperStbn(Stbn):
         if self.config.sigma_map:
             inputs.append(expand_like(rgb_sigma(clip.noise_at(t)), frame).expand(-1, _SIGMA_CHANNELS, -1, -1))
         out: Tensor = cell(channels_last(*inputs))
-        return out if hidden is None else self.concat(channels_last(out, aligned))
+        return (
+            self.concat(channels_last(out, aligned)) if hidden is not None and self.config.has("merge-block") else out
+        )
 
     def head(self, clip: Clip, t: int, forward: Tensor, backward: Tensor, flows: Flows) -> PixelPrior:
-        out = self.d2(self.srfe(forward, backward)).float()
+        both = self.srfe(forward, backward) if self.config.has("srfe") else (forward + backward) / 2
+        out = self.d2(both).float()
         if not self.config.likelihood:
             return PixelPrior(out)
         mean, factors = out.split([3, _COVARIANCE_FACTORS], dim=1)

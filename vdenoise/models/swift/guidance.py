@@ -15,19 +15,23 @@ from vdenoise.nn.filters import blur, downsample, upsample
 _STEPS, _STIFFNESS = 3, 0.1
 
 
+def lucas_kanade_step(flow: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """What to add to flow(first, second). The two planes are in units of 1/255."""
+    aligned = warp(second, flow)
+    both, wanted = functional.pad(first + aligned, (1, 1, 1, 1), mode="replicate") * 0.25, first - aligned
+    across, down = both[..., 1:-1, 2:] - both[..., 1:-1, :-2], both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
+    trust = 1 / (blur(wanted * wanted) + 1)
+    gx, gy = trust * across, trust * down
+    products = (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)
+    xx, xy, yy, x, y = (blur(blur(downsample(product))) for product in products)
+    xx, yy = xx + _STIFFNESS, yy + _STIFFNESS
+    determinant = (xx * yy - xy * xy).clamp(min=_STIFFNESS**2)
+    return upsample(torch.cat([yy * x - xy * y, xx * y - xy * x], dim=1) / determinant)
+
+
 def corrected(flow: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """flow(first, second) after Lucas-Kanade steps on those two planes, which are in units of 1/255."""
     for _ in range(_STEPS):
-        aligned = warp(second, flow)
-        both, wanted = functional.pad(first + aligned, (1, 1, 1, 1), mode="replicate") * 0.25, first - aligned
-        across, down = both[..., 1:-1, 2:] - both[..., 1:-1, :-2], both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
-        trust = 1 / (blur(wanted * wanted) + 1)
-        gx, gy = trust * across, trust * down
-        products = (gx * across, gx * down, gy * down, gx * wanted, gy * wanted)
-        xx, xy, yy, x, y = (blur(blur(downsample(product))) for product in products)
-        xx, yy = xx + _STIFFNESS, yy + _STIFFNESS
-        determinant = (xx * yy - xy * xy).clamp(min=_STIFFNESS**2)
-        flow = flow + upsample(torch.cat([yy * x - xy * y, xx * y - xy * x], dim=1) / determinant)
+        flow = flow + lucas_kanade_step(flow, first, second)
     return flow
 
 

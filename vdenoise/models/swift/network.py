@@ -17,21 +17,19 @@ from torch import Tensor
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch
 from vdenoise.models.swift.body import Body, Int8Body
-from vdenoise.models.swift.conditioning import Conditioning
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
 from vdenoise.models.swift.native import NativeStep, suits_native
+from vdenoise.models.swift.view import GATES, FrameView
 from vdenoise.motion.warp import warp, warp_bayer, warp_frame
 from vdenoise.nn.dead_relu import dead_relu_penalty, latest_inputs
 from vdenoise.nn.filters import blur, downsample, upsample
 from vdenoise.nn.flips import Flip
 from vdenoise.nn.int8 import cpu_has_int8_kernels
-from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel, soft_clip
+from vdenoise.nn.whitening import soft_clip
 
 _DEAD_RELU_WEIGHT = 0.2
-_GATE_BIAS = -2
-"""Gates start nearly shut."""
 _TRANSPOSE = Flip(transposed=True)
 
 
@@ -71,7 +69,7 @@ class Swift(Denoiser):
         self.merge = Merge(config, self.colours)
         has_draft = bool(config.draft_widths)
         # `_step` lists the inputs and splits the outputs.
-        hints, outputs = 3 + config.hidden, channels + 4 + config.hidden
+        hints, outputs = 3 + config.hidden, channels + GATES + config.hidden
         if has_draft:
             hints, outputs = hints + 3 * channels, outputs + 2
         self.body = Body(config, views=3 * channels, hints=hints, colours=self.colours, outputs=outputs)
@@ -163,10 +161,8 @@ class Swift(Denoiser):
             if self.int8 and self._native_step:
                 state = SwiftState(*self._native_step(frame, neighbours, hidden, clip.noise[t], known))
             else:
-                noise = Conditioning.of(
-                    clip.noise[t], (frame.shape[2], frame.shape[3]), self.spec.space, self.config.bands
-                )
-                state = self._step(frame, neighbours, hidden, noise, known)
+                view = FrameView(frame, clip.noise[t], self.spec.space, self.config.bands)
+                state = self._step(view, neighbours, hidden, known)
             frames.append(state.result)
         return Result(frames, state)
 
@@ -197,50 +193,28 @@ class Swift(Denoiser):
         return [drafts[t], later]
 
     def _step(
-        self,
-        frame: Tensor,
-        neighbours: list[Tensor | None],
-        hidden: Tensor,
-        noise: Conditioning,
-        drafts: list[Tensor],
+        self, view: FrameView, neighbours: list[Tensor | None], hidden: Tensor, drafts: list[Tensor]
     ) -> SwiftState:
-        # Everything here is relative to the noisy frame, in units of the noise.
-        space, scale, unit = self.spec.space, noise.scale, noise.unit
-        differences = [None if other is None else (other - frame) * unit for other in neighbours]
-        means = cell_means(frame, space)
-        smooth = blur(means)
-        detail = (frame - per_channel(smooth, space)) * unit
-        draft = (drafts[0] - frame) * unit if drafts else None
-        texture = detail[:, :4].abs().mean(dim=1, keepdim=True)
-        weights = self.merge(differences, texture, hidden, noise.half_description, draft)
-        merged = torch.zeros_like(frame)
+        differences = [None if other is None else view.difference(other) for other in neighbours]
+        draft = view.difference(drafts[0]) if drafts else None
+        weights = self.merge(differences, view.texture, hidden, view.noise.half_description, draft)
+        merged = torch.zeros_like(view.frame)
         for index, difference in enumerate(differences, start=1):
             if difference is not None:
                 merged = torch.addcmul(merged, difference, weights[:, index : index + 1])
-        previous = torch.zeros_like(frame) if differences[0] is None else differences[0] - merged
+        previous = torch.zeros_like(merged) if differences[0] is None else differences[0] - merged
 
-        coarse = downsample(downsample(means + cell_means(merged * scale, space)))
-        coarse = (coarse - blur(coarse)) * noise.coarse_unit
-        hints = [weights[:, :2] * 3 - 1, centred_brightness(smooth), hidden]
+        hints = [weights[:, :2] * 3 - 1, view.brightness, hidden]
         if draft is not None:
-            onward = (drafts[1] - drafts[0]) * (2 * unit)
-            hints += [soft_clip(detail + draft, 6) / 3, soft_clip(draft - merged, 2), soft_clip(onward, 2)]
+            onward = (drafts[1] - drafts[0]) * (2 * view.noise.unit)
+            hints += [soft_clip(view.detail + draft, 6) / 3, soft_clip(draft - merged, 2), soft_clip(onward, 2)]
         body = self._int8_body if self.int8 else self.body
-        out = body([detail + merged, previous, merged], hints, coarse, noise)
+        out = body([view.detail + merged, previous, merged], hints, view.coarse(merged), view.noise)
 
-        residual, gates, hidden, trust = out.split([frame.shape[1], 4, self.config.hidden, len(drafts)], dim=1)
-        gates = torch.sigmoid(gates + _GATE_BIAS)
-        change = torch.addcmul(merged + residual, previous, self._gate_per_channel(gates[:, :2]))
-        change = torch.addcmul(change, merged, self._gate_per_channel(gates[:, 2:]), value=-1)
+        residual, gates, hidden, trust = out.split([merged.shape[1], GATES, self.config.hidden, len(drafts)], dim=1)
+        change = view.gated(merged, previous, residual, gates)
         if draft is not None:
-            change = torch.lerp(change, draft, self._gate_per_channel(torch.sigmoid(trust)))
+            change = torch.lerp(change, draft, view.per_channel(torch.sigmoid(trust)))
         if self.config.most_change:
             change = _limited(change, self.config.most_change)
-        return SwiftState(result=torch.addcmul(frame, change, scale), hidden=soft_clip(hidden, 1))
-
-    def _gate_per_channel(self, gate: Tensor) -> Tensor:
-        """One gate for luma and one for chroma (for a mosaic: green, and the other two), as one for each channel."""
-        first, second = gate[:, :1], gate[:, 1:]
-        return torch.cat(
-            [first] * 4 + [second] * 2 if self.spec.space == "yuv420" else [second, first, first, second], 1
-        )
+        return SwiftState(result=view.changed(change), hidden=soft_clip(hidden, 1))

@@ -1,0 +1,1 @@
+"""What the compact forms of the published methods share. Each fuses frames in its own way, and ends in a `Restorer`."""

@@ -1,0 +1,52 @@
+"""A noisy frame as swift's U-Net sees it: everything is relative to the frame, in units of its noise."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from vdenoise.media.spaces import Space
+from vdenoise.models.swift.conditioning import Conditioning
+from vdenoise.nn.filters import blur, downsample
+from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel
+from vdenoise.noise.profile import BANDS
+
+GATES = 4
+"""Channels of the U-Net's output that `FrameView.gated` takes."""
+_GATE_BIAS = -2
+"""Gates start nearly shut."""
+
+
+class FrameView:
+    def __init__(self, frame: Tensor, levels: Tensor, space: Space = "yuv420", bands: int = len(BANDS)) -> None:
+        """`levels` is the frame's noise map."""
+        self.frame, self.space = frame, space
+        self.noise = Conditioning.of(levels, (frame.shape[2], frame.shape[3]), space, bands)
+        self.means = cell_means(frame, space)
+        smooth = blur(self.means)
+        self.brightness = centred_brightness(smooth)
+        self.detail = (frame - per_channel(smooth, space)) * self.noise.unit
+        self.texture = self.detail[:, :4].abs().mean(dim=1, keepdim=True)
+
+    def difference(self, other: Tensor) -> Tensor:
+        return (other - self.frame) * self.noise.unit
+
+    def changed(self, change: Tensor) -> Tensor:
+        """The inverse of `difference`."""
+        return torch.addcmul(self.frame, change, self.noise.scale)
+
+    def coarse(self, change: Tensor) -> Tensor:
+        """The detail of the changed frame at a quarter of the grid's size, where colour blotches live."""
+        means = downsample(downsample(self.means + cell_means(change * self.noise.scale, self.space)))
+        return (means - blur(means)) * self.noise.coarse_unit
+
+    def gated(self, merged: Tensor, towards: Tensor, residual: Tensor, logits: Tensor) -> Tensor:
+        """`merged` plus `residual`, with a share of `towards` added and a share of `merged` taken back."""
+        gates = torch.sigmoid(logits + _GATE_BIAS)
+        change = torch.addcmul(merged + residual, towards, self.per_channel(gates[:, :2]))
+        return torch.addcmul(change, merged, self.per_channel(gates[:, 2:]), value=-1)
+
+    def per_channel(self, gate: Tensor) -> Tensor:
+        """One gate for luma and one for chroma (for a mosaic: green, and the other two), as one for each channel."""
+        first, second = gate[:, :1], gate[:, 1:]
+        return torch.cat([first] * 4 + [second] * 2 if self.space == "yuv420" else [second, first, first, second], 1)
