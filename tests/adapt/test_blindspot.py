@@ -8,7 +8,7 @@ from vdenoise.weights import checkpoint
 
 
 def test_training_on_the_noisy_video_alone_denoises_it(cli, run, tmp_path):
-    clip = scene(size=(48, 48))
+    clip = scene(frames=8)
     clean = pictures(write_lossless(tmp_path / "clean.mkv", clip))
     source = write_lossless(tmp_path / "in.mkv", synthetic_noise.gaussian(clip, 0.1, np.random.default_rng(0)))
     checkpoint.save(build("stbn"), untrained := tmp_path / "untrained.safetensors")

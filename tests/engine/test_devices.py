@@ -1,6 +1,7 @@
 """GPUs and other systems, as far as a Linux CPU can imitate them."""
 
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -172,8 +173,9 @@ def test_doctor_checks_every_bundled_model_and_really_opens_encoders(cli):
 def test_doctor_fails_on_a_wrong_result_and_says_what_to_do(cli, monkeypatch):
     step = Swift._step
 
-    def wrong_in_bfloat16(self, frame, *arguments):
-        return step(self, frame + 0.05 * torch.is_autocast_enabled("cpu"), *arguments)
+    def wrong_in_bfloat16(self, *arguments):
+        state = step(self, *arguments)
+        return replace(state, result=state.result + 0.05 * torch.is_autocast_enabled("cpu"))
 
     monkeypatch.setattr(Swift, "_step", wrong_in_bfloat16)
     done = cli("doctor", "--device", "cpu", "--precision", "bfloat16")
