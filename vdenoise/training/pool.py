@@ -40,9 +40,12 @@ class Pool(Dataset[Batch]):
         self.folder.mkdir(parents=True, exist_ok=True)
         if footage.is_raw != (spec.space == "bayer"):
             raise UsageError("a raw configuration goes with CRVD or with --noise raw, and only with those.")
-        for phase in recipe.phases:
-            if phase.crop % (multiple := spec.multiple * CELL[spec.space]):
-                raise UsageError(f"{recipe.model} needs a crop that is a multiple of {multiple}, not {phase.crop}.")
+        if recipe.clip_size < (least := spec.multiple * CELL[spec.space]):
+            raise UsageError(f"{recipe.model} needs a clip_size of {least} or more, not {recipe.clip_size}.")
+
+    def _side(self, pixels: int) -> int:
+        """On the model's grid, rounded down to a size that it takes, so that a recipe outlives a network's shape."""
+        return max(1, pixels // CELL[self.spec.space] // self.spec.multiple) * self.spec.multiple
 
     def unmeasured(self, number: int, *, held_out: bool = False) -> Sample:
         path = self._path(number, held_out, "clip")
@@ -89,7 +92,7 @@ class Pool(Dataset[Batch]):
         samples = [self.sample(first + int(number), alone=is_still) for number in numbers]
         available = min(len(sample.noisy) for sample in samples)
         length, span = (1, range(1)) if is_still else self._layout(phase.frames, available, rng)
-        side = phase.crop // CELL[self.spec.space]
+        side = self._side(phase.crop)
         return *collate(
             [s.crop(rng, self.spec.space, length, side).augmented(rng, self.spec.space) for s in samples]
         ), span
@@ -107,7 +110,7 @@ class Pool(Dataset[Batch]):
 
     def validation(self) -> list[Batch]:
         """Whole held-out clips, the same at every call."""
-        side = self.recipe.clip_size // CELL[self.spec.space] // self.spec.multiple * self.spec.multiple
+        side = self._side(self.recipe.clip_size)
         samples = [self.sample(number, held_out=True) for number in range(self.recipe.validation_clips)]
         crops = [
             s.crop(np.random.default_rng(n), self.spec.space, min(len(s.noisy), 10), side)
