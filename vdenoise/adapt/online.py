@@ -9,12 +9,11 @@ from __future__ import annotations
 import copy
 from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-from torch import Tensor
 
 from vdenoise.adapt import frozen
+from vdenoise.adapt.adapter import OnlineAdapter
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import AnalysedFrame, Item
@@ -22,7 +21,6 @@ from vdenoise.engine.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
-from vdenoise.weights.checkpoint import read_tensors, write_tensors
 
 _LOOK_AHEAD = STACK + 2
 """So that the first frames already have a tested student."""
@@ -33,19 +31,18 @@ _REMEMBERED, _TESTS = 6, 2
 _FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
 
 
-class OnlineMf2f:
+class OnlineMf2f(OnlineAdapter):
     """An `Adapter` for the engine that runs `model`."""
 
     def __init__(self, model: Denoiser, device: Device, tune: str, flow: str, notify: Notify = ignore) -> None:
+        super().__init__()
         self.model, self.device, self.tune, self.flow, self.notify = model, device, tune, flow, notify
         self.learner: Mf2f | None = None
         self.untuned = model.tuned_noise
         self.recent_examples: deque[list[Example]] = deque(maxlen=_REMEMBERED)
         self.tests: deque[tuple[Array, Array]] = deque(maxlen=_TESTS)
         self.evidence: deque[float] = deque(maxlen=_REMEMBERED)
-        self.learned: dict[str, Tensor] = {}
-        self.is_adapted = self.has_warned = False
-        self.frames = self.adapted_frames = 0
+        self.has_warned = False
 
     def follow(self, frames: Iterator[AnalysedFrame[Item]]) -> Iterator[AnalysedFrame[Item]]:
         waiting: deque[AnalysedFrame[Item]] = deque()
@@ -62,12 +59,6 @@ class OnlineMf2f:
         if not (self.frames or self.learned) and (length := sum(len(frame.items) for frame in waiting)) <= STACK:
             raise VdenoiseError(f"--mf2f needs at least {STACK + 1} frames, and this clip has {length}.")
         yield from map(self._released, waiting)
-
-    def _released(self, frame: AnalysedFrame[Item]) -> AnalysedFrame[Item]:
-        self.frames += len(frame.items)
-        if self.is_adapted:
-            self.adapted_frames += len(frame.items)
-        return frame
 
     def _student(self, frame: AnalysedFrame[Item]) -> Mf2f:
         student = copy.deepcopy(self.model)
@@ -100,13 +91,6 @@ class OnlineMf2f:
         for _ in range(_FIRST_STEPS if len(self.recent_examples) <= _FIRST_STACKS else _STEPS):
             learner.step(remembered, _RATE_SHARE)
         self.learned = copy.deepcopy(learner.model.state_dict())
-
-    def save(self, path: Path) -> None:
-        if learned := self.learned:
-            write_tensors(path, learned, {})
-
-    def restore(self, path: Path) -> None:
-        self.learned = read_tensors(path)[0]
 
     def conclude(self) -> int:
         if self.adapted_frames:

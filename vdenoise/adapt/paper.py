@@ -6,13 +6,13 @@ import copy
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from vdenoise.adapt.adapter import OnlineAdapter
 from vdenoise.adapt.examples import CENTRE, STACK, TARGET, Example, is_usable, target_flow, trusted_places
 from vdenoise.adapt.masks import in_frame
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
@@ -24,7 +24,6 @@ from vdenoise.media.spaces import CELL
 from vdenoise.models.base import Clip, Denoiser, Spec
 from vdenoise.motion.flow import flow_pair, resize_flow
 from vdenoise.noise.maps import block_side
-from vdenoise.weights.checkpoint import read_tensors, write_tensors
 
 STEPS, BATCH = 200, 20
 """Offline."""
@@ -96,15 +95,14 @@ class PaperMf2f(Mf2f):
             self.optimizer.step()
 
 
-class OnlinePaperMf2f:
+class OnlinePaperMf2f(OnlineAdapter):
     """An `Adapter` that takes 20 steps on each pair of frames, and always uses the weights of the moment."""
 
     def __init__(self, model: Denoiser, device: Device, tune: str) -> None:
+        super().__init__()
         self.model, self.device, self.tune = model, device, tune
         self.learner: PaperMf2f | None = None
         self.pair: list[Example] = []
-        self.learned: dict[str, Tensor] = {}
-        self.frames = self.adapted_frames = 0
 
     def follow(self, frames: Iterator[AnalysedFrame[Item]]) -> Iterator[AnalysedFrame[Item]]:
         stack: deque[AnalysedFrame[Item]] = deque(maxlen=STACK)
@@ -125,7 +123,7 @@ class OnlinePaperMf2f:
     def _learner(self, frame: AnalysedFrame[Item]) -> PaperMf2f:
         give_tuned_noise(self.model, self.tune, frame)
         if self.learned:
-            self.model.load_state_dict(self.learned)
+            self._use_learned()
         return PaperMf2f(copy.deepcopy(self.model), self.device, self.tune)
 
     def _learn(self, learner: PaperMf2f, example: Example) -> None:
@@ -134,19 +132,11 @@ class OnlinePaperMf2f:
             for _ in range(_ONLINE_STEPS):
                 learner.step_on([(each, 1) for each in self.pair])
             self.pair, self.learned = [], copy.deepcopy(learner.model.state_dict())
-            self.model.load_state_dict(self.learned)
+            self._use_learned()
 
-    def _released(self, frame: AnalysedFrame[Item]) -> AnalysedFrame[Item]:
-        self.frames += len(frame.items)
-        self.adapted_frames += len(frame.items) if self.learned else 0
-        return frame
-
-    def save(self, path: Path) -> None:
-        if learned := self.learned:
-            write_tensors(path, learned, {})
-
-    def restore(self, path: Path) -> None:
-        self.learned = read_tensors(path)[0]
+    def _use_learned(self) -> None:
+        self.model.load_state_dict(self.learned)
+        self.is_adapted = True
 
     def conclude(self) -> int:
         return self.adapted_frames
