@@ -47,6 +47,24 @@ def smoothed(noise: Array, rng: Generator) -> Array:
     return _as_rgb([luma, chroma[0] * gain, chroma[1] * gain])
 
 
+def left_at_edges(noise: Array, clip: Array, rng: Generator) -> Array:
+    """A camera's adaptive noise reduction: it clears plain areas down to specks, and holds off at edges and texture."""
+    luma, u, v = _yuv_planes(noise)
+    threshold = np.float32((luma.std() * log_uniform(rng, 0.3, 1.6)) ** 2)
+    least = np.float32(rng.uniform(0.05, 0.6))
+    seen, kept = _yuv_planes(clip)[0] + luma, np.zeros_like(luma)
+    for radius, softness in ((0.8, rng.uniform(0.3, 1)), (1.6, 1)):
+        smooth_seen, smooth_luma = (_blur(planes, (radius, radius)) for planes in (seen, luma))
+        contrast = _blur(np.square(seen - smooth_seen), (radius, radius))
+        share = least + (1 - least) * contrast / (contrast + threshold / np.float32(radius**2) + 1e-12)
+        kept += (luma - smooth_luma) * share * np.float32(softness)
+        seen, luma = smooth_seen, smooth_luma
+    luma = luma + kept
+    luma += np.float32(rng.uniform(0, 1.2)) * (luma - _blur(luma, (1.3, 1.3)))
+    radius, gain = log_uniform(rng, 0.8, 5), np.float32(rng.uniform(0.5, 1.5))
+    return _as_rgb([luma, *(_blur(plane, (radius, radius)) * gain for plane in (u, v))])
+
+
 def analogue(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
     """Noise of a signal that was sent line by line, in which chroma has far less bandwidth than luma."""
     luma_radii = (log_uniform(rng, 0.5, 3.5), rng.uniform(0.1, 0.6))
@@ -65,6 +83,16 @@ def banding(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
     offsets = rng.standard_normal((*lines, channels), dtype=np.float32)
     if rng.random() < 0.3:
         offsets += np.roll(offsets, 1, axis=(1, 2))
+    return _with_sigma(offsets, sigma)
+
+
+def column_pattern(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
+    """An offset for each column that stays from frame to frame. Amplifiers that serve columns in turn add a period."""
+    width, channels = shape[2], 1 if rng.random() < 0.5 else 3
+    offsets = rng.standard_normal((width, channels), dtype=np.float32)
+    if rng.random() < 0.5:
+        amplifiers = rng.standard_normal((rng.integers(2, 5), channels), dtype=np.float32)
+        offsets += np.resize(amplifiers - amplifiers.mean(axis=0), offsets.shape) * np.float32(rng.uniform(0.5, 2))
     return _with_sigma(offsets, sigma)
 
 

@@ -106,8 +106,7 @@ class Footage:
             try:
                 if pairs and not (photos and rng.random() < 0.5):
                     return self._cut(pairs[rng.integers(len(pairs))], rng, frames, size)
-                squares = [animate(pick, rng, frames, (size, size)) for _ in range(scenes)]
-                return self.degrade(np.concatenate(squares, axis=2), rng)
+                return self.degrade(animate(pick, rng, frames, (size, size), scenes), rng)
             except VdenoiseError as error:
                 self._skip(error)
         raise VdenoiseError(f"too little of {self.folder} can be read.")

@@ -11,8 +11,18 @@ from vdenoise.data.roundtrip import Encoding
 from vdenoise.data.synthetic_noise import log_uniform
 from vdenoise.media.picture import Array, Picture
 
-_SOURCES = {"none": 0.1, "told": 0.06, "white": 0.11, "camera": 0.36, "smoothed": 0.18, "grain": 0.11, "tape": 0.08}
+_SOURCES = {
+    "none": 0.09,
+    "told": 0.05,
+    "white": 0.1,
+    "camera": 0.32,
+    "smoothed": 0.16,
+    "adaptive": 0.11,
+    "grain": 0.1,
+    "tape": 0.07,
+}
 _CODECS = {"x264": 0.66, "x265": 0.12, "vp9": 0.04, "mpeg2": 0.11, "jpeg": 0.07}
+_COLUMN_SHARE = 0.11
 _CLEAN_REPAIR = 0.35
 """The share of an encoder's error that is to be mended in video that had no noise. Such video is mostly left alone,
 but no network can always tell it from faint noise under heavy compression, so the two must not be opposites."""
@@ -95,13 +105,17 @@ def _noise(source: str, clip: Array, rng: Generator) -> Array:
         return artefacts.analogue(clip.shape, log_uniform(rng, 1.5, 12) / 255, rng)
     shot = log_uniform(rng, 3e-4, 2e-2)
     noise = synthetic_noise.camera(clip, shot, shot**0.85 * log_uniform(rng, 0.2, 2), rng, varied=True) - clip
+    if source == "adaptive":
+        return artefacts.left_at_edges(noise, clip, rng)
     return artefacts.smoothed(noise, rng) if source == "smoothed" else noise
 
 
 def _processed(noise: Array, source: str, rng: Generator) -> Array:
     if source != "grain" and rng.random() < 0.1:
         noise = noise + artefacts.banding(noise.shape, float(noise.std()) * log_uniform(rng, 0.1, 0.6), rng)
-    if rng.random() < (0.5 if source == "smoothed" else 0.07):
+    if source == "camera" and rng.random() < _COLUMN_SHARE:
+        noise = noise + artefacts.column_pattern(noise.shape, float(noise.std()) * log_uniform(rng, 0.1, 0.5), rng)
+    if rng.random() < {"smoothed": 0.5, "adaptive": 0.25}.get(source, 0.07):
         noise = artefacts.lingering(noise, rng.uniform(0.2, 0.8))
     if rng.random() < 0.25:
         noise = noise * artefacts.uneven_gain((noise.shape[1], noise.shape[2]), rng)

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from vdenoise.media.picture import Array
 
-_FIXED_CAMERA_SHARE, _SLOW_SHARE = 0.25, 0.2
+_TRIPOD_SHARE, _FIXED_BACKGROUND_SHARE, _SLOW_SHARE = 0.12, 0.22, 0.2
 
 
 def smooth_field(rng: Generator, size: tuple[int, int], spacing: float, channels: int = 1) -> Array:
@@ -81,9 +81,16 @@ def _motion_blur(travel: Array) -> Array:
     return np.asarray(kernel / np.sum(kernel), np.float32)
 
 
-def animate(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[int, int]) -> Array:
-    """A (T, H, W, 3) clip in 0..1: a background and up to two cut-out layers, each an 8-bit photo from `pick`."""
-    is_fixed = rng.random() < _FIXED_CAMERA_SHARE
+def animate(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[int, int], scenes: int = 1) -> Array:
+    """A (T, H, W * scenes, 3) clip in 0..1: scenes of `size` side by side, made of 8-bit photos from `pick`."""
+    # An encoder freezes noise most when nothing in the frame moves.
+    on_tripod = rng.random() < _TRIPOD_SHARE
+    return np.concatenate([_scene(pick, rng, frames, size, on_tripod) for _ in range(scenes)], axis=2)
+
+
+def _scene(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[int, int], on_tripod: bool) -> Array:
+    """A background and up to two cut-out layers."""
+    is_fixed = on_tripod or rng.random() < _FIXED_BACKGROUND_SHARE
     pace = 0.3 if rng.random() < _SLOW_SHARE else 1.0
     clip = _layer(pick(), rng, frames, size, cut_out=False, pace=0 if is_fixed else pace)
     for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
