@@ -110,5 +110,5 @@ def test_the_released_recipe_for_weather_still_starts():
 def test_a_crop_that_suited_the_released_network_trains_the_new_one(tmp_path):
     save_frames(tmp_path / "data" / "clip", scene(frames=6, size=(48, 48)))
     shape = {"clip_size": 48, "clip_frames": 3, "phases": (Phase(batch=1, frames=2, crop=40),)}
-    recipe = Recipe(model="ncfl", noise="white", steps=2, pool=2, validation_clips=1, **shape)
+    recipe = Recipe(model="ncfl", steps=2, pool=2, validation_clips=1, **shape)
     assert train(recipe, tmp_path / "data", Paths(tmp_path / "out.safetensors"), Ranks(CPU)).step == 2

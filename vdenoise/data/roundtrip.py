@@ -12,6 +12,7 @@ import numpy as np
 
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.spaces import to_rgb, yuv_planes
+from vdenoise.media.video.encoder_options import x265_settings
 
 
 def to_i420(rgb: Array) -> Array:
@@ -51,7 +52,7 @@ def compress(frames: list[Array], encoding: Encoding) -> list[Array]:
     encoder.pix_fmt, encoder.time_base, encoder.thread_count = "yuv420p", Fraction(1, 25), 1
     encoder.gop_size, encoder.options = encoding.keyframe_interval, dict(encoding.options)
     if encoding.encoder == "libx265":
-        encoder.options["x265-params"] = "log-level=none:pools=none:frame-threads=1"
+        encoder.options["x265-params"] = ":".join([*x265_settings(encoder.width), "pools=none", "frame-threads=1"])
     packets = []
     for index, samples in enumerate(frames):
         frame = av.VideoFrame.from_ndarray(samples, format="yuv420p")

@@ -34,6 +34,11 @@ def _hardware_quality(name: str, crf: int) -> dict[str, str]:
     return {}
 
 
+def x265_settings(width: int) -> list[str]:
+    """What x265 always needs. The assembly code of its CU-tree writes past a buffer on very narrow frames."""
+    return ["log-level=none", *(["cutree=0"] if width < 64 else [])]
+
+
 def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None) -> dict[str, str]:
     options = {"chroma_sample_location": target.chroma_siting} if target.chroma_siting else {}
     hardware = _hardware_quality(name, round(_HARDWARE_CRF if crf is None else crf))
@@ -52,7 +57,7 @@ def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None)
         options["x264-params"] = ":".join(hdr_settings(target.hdr, "mastering-display", "cll"))
     elif name == "libx265":
         settings = [
-            "log-level=none",
+            *x265_settings(target.width),
             "open-gop=0",
             *(["rc-lookahead=6"] if is_large else []),
             *hdr_settings(target.hdr, "master-display", "max-cll"),
