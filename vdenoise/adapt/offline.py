@@ -30,8 +30,8 @@ _CROPS, _HELD_OUT_CROPS = 384, 64
 _STEPS, _MAP_STEPS = 200, 400
 _HOLD_OUT_EVERY = 4
 _CHECKS = 3
-_MIRROR_EVERY = 200
-"""Steps. A long run would otherwise learn its crops' own noise by heart."""
+_MIRROR_EVERY = 25
+"""Steps. The network would otherwise learn its crops' own noise by heart."""
 
 
 @dataclass(frozen=True)
