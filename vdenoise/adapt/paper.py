@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.adapt.adapter import OnlineAdapter
+from vdenoise.adapt.choices import PAPER_SIGMA
 from vdenoise.adapt.examples import CENTRE, STACK, TARGET, Example, is_usable, target_flow, trusted_places
 from vdenoise.adapt.masks import in_frame
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
@@ -30,7 +31,7 @@ STEPS, BATCH = 200, 20
 _ONLINE_STEPS, _ONLINE_BATCH = 20, 2
 _LARGEST_PIXELS = 800
 _WEIGHT_DECAY = 1e-5
-_START_SIGMA = 25 / 255
+_START_SIGMA = PAPER_SIGMA / 255
 _ADAM = {
     "weights": (1e-5, (0.9, 0.999)),
     # The authors tune sigma itself and we its logarithm, so their rates are taken relative to where sigma starts.

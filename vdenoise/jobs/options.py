@@ -7,13 +7,10 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from vdenoise.adapt.choices import FLOWS, PAPER_SIGMA, TUNABLE
 from vdenoise.errors import UsageError, require_choice
 
 PRESETS = ("fast", "balanced", "best")
-TUNABLE = ("weights", "sigma", "levels", "map")
-FLOWS = ("dis", "tvl1")
-PAPER_SIGMA = 25.0
-"""What the MF2F paper tells its network, whatever the video's noise is."""
 REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
 
 
