@@ -20,6 +20,7 @@ from vdenoise.motion.flow import dis_flow, guide, warp_planes
 from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.native import build, library
 from vdenoise.native.conv import Grid, NativeConv, Term
+from vdenoise.native.rounding import rounded
 from vdenoise.noise.bands import detail_powers
 from vdenoise.weights.noise_map import noise_estimator
 from vdenoise.weights.store import find_weights
@@ -46,6 +47,16 @@ def instructions(request):
         if library.kernels().instructions != request.param:
             pytest.skip("this CPU has no AVX-512 VNNI")
         yield
+
+
+def grid_of(values, zero):
+    grid = Grid(len(values) if zero is None else len(values) // 4, *values.shape[1:], zero)
+    if zero is None:
+        grid.planes[:] = values
+    else:
+        for plane in range(len(grid.planes)):
+            grid.set_bytes(plane, values[4 * plane : 4 * plane + 4].transpose(1, 2, 0))
+    return grid
 
 
 def both_ways(function):
@@ -79,19 +90,28 @@ def test_a_flow_that_is_not_finite_reads_nothing_outside_the_frame():
 @pytest.mark.parametrize("zero", [None, 0, 128])
 def test_convolutions_agree_with_torch(size, kernel, stride, dilation, zero):
     rng, size = np.random.default_rng(0), (size[0] * stride, size[1] * stride)
-    weight, bias = rng.integers(-63, 64, (11, 8, kernel, kernel)).astype("f4"), rng.normal(size=11)
-    weight[:, 0, 0, 0] = 63
+    weight, bias = rng.normal(size=(11, 8, kernel, kernel)).astype("f4"), rng.normal(size=11)
     values = rng.integers(0, 256, (8, *size), dtype="u1")
-    grid = Grid(8 if zero is None else 2, *size, zero)
-    if zero is None:
-        grid.planes[:] = values
-    else:
-        for plane in range(2):
-            grid.set_bytes(plane, values[4 * plane : 4 * plane + 4].transpose(1, 2, 0))
-    conv = NativeConv([Term(weight, zero, stride, dilation)], bias, slope=0.25, weight_limit=63)
-    operands = (torch.tensor(array).double() for array in (values[None] - np.float32(zero or 0), weight, bias))
+    conv = NativeConv([Term(weight, zero, stride, dilation)], bias, slope=0.25)
+    used = conv.terms[0].weight * conv.scales[:11, None, None, None]
+    assert np.abs(used - weight).max() < 0.06
+    operands = (torch.tensor(array).double() for array in (values[None] - np.float32(zero or 0), used, bias))
     expected = functional.conv2d(*operands, stride, dilation * ((kernel - 1) // 2), dilation)
-    assert np.allclose(conv(grid).planes[:11], functional.leaky_relu(expected[0], 0.25), atol=0.1)
+    assert np.allclose(conv(grid_of(values, zero)).planes[:11], functional.leaky_relu(expected[0], 0.25), atol=0.01)
+
+
+@pytest.mark.usefixtures("instructions")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_sums_of_bytes_do_not_overflow(sign):
+    weight = sign * np.random.default_rng(0).uniform(0.5, 1, (64, 12, 3, 3))
+    result = NativeConv([Term(weight, 0)], np.zeros(64))(grid_of(np.full((12, 3, 3), 255, "u1"), 0))
+    assert np.allclose(result.planes[:, 1, 1], 255 * weight.sum(axis=(1, 2, 3)), rtol=0.02)
+
+
+def test_rounding_errors_of_a_kernel_cancel_on_smooth_input():
+    weight = np.random.default_rng(0).normal(size=(32, 32, 3, 3)) * 20
+    ours, plain = ((whole - weight).sum(axis=(2, 3)).std() for whole in (rounded(weight), np.rint(weight)))
+    assert np.array_equal(rounded(weight), np.rint(rounded(weight))) and ours < 0.6 * plain
 
 
 @pytest.mark.usefixtures("instructions")

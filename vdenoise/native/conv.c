@@ -69,21 +69,22 @@ INLINE void finish(const Conv *conv, floats *values, idx block, idx y, idx x) {
 }
 
 INLINE void int8_tile(const Conv *conv, const int32_t **inputs, idx block, idx y, idx x, int vectors) {
-    ints sums[VECTORS][OUTPUTS] = {0}, bytes[VECTORS];
+    ints sums[VECTORS][OUTPUTS] = {0}, bytes[VECTORS][DOTS];
     const int32_t *weights = conv->weights + block * conv->count * OUTPUTS;
     idx k = 0;
-    for (; k < conv->strided; k++, weights += OUTPUTS) {
-        UNROLLED for (int v = 0; v < vectors; v++) {
-            const int32_t *from = inputs[k] + 2 * (x + v * LANES);
-            bytes[v] = (ints)evens(load_all(from), load_all(from + LANES));
+    for (; k < conv->strided; k += DOTS, weights += DOTS * OUTPUTS) {
+        UNROLLED for (int v = 0; v < vectors; v++) UNROLLED for (int d = 0; d < DOTS; d++) {
+            const int32_t *from = inputs[k + d] + 2 * (x + v * LANES);
+            bytes[v][d] = (ints)evens(load_all(from), load_all(from + LANES));
         }
         UNROLLED for (int i = 0; i < OUTPUTS; i++)
-            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] = add_dot(sums[v][i], bytes[v], weights[i]);
+            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] = add_dots(sums[v][i], bytes[v], weights + i, OUTPUTS);
     }
-    for (; k < conv->count; k++, weights += OUTPUTS) {
-        UNROLLED for (int v = 0; v < vectors; v++) bytes[v] = (ints)load_all(inputs[k] + x + v * LANES);
+    for (; k < conv->count; k += DOTS, weights += DOTS * OUTPUTS) {
+        UNROLLED for (int v = 0; v < vectors; v++)
+            UNROLLED for (int d = 0; d < DOTS; d++) bytes[v][d] = (ints)load_all(inputs[k + d] + x + v * LANES);
         UNROLLED for (int i = 0; i < OUTPUTS; i++)
-            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] = add_dot(sums[v][i], bytes[v], weights[i]);
+            UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] = add_dots(sums[v][i], bytes[v], weights + i, OUTPUTS);
     }
     UNROLLED for (int v = 0; v < vectors; v++) {
         floats values[OUTPUTS];

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any
@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vdenoise.native.library import run
+from vdenoise.native.library import kernels, run
+from vdenoise.native.rounding import rounded
 
 Array = NDArray[Any]
 OUTPUTS_AT_ONCE, QUAD, MAX_TAPS = 8, 4, 2048
@@ -21,6 +22,8 @@ _REACH = 2
 """How far a tap may lie outside the grid."""
 _MARGIN_ROWS = _REACH + 3
 """Whole vectors are read, also at the very end."""
+_HEADROOM = 1.03
+"""Rounding may make weights larger."""
 
 
 class _GridFields(ctypes.Structure):
@@ -66,6 +69,12 @@ class _ConvFields(ctypes.Structure):
     )
 
 
+def _dots() -> int:
+    loaded = kernels()
+    assert loaded is not None
+    return loaded.dots
+
+
 @dataclass(frozen=True)
 class Term:
     """What one grid adds to a convolution."""
@@ -82,20 +91,26 @@ class Term:
         inputs: int = self.weight.shape[1]
         return inputs if self.zero is None else -(-inputs // QUAD)
 
+    @property
+    def count(self) -> int:
+        """Of its taps. Idle ones fill up the last of the groups in which the kernels take them."""
+        taps: int = self.planes * self.weight.shape[2] ** 2
+        return taps if self.zero is None else taps + -taps % _dots()
+
     def by_tap(self) -> Array:
         """(outputs, taps, the channels of a plane), in the order of `taps`."""
         outputs, inputs, size, _ = self.weight.shape
         depth = 1 if self.zero is None else QUAD
         padded = np.pad(self.weight, ((0, 0), (0, self.planes * depth - inputs), (0, 0), (0, 0)))
-        return (
-            padded.reshape(outputs, self.planes, depth, size * size).transpose(0, 1, 3, 2).reshape(outputs, -1, depth)
-        )
+        taps = padded.reshape(outputs, self.planes, depth, -1).transpose(0, 1, 3, 2).reshape(outputs, -1, depth)
+        return np.pad(taps, ((0, 0), (0, self.count - self.planes * size * size), (0, 0)))
 
     def taps(self, grid: Grid) -> Array:
         """conv.c's Tap for each plane, row and column of the kernel."""
         assert len(grid.planes) >= self.planes and grid.zero == self.zero
         fields, size = grid.fields, self.weight.shape[2]
-        places = _tap_places(self.planes, size, self.dilation, fields.row_step, fields.channel_step).copy()
+        places = _tap_places(self.planes, size, self.dilation, fields.row_step, fields.channel_step)
+        places = np.resize(places, (self.count, 2))
         places[:, 0] += fields.origin
         places[:, 1] = self.stride * fields.row_step
         return places
@@ -110,24 +125,47 @@ def _tap_places(planes: int, size: int, dilation: int, row_step: int, channel_st
     return np.repeat(4 * places.reshape(-1, 1), 2, axis=1)
 
 
+def _by_tap(terms: Sequence[Term]) -> Array:
+    return np.concatenate([term.by_tap() for term in terms], axis=1)
+
+
+def _fullness(terms: Sequence[Term]) -> Array:
+    """For each output, the share of their range that its weights take. The kernels need it to be 1 at most."""
+    weight, dots = _by_tap(terms), _dots()
+    if dots == 1:
+        return np.asarray(np.abs(weight).max(axis=(1, 2)) / 127)
+    # Each half of a lane adds up the products of two channels, over `dots` taps, and has 16 bits for that.
+    halves = weight.reshape(len(weight), -1, dots, 2, 2).transpose(2, 4, 0, 1, 3).reshape(2 * dots, len(weight), -1)
+    return np.asarray(np.maximum(halves.clip(min=0).sum(axis=0), -halves.clip(max=0).sum(axis=0)).max(axis=1) / 127)
+
+
+def _in_bytes(terms: Sequence[Term]) -> tuple[list[Term], Array]:
+    """The terms with whole weights, as large as the kernels allow, and the size of a step for each output."""
+    scales = _fullness(terms).clip(1e-12) * _HEADROOM
+    while True:
+        whole = [replace(term, weight=rounded(term.weight / scales[:, None, None, None])) for term in terms]
+        if not (overflows := _fullness(whole) > 1).any():
+            return whole, scales
+        scales[overflows] *= _HEADROOM
+
+
 class NativeConv:
     """The sum of `terms`, of which only the first may have a stride, then a leaky ReLU of `slope` below zero.
 
-    Bytes are multiplied by weights that are rounded to whole numbers up to `weight_limit`.
+    Bytes are multiplied by weights that are rounded to bytes too, with a scale for each output.
     """
 
-    def __init__(self, terms: Sequence[Term], bias: Array, *, slope: float = 1.0, weight_limit: int = 127) -> None:
-        self.terms, self.slope, self.is_float = terms, slope, terms[0].zero is None
-        parts, spare = [term.by_tap() for term in terms], -len(bias) % OUTPUTS_AT_ONCE
-        weight = np.pad(np.concatenate(parts, axis=1), ((0, spare), (0, 0), (0, 0))).astype(np.float32)
+    def __init__(self, terms: Sequence[Term], bias: Array, *, slope: float = 1.0) -> None:
+        self.slope, self.is_float = slope, terms[0].zero is None
+        scales = np.ones(len(bias))
+        if not self.is_float:
+            terms, scales = _in_bytes(terms)
+            bias = bias - scales * sum((term.zero or 0) * term.weight.sum(axis=(1, 2, 3)) for term in terms)
+        self.terms, spare = terms, -len(bias) % OUTPUTS_AT_ONCE
+        weight = np.pad(_by_tap(terms), ((0, spare), (0, 0), (0, 0))).astype(np.float32 if self.is_float else np.int8)
         self.outputs, self.count = weight.shape[:2]
         assert self.count <= MAX_TAPS
-        self.scales, self.bias = np.ones(self.outputs, np.float32), np.pad(bias, (0, spare)).astype(np.float32)
-        if not self.is_float:
-            self.scales = np.abs(weight).max(axis=(1, 2)).clip(1e-12) / np.float32(weight_limit)
-            weight = np.rint(weight / self.scales[:, None, None]).astype(np.int8)
-            zeros = np.repeat([term.zero or 0 for term in terms], [part.shape[1] for part in parts])
-            self.bias -= self.scales * (weight.sum(axis=2) @ zeros)
+        self.scales, self.bias = (np.pad(values, (0, spare)).astype(np.float32) for values in (scales, bias))
         self.weight = np.ascontiguousarray(weight.reshape(-1, OUTPUTS_AT_ONCE, *weight.shape[1:]).transpose(0, 2, 1, 3))
 
     def __call__(self, *sources: Grid, zero: int | None = None, shift: Array | None = None) -> Grid:

@@ -31,9 +31,9 @@ class Kernels:
     library: ctypes.CDLL
 
     @property
-    def weight_limit(self) -> int:
-        """Without VNNI, pairs of products are added in 16 bits, which leaves the weights 7."""
-        return 127 if self.instructions == "avx512" else 63
+    def dots(self) -> int:
+        """vectors.h's DOTS: how many taps of bytes are multiplied at once."""
+        return 1 if self.instructions == "avx512" else 4
 
 
 def _allowed() -> str:

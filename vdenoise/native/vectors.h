@@ -88,9 +88,10 @@ INLINE floats pick(const float *from, ints at) {
     return _mm512_permutex2var_ps(_mm512_loadu_ps(from), (raw_ints)at, _mm512_loadu_ps(from + LANES));
 }
 
-/* Adds to each lane the dot product of its four unsigned `bytes` with four signed `weights`. */
-INLINE ints add_dot(ints sum, ints bytes, int32_t weights) {
-    return (ints)_mm512_dpbusd_epi32((raw_ints)sum, (raw_ints)bytes, _mm512_set1_epi32(weights));
+/* Adds to each lane the dot products of four unsigned `bytes` with four signed `weights`, which lie `step` apart. */
+#define DOTS 1
+INLINE ints add_dots(ints sum, const ints bytes[DOTS], const int32_t *weights, idx step) {
+    return (ints)_mm512_dpbusd_epi32((raw_ints)sum, (raw_ints)bytes[0], _mm512_set1_epi32(*weights));
 }
 #else
 INLINE floats floored(floats x) { return _mm256_floor_ps(x); }
@@ -112,9 +113,13 @@ INLINE floats pick(const float *from, ints at) {
     return choose(at < LANES, low, _mm256_permutevar8x32_ps(_mm256_loadu_ps(from + LANES), (raw_ints)at));
 }
 
-/* Pairs of products are added in 16 bits, so the weights must fit in 7. */
-INLINE ints add_dot(ints sum, ints bytes, int32_t weights) {
-    raw_ints pairs = _mm256_maddubs_epi16((raw_ints)bytes, _mm256_set1_epi32(weights));
+/* Widening to 32 bits costs as much as multiplying, so several products are first added in 16. conv.py chooses
+   weights with which no bytes can overflow that. */
+#define DOTS 4
+INLINE ints add_dots(ints sum, const ints bytes[DOTS], const int32_t *weights, idx step) {
+    raw_ints pairs = {0};
+    UNROLLED for (int d = 0; d < DOTS; d++)
+        pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16((raw_ints)bytes[d], _mm256_set1_epi32(weights[d * step])));
     return sum + (ints)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
 }
 #endif

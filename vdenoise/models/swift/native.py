@@ -173,15 +173,14 @@ class _NativeBody:
         order: Array | slice = slice(None),
     ) -> NativeConv:
         """The sum of layers, each with the quantisation of its input. `order` is that of the outputs."""
-        loaded, bias = kernels(), _bias(*(layer for layer, _ in parts))
-        assert loaded is not None
+        bias = _bias(*(layer for layer, _ in parts))
         per_step = 1 / target.steps.numpy() if target else np.ones_like(bias)
         terms = []
         for layer, source in parts:
             assert isinstance(layer, nn.Conv2d)
             weight = _weight(layer) * source.steps.numpy()[:, None, None] * per_step[:, None, None, None]
             terms.append(Term(weight[order], source.zero, stride=layer.stride[0]))
-        return NativeConv(terms, (bias * per_step)[order], slope=slope, weight_limit=loaded.weight_limit)
+        return NativeConv(terms, (bias * per_step)[order], slope=slope)
 
     def _up(self, up: nn.Module, fine: Quantisation, coarse: Quantisation) -> NativeConv:
         # From row, column, channel to row, group of four channels, column, channel.
