@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.common import Clips, engine, main, report
+from benchmarks.common import Clips, centre, engine, main, report
 from benchmarks.files import mean_psnr
 from vdenoise.bench.cost import macs_per_pixel
 from vdenoise.data.degradations import degradation
@@ -22,12 +22,12 @@ from vdenoise.noise.eigenvalue import eigenvalue_sigma
 
 
 def cascade(clips: Clips, folder: Path) -> None:
-    """Eight frames of each clip, under white noise of sigma 20 and under camera noise."""
+    """Six frames of 480x288 from each clip, under white noise of sigma 20 and under camera noise."""
     ways = {"first iteration": {"exit_threshold": 1e6}, "all iterations": {}, "early exit": {"early_exit": True}}
     engines, rng = {way: engine(model="cascade", **options) for way, options in ways.items()}, np.random.default_rng(0)
     figures: dict[str, list[tuple[float, float, float]]] = {way: [] for way in ways}
     side, patches = engines["early exit"].model.spec.patch_grid, []
-    for clean in (clip[:8] for clip in clips.values()):
+    for clean in (centre(clip[:6], 288, 480) for clip in clips.values()):
         for pair in (as_video(clean, gaussian(clean, 20 / 255, rng)), degradation("camera")(clean, rng)):
             for way, runner in engines.items():
                 began = time.perf_counter()
@@ -35,8 +35,8 @@ def cascade(clips: Clips, folder: Path) -> None:
                 seconds, iterations = time.perf_counter() - began, np.mean([r.maps["iterations"] for r in results])
                 figures[way].append((mean_psnr([r.picture for r in results], pair.clean), iterations, seconds))
                 if way == "all iterations":
-                    middle = results[4]
-                    error = np.square(pack(middle.picture, "yuv420") - pack(pair.clean[4], "yuv420")).mean(axis=0)
+                    middle = results[3]
+                    error = np.square(pack(middle.picture, "yuv420") - pack(pair.clean[3], "yuv420")).mean(axis=0)
                     # The map is relative to the variance of the noise.
                     scale = noise_scale(torch.from_numpy(middle.noise)[None], "yuv420")[0, 0].numpy()
                     variance = middle.maps["uncertainty"] * resample(scale, error.shape) ** 2
@@ -44,6 +44,13 @@ def cascade(clips: Clips, folder: Path) -> None:
                     patches.append(both.reshape(2, len(error) // side, side, -1, side).mean(axis=(2, 4)).reshape(2, -1))
     for way, rows in figures.items():
         report(f"cascade, {way}", "{:.3f} dB, {:.2f} iterations, {:.1f} s a clip".format(*np.mean(rows, axis=0)))
+    (full_psnr, full, _), (early_psnr, early, _) = (
+        np.transpose(figures[way]) for way in ("all iterations", "early exit")
+    )
+    report(
+        "cascade, early exit by clip and noise",
+        f"saves {np.round(1 - early / full, 2)} for {np.round(full_psnr - early_psnr, 3)} dB",
+    )
     within = np.mean([np.corrcoef(frame)[0, 1] for frame in patches])
     pooled = np.corrcoef(np.hstack(patches))[0, 1]
     report(

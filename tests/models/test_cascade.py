@@ -78,11 +78,16 @@ def test_finished_patches_leave_the_batch_and_the_others_are_unaffected():
 
 
 @torch.no_grad()
-def test_a_compact_patch_must_be_more_certain_to_stop_after_the_first_iteration():
+def test_a_compact_patch_stops_more_readily_after_the_second_iteration_than_after_the_first():
     model = find_weights("cascade", None).load()
     clip = random_clip(model, 3, 48)
     first, second, *_ = (float(grid.cores(variance).mean()) for grid, _, variance in model.refinements(clip, 1))
-    for model.exit_threshold, iterations in ((max(first, second) * 1.01, 2), (first * 4.1, 1)):
+    for model.exit_threshold, iterations in (
+        (second * 0.49, 3),
+        (second * 0.51, 2),
+        (first * 7.9, 2),
+        (first * 8.1, 1),
+    ):
         assert model(clip, range(1, 2)).maps["iterations"][0].mean() == iterations
 
 

@@ -13,7 +13,7 @@ from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch, balanced_er
 from vdenoise.models.cascade.patches import PatchGrid, take_rows
 from vdenoise.models.parts import MethodConfig
 
-_TOLERATED_DB = 0.03
+_TOLERATED_DB, _TOLERANT_SHARE = 0.04, 0.9
 _LIKELIHOOD_WEIGHT = 0.25
 
 Matched = TypeVar("Matched")
@@ -135,7 +135,7 @@ class Cascade(Denoiser, Generic[Matched, Work]):
 
     @torch.no_grad()
     def calibrate(self, batches: list[TrainBatch]) -> None:
-        """Store the highest threshold that costs the validation clips no more than a few hundredths of a dB."""
+        """Store the highest threshold that costs nine validation clips in ten no more than a few hundredths of a dB."""
         errors, variances = [], []
         for batch in batches:
             t = len(batch.clip) // 2
@@ -150,7 +150,7 @@ class Cascade(Denoiser, Generic[Matched, Work]):
             unsure_iterations = (variance >= threshold).long().cumprod(dim=1).sum(dim=1, keepdim=True)
             stop = unsure_iterations.clamp(max=self.config.iterations - 1)
             costs = 10 * (error.gather(1, stop).mean(dim=(1, 2)) / error[:, -1].mean(dim=1)).log10()
-            # Nearly clean clips gain by stopping early, and that must not pay for what noisy ones lose.
-            if costs.clamp(min=0).mean() > _TOLERATED_DB:
+            # In a mean, the many clips that have nothing to lose would pay for the busy and noisy ones.
+            if costs.quantile(_TOLERANT_SHARE) > _TOLERATED_DB:
                 break
             self.threshold.copy_(threshold)

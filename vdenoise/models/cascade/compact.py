@@ -21,8 +21,9 @@ from vdenoise.nn.whitening import noise_scale, soft_clip
 
 _TYPICAL_LOG_VARIANCE = -2
 """Where an untrained network's uncertainty starts, in units of the noise's variance."""
-_FIRST_STRICTNESS = 4.0
-"""Heavy noise leaves the least uncertainty relative to itself, yet gains most from a second iteration."""
+_FIRST_STRICTNESS, _SECOND_STRICTNESS = 8.0, 0.5
+"""Heavy noise leaves the least uncertainty relative to itself, yet gains most from a second iteration. Few patches
+gain from a third."""
 _CLEARLY_BETTER = 0.9
 """A plain shift replaces the flow of a patch only if it leaves less than this share of the flow's error."""
 
@@ -75,7 +76,7 @@ class CompactCascade(Cascade[Patches, Patches]):
         self.offsets = _small_network(2 + CONTEXT, config.inner)
         self.masks = Agreement(2, config.width, hints=2 * EVIDENCE + features)
         self.uncertainty = _small_network(3 + features + CONTEXT, config.inner)
-        self.strictness[0] = _FIRST_STRICTNESS
+        self.strictness[:2] = (_FIRST_STRICTNESS, _SECOND_STRICTNESS)[: config.iterations]
 
     def match_patches(self, clip: Clip, t: int) -> tuple[PatchGrid, Patches, Tensor]:
         frame, others = clip.frames[t], [clip.mirrored(t - 1), clip.mirrored(t + 1)]
