@@ -61,6 +61,15 @@ def test_a_burst_is_denoised_as_raw_and_keeps_its_tags(cli, tmp_path, pattern):
     assert got.mean(axis=(0, 1)) == pytest.approx(wanted.mean(axis=(0, 1)), abs=0.006)
 
 
+def test_the_best_preset_is_cleaner(run, tmp_path):
+    _, clean, noisy = burst(tmp_path / "in")
+    gains = {}
+    for preset in ("balanced", "best"):
+        run(tmp_path / "in", tmp_path / preset, "--preset", preset)
+        gains[preset] = gain(np.stack([read(tmp_path / preset / f"f{n}.dng")[0] for n in range(5)]), noisy, clean)
+    assert gains["best"] > gains["balanced"] + 0.1
+
+
 def test_strength_zero_keeps_every_sample_even_below_black(run, tmp_path):
     _, _, noisy = burst(tmp_path / "in", frames=1)
     run(tmp_path / "in" / "f0.DNG", tmp_path / "out.dng", "--strength", 0)

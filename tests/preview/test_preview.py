@@ -72,11 +72,11 @@ def test_other_sources_get_a_command_that_works(run, tmp_path, kind):
         (source := tmp_path / "burst").mkdir()
         for number, frame in enumerate(clip):
             tifffile.imwrite(source / f"{number}.tif", (frame[..., 1].clip(0) * 4000).astype("u2"))
-        options = Options(bayer="GRBG", white_level=4095.0)
+        options = Options(bayer="GRBG", white_level=4095.0, preset="fast")
     elif kind == "interlaced":
         source = make_video(tmp_path / "in.mkv", "-flags", "+ildct", "-pix_fmt", "yuv420p", filters="setfield=tff")
     data = render_preview(source, options, [])
-    before, after = (pixels(data["moments"][0]["loops"][name][0]) for name in ("original", "swift 1"))
+    before, after = (pixels(data["moments"][0]["loops"][name][0]) for name in ("original", f"{data['preset']} 1"))
     assert 0 < np.abs(before - after).mean() < 15 and data["first_field"] == ("top" if kind == "interlaced" else None)
     run(*shlex.split(data["command"])[2:])
 

@@ -12,6 +12,7 @@ from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import is_first_time
 from vdenoise.jobs.options import Options
 from vdenoise.models.base import Denoiser
+from vdenoise.models.swift.network import Swift
 from vdenoise.native.library import SLOW_PATH, are_missing
 from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
@@ -36,6 +37,8 @@ def load_model(weights: Weights, options: Options, *, bayer: bool = False) -> De
         )
     if not bayer and model.spec.space == "bayer":
         raise VdenoiseError(f"these {model.name} weights are only for raw Bayer frames.")
+    if bayer and options.preset == "best" and isinstance(model, Swift):
+        model = model.run_both_ways()
     stops_early = options.early_exit or options.exit_threshold is not None
     if (stops_early or options.uncertainty_map) and not model.spec.uncertainty:
         raise UsageError(f"{model.name} has no uncertainty to stop early on, or to draw. That needs --model cascade.")

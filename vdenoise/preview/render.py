@@ -38,6 +38,7 @@ from vdenoise.weights.download import Progress
 
 STRENGTHS = (1, 2, 4)
 """Anything below 1 is a blend, which the page makes itself."""
+_RAW_PRESETS = ("balanced", "best")
 _MOST_MOMENTS = 6
 _MOST_BYTES = 58_000_000
 _DAMAGE_STRETCHES, _DAMAGE_FRAMES = 2, 12
@@ -86,7 +87,7 @@ def render_preview(
         "is_hdr": stretches[0].display.is_hdr,
         "luma_weights": stretches[0].display.luma_weights,
         "presets": presets,
-        "preset": options.preset or ("balanced" if len(engines) > 1 else next(iter(engines))),
+        "preset": next(name for name in (options.preset, "balanced", *engines) if name in engines),
         "strengths": STRENGTHS,
         "command": f"{command_start(source, opened.source)} {fixed_options(options)}".strip(),
         "repairs": _suggestions(opened, seeker, stretches, options),
@@ -96,9 +97,10 @@ def render_preview(
 
 def _engines(options: Options, opened: Input, notify: Notify, on_download: Progress | None) -> dict[str, Engine]:
     """By the name of each preset, or of the one model that has none."""
-    has_presets = options.model in (None, "swift") and not options.weights and not opened.is_bayer
+    has_presets = options.model in (None, "swift") and not options.weights
+    presets = _RAW_PRESETS if opened.is_bayer else PRESETS
     engines: dict[str, Engine] = {}
-    for preset in PRESETS if has_presets else (options.preset,):
+    for preset in presets if has_presets else (options.preset,):
         chosen = replace(options, preset=preset)
         weights = choose_weights(chosen, bayer=opened.is_bayer, on_download=on_download)
         engine = make_engine(chosen, weights=weights, bayer=opened.is_bayer, notify=ignore if engines else notify)

@@ -97,6 +97,13 @@ class Swift(Denoiser):
         # The kernels' packed weights cannot be copied, and are quickly made again.
         return {name: value for name, value in self.__dict__.items() if name not in ("_int8_body", "_native_step")}
 
+    def run_both_ways(self) -> Swift:
+        """The same weights, run backwards and forwards in time, and averaged."""
+        twin = Swift(replace(self.config, both_ways=True))
+        twin.load_state_dict(self.state_dict())
+        twin.spec = replace(twin.spec, noise=self.spec.noise)
+        return twin.train(self.training)
+
     @torch.no_grad()
     def calibrate(self, batches: list[TrainBatch]) -> None:
         if self.config.integer:
