@@ -8,13 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Clips, centre, command, engine, main, report, there_and_back
+from benchmarks.common import Clips, adapted, centre, command, engine, main, report, there_and_back
 from benchmarks.files import mean_psnr, pictures, write_lossless
-from vdenoise.adapt.offline import Plan, adapt
+from vdenoise.adapt.offline import Plan
 from vdenoise.data.degradations import degradation
 from vdenoise.data.synthetic_noise import camera, gaussian
-from vdenoise.engine.stream import Engine
-from vdenoise.media.picture import Picture
 from vdenoise.weights import checkpoint
 
 
@@ -23,17 +21,10 @@ def unseen(clips: Clips, folder: Path) -> None:
     for (name, whole), noise in product(clips.items(), ("columns:12", "impulse:2")):
         clip = np.stack(there_and_back(centre(whole, 288, 512), 31))
         pair = degradation(noise)(clip, np.random.default_rng(0))
-        ways = {"before": engine(), "offline": _adapted(pair.noisy), "online": engine(mf2f=True)}
+        ways = {"before": engine(), "offline": adapted(pair.noisy, Plan()), "online": engine(mf2f=True)}
         scores = {way: mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) for way, runner in ways.items()}
         scores = {"input": mean_psnr(pair.noisy, pair.clean)} | scores
         report(f"{name}, {noise}", ", ".join(f"{way} {psnr:.2f}" for way, psnr in scores.items()))
-
-
-def _adapted(noisy: list[Picture]) -> Engine:
-    runner = engine()
-    frames = list(runner.analyse(noisy, lambda picture: picture))
-    adapt(runner.model, runner.device, Plan(), frames=len(frames), read=lambda run: frames[run.start : run.stop])
-    return runner
 
 
 def sigma(clips: Clips, folder: Path) -> None:

@@ -11,11 +11,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.data.collection import find_clip_pairs
 from vdenoise.engine.stream import Engine
 from vdenoise.jobs.loading import make_engine
 from vdenoise.jobs.options import Options
-from vdenoise.media.picture import Array
+from vdenoise.media.picture import Array, Picture
 from vdenoise.process import tune_memory
 
 COMMAND = [sys.executable, "-m", "vdenoise"]
@@ -46,6 +47,14 @@ def report(what: str, figure: str) -> None:
 
 def engine(**options: Any) -> Engine:
     return make_engine(Options(**options))
+
+
+def adapted(noisy: list[Picture], plan: Plan, sigma: float | None = None, **options: Any) -> Engine:
+    """An engine of these `options`, after offline adaptation to `noisy`."""
+    runner = engine(**options)
+    frames = list(runner.analyse(noisy, lambda picture: picture, sigma))
+    adapt(runner.model, runner.device, plan, frames=len(frames), read=lambda run: frames[run.start : run.stop])
+    return runner
 
 
 def command(*arguments: object) -> Any:
