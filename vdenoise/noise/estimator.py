@@ -26,6 +26,8 @@ _PIXEL_GAIN = 255 / 1.5
 _COLOUR_OF_CHANNEL = [0, 0, 0, 0, 1, 2]
 _QUANTILES = (0.08, 0.3, 0.6)
 _BRIGHTNESSES = (0.0, 0.15, 0.33, 0.6, 1.0)
+_BRIGHTEST = 1.1
+"""Floating point holds light far beyond white, which training never shows."""
 
 
 def to_log(levels: Tensor) -> Tensor:
@@ -101,7 +103,7 @@ class NoiseEstimator(nn.Module):
         means = torch.cat([frame[:, :4].mean(dim=1, keepdim=True), frame[:, 4:]], dim=1)
         own, changing = (to_log(detail_powers(x).sqrt()) for x in (frame, change))
         logs = torch.cat([own, changing * has_neighbour], dim=1)
-        colour = functional.avg_pool2d(means, BLOCK)
+        colour = functional.avg_pool2d(means, BLOCK).clamp(max=_BRIGHTEST)
         statistics = torch.cat([logs, colour * 3 - 0.5, has_neighbour.expand_as(colour[:, :1])], dim=1)
         is_fixed = not self.training and suits_opencv(frame, change) and suits(frame.numpy(), change.numpy())
         see = self._see_natively if is_fixed else self._see

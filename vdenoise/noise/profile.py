@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from vdenoise.media.picture import RGB_TO_YUV, Array
@@ -47,9 +48,14 @@ def chroma_sigma(levels: Array) -> Array:
 
 
 def noisy_blocks(levels: Array) -> Array:
-    """The blocks that a summary of a map counts: not black bars, nor other parts with next to none of its noise."""
+    """The blocks that a summary of a map counts: not black bars, nor other parts with next to none of its noise.
+
+    The blocks beside those are left out too, since a bar may cover a part of them.
+    """
     sigma = np.hypot(levels[0], levels[3])
-    return np.asarray(sigma >= _QUIET_SHARE * np.sort(sigma, axis=None)[sigma.size * 9 // 10])
+    is_noisy = sigma >= _QUIET_SHARE * np.sort(sigma, axis=None)[sigma.size * 9 // 10]
+    is_inside = cv2.erode(is_noisy.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    return np.asarray(is_inside if is_inside.any() else is_noisy)
 
 
 @dataclass(frozen=True)
