@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from vdenoise.files import atomic, check_output
 
 if TYPE_CHECKING:
     from vdenoise.jobs.analyze import MappedFrame
+
+_MARKERS = "os^vDP*X"
 
 
 def check_plot(path: Path) -> None:
@@ -77,14 +80,14 @@ def _draw_maps(panels: Any, frame: MappedFrame) -> None:
 
 
 def plot_quality(means: list[dict[str, Any]], path: Path) -> None:
-    """Quality against speed, a panel for each noise. Peers are grey."""
+    """Quality against speed, a panel for each noise. Peers are hollow."""
     noises = list(dict.fromkeys(mean["noise"] for mean in means))
     with _panels(path, len(noises)) as panels:
         for axes, noise in zip(panels, noises, strict=True):
-            for mean in (mean for mean in means if mean["noise"] == noise):
-                axes.scatter(mean["fps"], mean["psnr"], color="tab:blue" if "macs_per_pixel" in mean else "grey")
-                axes.annotate(
-                    mean["model"], (mean["fps"], mean["psnr"]), (5, 3), textcoords="offset points", fontsize=9
-                )
+            under_noise = [mean for mean in means if mean["noise"] == noise]
+            for mean, marker in zip(under_noise, cycle(_MARKERS)):
+                style = {} if "macs_per_pixel" in mean else {"color": "black", "fillstyle": "none"}
+                axes.plot(mean["fps"], mean["psnr"], marker, label=mean["model"], **style)
             axes.set(title=noise, xlabel="frames a second", ylabel="PSNR, dB", xscale="log")
-            axes.margins(0.15)
+            axes.margins(0.1)
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
