@@ -192,6 +192,7 @@ def test_without_the_libraries_the_slow_path_is_taken_and_named_once(cli, tmp_pa
     with capped("avx512"), monkeypatch.context() as patch:
         patch.setenv("VDENOISE_KERNELS", str(tmp_path))
         assert ["slow path" in cli(*command, tmp_path / "slow.mkv", "-y").err for _ in range(2)] == [True, False]
+    assert mean_psnr(pictures(tmp_path / "slow.mkv"), pictures(tmp_path / "quick.mkv")) > 45
     cli(*command, tmp_path / "exact.mkv", "--precision", "float32")
     for rounded_result in ("slow.mkv", "quick.mkv"):
         assert mean_psnr(pictures(tmp_path / rounded_result), pictures(tmp_path / "exact.mkv")) > 45
