@@ -154,6 +154,29 @@ def test_strength_removes_steadily_more_and_moves_no_areas_mean(kind):
         assert np.abs(change.reshape(5, 4, 32, 6, 32).mean(axis=(2, 4))).max() < 1
 
 
+def clipped_shadows():
+    """Noise that black cuts off, which a network learns to answer by darkening."""
+    clean = shapes(4) / 16
+    return (clean + white(clean.shape, 14)).clip(0)
+
+
+def worst_drift(result, noisy):
+    return np.abs((result - noisy).reshape(len(noisy), 2, 64, 3, 64).mean(axis=(2, 4))).max()
+
+
+@pytest.mark.parametrize("strength", [1, 4])
+def test_shadows_under_clipped_noise_keep_their_brightness(strength):
+    noisy = clipped_shadows()
+    assert worst_drift(denoised(noisy, strength=Strength(strength, strength)), noisy) < 1
+
+
+def test_weights_that_learned_to_relight_may_do_so():
+    noisy, relighting = clipped_shadows(), engine(None, "fast")
+    relighting.model.relights = True
+    results = relighting.denoise_pictures(Picture(((frame / 255).astype("f4"),), "grey") for frame in noisy)
+    assert worst_drift(np.stack([result.planes[0] * 255 for result in results]), noisy) > 1
+
+
 def test_a_run_that_changes_almost_nothing_says_so_and_the_option_that_it_names_helps(cli, tmp_path):
     source = write_lossless(tmp_path / "in.mkv", scene(frames=3))
     first = cli("run", source, tmp_path / "one.mkv", "--quiet")

@@ -121,6 +121,12 @@ def test_every_kind_of_footage_trains(train_command, tmp_path, kind):
     footage = Footage(data, "mix")
     assert (len(footage.pairs), footage.photos) == (1, [])
     assert train_command(data, "--steps", 2, *["--config", "raw"] * (kind == "crvd")).json["step"] == 2
+    assert checkpoint.load(tmp_path / "w.safetensors").relights == (kind in ("paired", "crvd"))
+
+
+def test_weights_that_learned_weather_may_change_brightness(train_command, photos, tmp_path):
+    train_command(photos, "--steps", 1, "--noise", "haze")
+    assert checkpoint.load(tmp_path / "w.safetensors").relights
 
 
 def test_mismatched_pairs_and_empty_folders_are_named(train_command, tmp_path):

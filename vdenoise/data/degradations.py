@@ -84,6 +84,7 @@ _KINDS: dict[str, tuple[tuple[float, ...], Callable[..., Degraded]]] = {
     "raw": ((), _raw),
 }
 NAMES = tuple(_KINDS)
+WEATHER = ("rain", "haze")
 
 
 def degradation(text: str) -> Degrade:

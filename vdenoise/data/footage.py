@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from vdenoise.data.collection import ClipFiles, ClipPair, find_clip_pairs, read_rgb
-from vdenoise.data.degradations import crvd_noise, degradation
+from vdenoise.data.degradations import WEATHER, crvd_noise, degradation
 from vdenoise.data.generated_images import generated_image
 from vdenoise.data.pairs import Degraded, as_raw, as_rgb
 from vdenoise.data.synthetic_motion import animate
@@ -70,6 +70,7 @@ class Footage:
         self.is_raw = any(pair.iso for pair in self.pairs) or (
             noise == "raw" and not any(s.degraded for s in self.pairs)
         )
+        self.is_more_than_noise = noise in WEATHER or any(pair.degraded for pair in self.pairs)
         files = [*self.photos, *(file for pair in self.pairs for file in pair.clean.files)]
         self.identity = [(str(file.relative_to(folder)), file.stat().st_size) for file in files]
 

@@ -11,18 +11,30 @@ import cv2
 import numpy as np
 
 from vdenoise.engine.analysis import AnalysedFrame
+from vdenoise.engine.brightness import without_drift
 from vdenoise.engine.strength import Strength, strengthened
 from vdenoise.media.picture import YUV_TO_RGB, Array, Picture
 from vdenoise.media.spaces import MEAN_LUMA, Space, resample, split, yuv_planes
-from vdenoise.noise.profile import chroma_sigma, luma_sigma
+from vdenoise.noise.profile import BANDS, chroma_sigma, luma_sigma
 
 
-def finish(picture: Picture, frame: AnalysedFrame[Any], result: Array, space: Space, strength: Strength) -> Picture:
+def finish(
+    picture: Picture,
+    frame: AnalysedFrame[Any],
+    result: Array,
+    space: Space,
+    strength: Strength,
+    *,
+    holds_brightness: bool,
+) -> Picture:
     """`picture` with the change from `frame.packed` to `result`, which is packed in `space` too."""
     if not np.ptp(frame.packed[:, ::7], axis=(1, 2)).any() and not any(map(np.ptp, picture.planes)):
         # A blank frame has no noise, and must not take on the network's rounding.
         return picture
     luma, *chroma = _changes(picture, frame, result, space, strength)
+    if holds_brightness:
+        luma = without_drift(luma, frame.noise[BANDS.index("luma_broad")])
+        chroma = [without_drift(change, frame.noise[BANDS.index("chroma_broad")], subsampling=2) for change in chroma]
     to_picture = 1 / frame.value_range.gain
     luma_share = min(1, strength.luma) * (1 - strength.keep_grain)
     luma *= luma_share * to_picture

@@ -142,7 +142,9 @@ class Engine:
         if self.device.is_thread_safe:
             results = in_background(results, max(2, self.model.spec.chunk))
         # Weights from before the noise map keep the results that they had.
-        steady = SteadyDetail() if space == "yuv420" and self.model.spec.noise == "map" else None
+        has_map = space == "yuv420" and self.model.spec.noise == "map"
+        steady = SteadyDetail() if has_map else None
+        holds_brightness = has_map and not self.model.relights
         with closing(results):
             for frame, download, maps in results:
                 _, height, width = frame.packed.shape
@@ -158,7 +160,7 @@ class Engine:
                 levels = frame.noise / frame.value_range.gain
                 change = float(np.sqrt(np.mean(np.square(after[:, ::4] - frame.packed[:, ::4]))))
                 for number, item in enumerate(frame.items, frame.number):
-                    picture = finish(read(item), frame, after, space, self.strength)
+                    picture = finish(read(item), frame, after, space, self.strength, holds_brightness=holds_brightness)
                     yield Denoised(item, picture, number, noise=levels, change=change, maps=planes)
 
     def denoise_pictures(self, pictures: Iterable[Picture], *, sigma: float | None = None) -> Iterator[Picture]:

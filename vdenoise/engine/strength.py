@@ -19,7 +19,6 @@ _MIN_SIGMA = 1 / 255
 """Above strength 1 there is taken to be this much noise at least, so that the dial works where none was measured."""
 _WINDOWS = ((5, 0.4), (15, 0.2))
 """For each pass of the filter: its window, and the contrast that it halves, in sigmas for each unit of strength."""
-_AREA, _MAX_DRIFT = 21, 0.3 / 255
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,7 @@ def strengthened(plane: Array, change: Array, sigma: Array, strength: float) -> 
     result = plane + change
     for window, contrast in _WINDOWS:
         result = _guided_filter(result, window, local * np.float32(contrast * (strength - 1)))
-    change = result - plane
-    # Neither the filter nor the network may shift the mean of an area.
-    drift = _mean(_mean(change, _AREA), _AREA)
-    excess = drift - drift.clip(-_MAX_DRIFT, _MAX_DRIFT)
-    return np.asarray(change - excess * np.float32(min(1, 2 * (strength - 1))))
+    return np.asarray(result - plane)
 
 
 def _mean(plane: Array, window: int) -> Array:

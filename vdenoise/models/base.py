@@ -159,6 +159,8 @@ class Denoiser(nn.Module):
         super().__init__()
         self.config = config
         self.tuned_noise: TunedNoise | None = None
+        self.relights = False
+        """Whether it learned to undo more than noise, such as haze, and so may change an area's brightness."""
         self.exit_threshold: float | None = None
         """Set to stop refining where the uncertainty is lower. Only for models that declare one."""
         self.int8 = False

@@ -82,6 +82,7 @@ def train(
     else:
         model = starting_model(recipe)
     footage = Footage(data, recipe.noise, notify)
+    model.relights = footage.is_more_than_noise
     if restart and not ranks.rank:
         remove(paths.state)
         remove(paths.log)

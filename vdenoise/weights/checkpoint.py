@@ -75,7 +75,7 @@ def read_any(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 def describe_model(model: Denoiser) -> dict[str, Any]:
     """What a header needs for `described_model`."""
-    return {"model": model.name, "config": asdict(model.config), "noise": model.spec.noise}
+    return {"model": model.name, "config": asdict(model.config), "noise": model.spec.noise, "relights": model.relights}
 
 
 def described_model(header: dict[str, Any]) -> Denoiser:
@@ -83,6 +83,7 @@ def described_model(header: dict[str, Any]) -> Denoiser:
     model = rebuild(header["model"], header["config"])
     if header.get("noise", "profile") == "profile" and model.spec.noise == "map":
         model.spec = replace(model.spec, noise="profile")
+    model.relights = header.get("relights", False)
     return model
 
 

@@ -101,7 +101,7 @@ class Swift(Denoiser):
         """The same weights, run backwards and forwards in time, and averaged."""
         twin = Swift(replace(self.config, both_ways=True))
         twin.load_state_dict(self.state_dict())
-        twin.spec = replace(twin.spec, noise=self.spec.noise)
+        twin.spec, twin.relights = replace(twin.spec, noise=self.spec.noise), self.relights
         return twin.train(self.training)
 
     @torch.no_grad()
