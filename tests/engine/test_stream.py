@@ -1,4 +1,5 @@
 import threading
+from contextlib import closing
 from itertools import count, islice
 
 import numpy as np
@@ -59,6 +60,24 @@ def test_an_endless_stream_is_read_only_a_little_ahead():
 def test_a_failure_in_a_background_stage_surfaces():
     with pytest.raises(ZeroDivisionError):
         list(in_background(1 / n for n in (1, 0)))
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_a_background_stage_runs_as_far_ahead_as_its_items_allow(size):
+    taken, full = [], threading.Event()
+
+    def items():
+        for number in range(20):
+            taken.append(number)
+            # One was consumed, `size` wait, and the stage holds this one.
+            if len(taken) == size + 2:
+                full.set()
+            yield size
+
+    with closing(in_background(items(), depth=lambda item: item)) as stage:
+        next(stage)
+        assert full.wait(30)
+    assert len(taken) == size + 2
 
 
 def test_strength_chroma_strength_and_grain_scale_what_is_removed():

@@ -30,6 +30,8 @@ from vdenoise.repair.stage import Repairs
 
 _MAX_PREPARED_SAMPLES = 1_500_000
 """A 4:2:0 frame of 720p."""
+_MAX_QUEUED_SAMPLES = 6_500_000
+"""Eight frames of 540p, or two of 1080p."""
 
 
 class Adapter(Protocol):
@@ -135,12 +137,10 @@ class Engine:
             yield from (Denoised(item, read(item), number) for number, item in enumerate(items, first))
             return
         space = self.model.spec.space
-        analysed = in_background(
-            self.analyse(items, read, sigma, first=first, deep=deep, series_of=series_of), low_priority=True
-        )
-        results = self.infer(analysed)
+        analysed = self.analyse(items, read, sigma, first=first, deep=deep, series_of=series_of)
+        results = self.infer(in_background(analysed, self._queue_depth, low_priority=True))
         if self.device.is_thread_safe:
-            results = in_background(results, max(2, self.model.spec.chunk))
+            results = in_background(results, lambda pending: self._queue_depth(pending[0]))
         # Weights from before the noise map keep the results that they had.
         has_map = space == "yuv420" and self.model.spec.noise == "map"
         steady = SteadyDetail() if has_map else None
@@ -162,6 +162,10 @@ class Engine:
                 for number, item in enumerate(frame.items, frame.number):
                     picture = finish(read(item), frame, after, space, self.strength, holds_brightness=holds_brightness)
                     yield Denoised(item, picture, number, noise=levels, change=change, maps=planes)
+
+    def _queue_depth(self, frame: AnalysedFrame[Item]) -> int:
+        """A whole call's frames, so that no stage waits for the network, as far as memory allows."""
+        return max(1, min(_MAX_QUEUED_SAMPLES // frame.packed.size, max(2, self.model.spec.chunk)))
 
     def denoise_pictures(self, pictures: Iterable[Picture], *, sigma: float | None = None) -> Iterator[Picture]:
         return (result.picture for result in self.denoise(pictures, lambda picture: picture, sigma=sigma))

@@ -24,15 +24,20 @@ def _lower_priority() -> None:
             os.nice(_NICENESS)
 
 
-def in_background(items: Iterable[Item], depth: int = 2, *, low_priority: bool = False) -> Generator[Item, None, None]:
+def in_background(
+    items: Iterable[Item], depth: int | Callable[[Item], int] = 2, *, low_priority: bool = False
+) -> Generator[Item, None, None]:
     """Iterate in a thread, at most `depth` items ahead. Its exceptions surface here; closing stops it.
 
+    `depth` may be a function of the latest item.
     A stage that `low_priority` fills the gaps that the others leave, and does not take a core from the slowest.
     """
-    ready: queue.Queue[tuple[bool, Any]] = queue.Queue(depth)
+    ready: queue.Queue[tuple[bool, Any]] = queue.Queue(1)
     stopped = threading.Event()
 
     def offer(is_item: bool, value: Any) -> bool:
+        if is_item:
+            ready.maxsize = depth(value) if callable(depth) else depth
         while not stopped.is_set():
             with suppress(queue.Full):
                 ready.put((is_item, value), timeout=0.05)

@@ -51,7 +51,7 @@ class Tiler:
     def __init__(self, model: Denoiser, device: Device, tile: int | None = None, notify: Notify = ignore) -> None:
         self.model, self.device, self.notify = model, device, notify
         self.tile = None if tile is None else max(1, tile // CELL[model.spec.space])
-        self.positions = device.budget() // (4 * model.spec.floats_per_position)
+        self.positions = device.budget() // (4 * model.floats_per_position)
 
     def __call__(self, clip: Clip, span: range, state: State | None, motion: int = 0) -> Result:
         """`motion` is how far, in positions, anything travels between the frames that one result depends on."""

@@ -171,6 +171,11 @@ class Denoiser(nn.Module):
         return False
 
     @property
+    def floats_per_position(self) -> int:
+        """That of `spec`, or fewer in the form in which it now runs."""
+        return self.spec.floats_per_position
+
+    @property
     def runs_natively(self) -> bool:
         """Whether its work is done by the native kernels, which have threads of their own."""
         return False

@@ -29,6 +29,7 @@ from vdenoise.nn.flips import Flip
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.whitening import soft_clip
 
+_NATIVE_FLOATS_PER_POSITION = 125
 _DEAD_RELU_WEIGHT = 0.2
 _TRANSPOSE = Flip(transposed=True)
 
@@ -93,6 +94,12 @@ class Swift(Denoiser):
     def runs_natively(self) -> bool:
         return self.int8 and self._native_step is not None
 
+    @property
+    def floats_per_position(self) -> int:
+        # The kernels' activations are bytes, but a run both ways holds many frames of floats whatever they are.
+        is_small = self.runs_natively and not self.config.both_ways
+        return _NATIVE_FLOATS_PER_POSITION if is_small else self.spec.floats_per_position
+
     def __getstate__(self) -> dict[str, object]:
         # The kernels' packed weights cannot be copied, and are quickly made again.
         return {name: value for name, value in self.__dict__.items() if name not in ("_int8_body", "_native_step")}
@@ -124,9 +131,11 @@ class Swift(Denoiser):
         )
         network = self.drafter or self
         network.int8 = self.int8
-        results = network._run(turned, range(len(clip) - span.start)).frames[::-1]
-        wanted = results[: len(span) + self.config.future]
-        return {t: [_TRANSPOSE.frames(frame, space)] for t, frame in enumerate(wanted, span.start)}
+        backwards = network._run(turned, range(len(clip) - span.start)).frames
+        # Each copy is let go as soon as it has served, since together they are most of the peak memory.
+        del turned
+        wanted = range(span.start, min(len(clip), span.stop + self.config.future))
+        return {t: [_TRANSPOSE.frames(backwards.pop(), space)] for t in wanted}
 
     def forward(self, clip: Clip, span: range, state: SwiftState | None = None) -> Result:
         if not self.config.both_ways:
