@@ -73,6 +73,8 @@ def test_tiles_agree_with_whole_frames(name, weights):
 @every_model
 def test_streaming_agrees_with_one_call_on_the_whole_clip(name, weights):
     noisy, sigma, runner = noisy_video(frames=14, size=(32, 64)).noisy, 20 / 255, engine(name, weights)
+    # The network alone is compared, so the engine must not hold its brightness.
+    runner.model.relights = True
     analysed = list(runner.analyse(noisy, lambda picture: picture, sigma))
 
     def tensor(array):
