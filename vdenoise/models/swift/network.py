@@ -132,8 +132,6 @@ class Swift(Denoiser):
         network = self.drafter or self
         network.int8 = self.int8
         backwards = network._run(turned, range(len(clip) - span.start)).frames
-        # Each copy is let go as soon as it has served, since together they are most of the peak memory.
-        del turned
         wanted = range(span.start, min(len(clip), span.stop + self.config.future))
         return {t: [_TRANSPOSE.frames(backwards.pop(), space)] for t in wanted}
 
