@@ -131,9 +131,9 @@ class Swift(Denoiser):
         )
         network = self.drafter or self
         network.int8 = self.int8
-        backwards = network._run(turned, range(len(clip) - span.start)).frames
-        wanted = range(span.start, min(len(clip), span.stop + self.config.future))
-        return {t: [_TRANSPOSE.frames(backwards.pop(), space)] for t in wanted}
+        results = network._run(turned, range(len(clip) - span.start)).frames[::-1]
+        wanted = results[: len(span) + self.config.future]
+        return {t: [_TRANSPOSE.frames(frame, space)] for t, frame in enumerate(wanted, span.start)}
 
     def forward(self, clip: Clip, span: range, state: SwiftState | None = None) -> Result:
         if not self.config.both_ways:
