@@ -91,6 +91,21 @@ def test_a_compact_patch_stops_more_readily_after_the_second_iteration_than_afte
         assert model(clip, range(1, 2)).maps["iterations"][0].mean() == iterations
 
 
+@pytest.mark.parametrize(("errors_inside", "stops_early"), [((0.2, 0.1, 0.05), False), ((0.1, 0.1, 0.1), True)])
+def test_calibration_counts_only_errors_inside_the_frame(errors_inside, stops_early):
+    model = find_weights("cascade", None).load()
+    clip = still_clip(torch.zeros(3, 1, 6, 48, 56), sigma=0)
+    grid, model.strictness = PatchGrid.over(clip.frames[1], 48, 0), [1, 1, 1]
+    refinements = []
+    for inside, beyond, variance in zip(errors_inside, (0, 0.5, 1), (3.0, 2.0, 1.0), strict=True):
+        patches = torch.full((2, 6, 48, 48), inside)
+        patches[1, ..., 8:] = beyond
+        refinements.append((grid, patches, torch.full((2, 1, 48, 48), variance)))
+    model.refinements = lambda *_: refinements
+    model.calibrate([TrainBatch(clip, clip, range(3))])
+    assert model.stored_exit_threshold() == (3 if stops_early else 2)
+
+
 def test_the_command_reports_iterations_and_writes_the_map(cli, tmp_path):
     source = make_video(tmp_path / "in.mp4", "-pix_fmt", "yuv420p", frames=3)
     common = ("run", source, tmp_path / "out.mp4", "--model", "cascade", "--json", "-y")

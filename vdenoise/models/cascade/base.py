@@ -140,9 +140,10 @@ class Cascade(Denoiser, Generic[Matched, Work]):
         for batch in batches:
             t = len(batch.clip) // 2
             grids, images, uncertainties = zip(*self.refinements(batch.clip, t), strict=True)
-            cores, target = grids[0].cores, grids[0].cut(batch.clean.frames[t])
-            errors.append(torch.stack([cores(image - target).square().mean(dim=(1, 2, 3)) for image in images]))
-            variances.append(torch.stack([cores(variance).mean(dim=(1, 2, 3)) for variance in uncertainties]))
+            grid, target = grids[0], batch.clean.frames[t]
+            # Beyond the frame, a patch repeats the edge's noise as streaks, which each iteration makes worse.
+            errors.append(torch.stack([grid.means((grid.join(image) - target).square()) for image in images]))
+            variances.append(torch.stack([grid.cores(variance).mean(dim=(1, 2, 3)) for variance in uncertainties]))
         error, variance = torch.stack(errors) + 1e-6, torch.stack(variances)  # clip, iteration, patch
         variance = variance * variance.new_tensor(self.strictness)[:, None]
         self.threshold.zero_()

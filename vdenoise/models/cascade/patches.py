@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 Record = TypeVar("Record")
 
@@ -62,6 +63,11 @@ class PatchGrid:
     def cores(self, patches: Tensor) -> Tensor:
         (top, left), (height, width) = self.border, self.core
         return patches[..., top : top + height, left : left + width]
+
+    def means(self, frame: Tensor) -> Tensor:
+        """The mean of `frame` over each patch's core, with zeros beyond the frame's edge."""
+        area = self.core[0] * self.core[1]
+        return avg_pool2d(frame, self.core, ceil_mode=True, divisor_override=area).mean(dim=1).flatten()
 
     def join(self, patches: Tensor) -> Tensor:
         """The inverse of `cut` without a shift."""
