@@ -15,6 +15,11 @@ from vdenoise.noise.stabilise import SensorNoise
 _BLOCK = 16
 _QUARTILE = 0.875
 """The lower quartile of a chi-squared variable with 64 degrees of freedom, over its mean."""
+_FEWEST_BLOCKS = 400
+"""With fewer, texture cannot be told from chance."""
+_MOST_LEAK = 0.8
+_LEAST_SHARE = 0.4
+"""Of the calmest blocks' variance. A fit that leaves less than this to the noise has gone wrong."""
 
 
 def _blocks(planes: Array, side: int) -> Array:
@@ -24,10 +29,20 @@ def _blocks(planes: Array, side: int) -> Array:
     return tiles.transpose(0, 1, 3, 2, 4).reshape(-1, side * side)
 
 
-def _diagonal_power(planes: Array, side: int) -> Array:
+def _corners(planes: Array) -> list[Array]:
     cells = planes[:, : planes.shape[1] // 2 * 2, : planes.shape[2] // 2 * 2]
-    diagonal = (cells[:, ::2, ::2] - cells[:, ::2, 1::2] - cells[:, 1::2, ::2] + cells[:, 1::2, 1::2]) / 2
-    return np.asarray(np.square(_blocks(diagonal, side // 2)).mean(axis=1))
+    return [cells[:, row::2, column::2] for row in (0, 1) for column in (0, 1)]
+
+
+def _diagonal_power(planes: Array, side: int) -> Array:
+    a, b, c, d = _corners(planes)
+    return np.asarray(_blocks(np.square(a - b - c + d) / 4, side // 2).mean(axis=1))
+
+
+def _straight_power(planes: Array, side: int) -> Array:
+    """Of horizontal and vertical detail. Noise has as much of it as of diagonal detail, and texture has more."""
+    a, b, c, d = _corners(planes)
+    return np.asarray(_blocks((np.square(a + b - c - d) + np.square(a - b + c - d)) / 8, side // 2).mean(axis=1))
 
 
 def estimate_sensor_noise(mosaics: list[Array]) -> SensorNoise:
@@ -58,16 +73,34 @@ def estimate_sensor_noise(mosaics: list[Array]) -> SensorNoise:
     # A bin's calmest blocks are also its darkest, so blocks are ranked against what the last fit expects of them.
     for _ in range(3):
         calm = [min(np.quantile(p[b] / expected[b], 0.25) for p in powers) * expected[b].mean() for b in bins]
-        shot, floor = _fit_line(brightness, np.array(calm) / _QUARTILE + 1e-12)
+        variance = np.array(calm) / _QUARTILE + 1e-12
+        shot, floor = _fit_line(brightness, variance, variance)
         expected = shot * means + floor + 1e-12
+    if len(order) >= _FEWEST_BLOCKS:
+        straight = np.concatenate([_straight_power(frame, side) for frame in frames])
+        plain_shot, plain_floor = _fit_without_texture(*(x[order] for x in (means, powers[0], straight, expected)))
+        if _LEAST_SHARE < np.median((plain_shot * means[order] + plain_floor) / expected[order]) < 1:
+            shot, floor = plain_shot, plain_floor
     return SensorNoise(shot, float(np.sqrt(floor)))
 
 
-def _fit_line(brightness: Array, variance: Array) -> tuple[float, float]:
-    """A slope and an intercept, neither negative. Errors are relative, so each point is weighed by its variance."""
-    design = np.stack([brightness, np.ones_like(brightness)], axis=1) / variance[:, None]
-    fit = np.linalg.lstsq(design, np.ones_like(variance))[0]
+def _fit_without_texture(means: Array, diagonal: Array, straight: Array, expected: Array) -> tuple[float, float]:
+    """In foliage no block is calm. But what texture leaks into diagonal power grows with the straight power."""
+    for _ in range(4):
+        calm = straight / expected <= np.median(straight / expected)
+        scale = np.maximum(expected, (expected + straight) / 2)[calm]
+        design = np.stack([straight, means, np.ones_like(means)], axis=1)[calm] / scale[:, None]
+        leak = np.clip(np.linalg.lstsq(design, diagonal[calm] / scale)[0][0], 0, _MOST_LEAK)
+        shot, floor = _fit_line(means[calm], (diagonal - leak * straight)[calm] / (1 - leak), scale)
+        expected = shot * means + floor + 1e-12
+    return shot, floor
+
+
+def _fit_line(brightness: Array, variance: Array, scale: Array) -> tuple[float, float]:
+    """A slope and an intercept, neither negative. Each point's error counts relative to its `scale`."""
+    design, wanted = np.stack([brightness, np.ones_like(brightness)], axis=1) / scale[:, None], variance / scale
+    fit = np.linalg.lstsq(design, wanted)[0]
     if fit.min() < 0:
         column = design[:, fit.argmax()]
-        fit = np.eye(2)[fit.argmax()] * column.sum() / np.square(column).sum()
+        fit = np.eye(2)[fit.argmax()] * max(column @ wanted, 0) / (column @ column + 1e-30)
     return float(fit[0]), float(fit[1])
