@@ -13,7 +13,7 @@ from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch, balanced_er
 from vdenoise.models.cascade.patches import PatchGrid, take_rows
 from vdenoise.models.parts import MethodConfig
 
-_TOLERATED_DB, _TOLERANT_SHARE = 0.04, 0.9
+_TOLERATED_DB, _TOLERANT_SHARE = 0.05, 0.9
 _LIKELIHOOD_WEIGHT = 0.25
 
 Matched = TypeVar("Matched")
