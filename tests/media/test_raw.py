@@ -164,7 +164,8 @@ def test_the_exif_exposure_data_is_kept(run, tmp_path):
 
 
 def test_a_frame_that_comes_near_white_develops_no_brighter(run, tmp_path):
-    ramp = np.tile(np.linspace(400, 3000, 96), (64, 1))
+    # A smaller frame has too few blocks to tell shot noise from read noise.
+    ramp = np.tile(np.linspace(400, 3000, 192), (128, 1))
     samples = (ramp + np.random.default_rng(0).normal(0, 1, ramp.shape) * 3 * np.sqrt(ramp - 250)).astype("u2")
     run(source := camera_dng(tmp_path / "in.dng", samples), tmp_path / "out.dng")
     before, after = (
