@@ -69,7 +69,7 @@ def versions() -> dict[str, str]:
 
 
 def cpu_path() -> dict[str, str]:
-    """The native kernels in use, torch's instructions, and the precision of `swift` and of the other models."""
+    """The native kernels in use, torch's instructions, and the precision of `swift` and of other work."""
     cpu, loaded = Device.choose("cpu"), kernels()
     return {
         "kernels": loaded.instructions if loaded else "none",

@@ -49,8 +49,9 @@ def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
 
     assert run().json["precision"] == run("--precision", "int8").json["precision"] == "int8"
     assert run("--precision", "float32").json["precision"] == "float32"
-    assert run("--model", "fastdvdnet").json["precision"] != "int8"
-    assert "not for these fastdvdnet weights" in run("--model", "fastdvdnet", "--precision", "int8").err
+    assert run("--model", "fastdvdnet").json["precision"] == "int8"
+    assert run("--weights", "white").json["precision"] != "int8"
+    assert "not for these swift weights" in run("--weights", "white", "--precision", "int8").err
 
 
 def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):

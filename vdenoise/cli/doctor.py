@@ -58,7 +58,7 @@ def _print(report: dict[str, Any]) -> None:
         *report["versions"].items(),
         *((f"device {name}", description) for name, description in report["devices"].items()),
         ("device in use", report["device"]),
-        ("CPU path", f"native kernels: {cpu['kernels']}; swift in {cpu['swift']}, other models in {cpu['others']}"),
+        ("CPU path", f"native kernels: {cpu['kernels']}; swift in {cpu['swift']}, floating point in {cpu['others']}"),
         ("encoders that open", ", ".join(name for name, opens in encoders.items() if opens)),
         ("encoders that do not", ", ".join(name for name, opens in encoders.items() if not opens)),
     ]

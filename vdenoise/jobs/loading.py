@@ -60,7 +60,8 @@ def make_engine(
     if not options.mf2f:
         model.fold()
         model.int8 = device.int8 and model.has_int8_form
-        if device.where.type == "cpu" and model.has_int8_form and are_missing() and is_first_time("slow-path"):
+        wants_kernels = device.where.type == "cpu" and isinstance(model, Swift) and model.has_int8_form
+        if wants_kernels and are_missing() and is_first_time("slow-path"):
             notify(SLOW_PATH)
     if options.precision == "int8" and not model.int8:
         what = "--mf2f" if options.mf2f else f"these {model.name} weights"

@@ -53,6 +53,8 @@ class Spec:
     """Whether a result depends on frames before `past`, through the state."""
     chunk: int = 1
     """Frames to denoise in one call."""
+    costly_future: bool = False
+    """Whether to train on a later frame costs about as much as to train on one that is denoised."""
     flow: FlowQuality | None = None
     """The DIS flow that it wants, if any."""
     prepares: Literal["nothing", "a little", "half"] = "nothing"

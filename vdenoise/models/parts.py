@@ -16,6 +16,8 @@ class MethodConfig:
     """Which of `PARTS` to take out, for an ablation."""
     generation: int = field(default=1, kw_only=True)
     """1 is the network of 0.1.0, where that differs from today's."""
+    integer: bool = field(default=False, kw_only=True)
+    """Store the range of every activation of a compact form's restorers, so that they can run in 8-bit integers."""
 
     def __post_init__(self) -> None:
         for part in self.without:

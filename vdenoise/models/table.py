@@ -70,7 +70,7 @@ MODELS = {
     "swift": Architecture(swift_config.CONFIGS, Swift),
     "stbn": Architecture(
         {
-            "compact": StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), generation=2),
+            "compact": StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), generation=2, integer=True),
             **stbn_paper.CONFIGS,
             RELEASED_COMPACT: StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 1, 1, 2)),
         },
@@ -81,7 +81,7 @@ MODELS = {
     ),
     "fastdvdnet": Architecture(
         {
-            "compact": FastDvdConfig(compact=True, per_frame=24, generation=2),
+            "compact": FastDvdConfig(compact=True, per_frame=24, generation=2, integer=True),
             "paper": FastDvdConfig(),
             RELEASED_COMPACT: FastDvdConfig(compact=True, per_frame=16, widths=(24, 32, 48)),
         },
@@ -104,7 +104,7 @@ MODELS = {
     ),
     "ivdnet": Architecture(
         {
-            "compact": IvdConfig(compact=True, couplings=2, growth=8, kernels=(3, 1, 3), generation=2),
+            "compact": IvdConfig(compact=True, couplings=2, growth=8, kernels=(3, 1, 3), generation=2, integer=True),
             "paper": IvdConfig(generation=2),
             RELEASED_COMPACT: IvdConfig(compact=True, growth=8, kernels=(3, 3, 1, 1, 1), refiner_width=8),
         },
@@ -116,7 +116,7 @@ MODELS = {
     ),
     "ncfl": Architecture(
         {
-            "compact": NcflConfig(compact=True, features=8, attention=(24,), code_width=32, generation=2),
+            "compact": NcflConfig(compact=True, features=8, attention=(24,), code_width=32, generation=2, integer=True),
             "compact-weather": replace(_RELEASED_NCFL, weather=True),
             "paper": NcflConfig(),
             "paper-large": NcflConfig(restorers=2),

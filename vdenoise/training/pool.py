@@ -101,10 +101,8 @@ class Pool(Dataset[Batch]):
         """How many frames to take, and which to score. Context is often left out, as at the ends of a scene."""
         frames = min(frames, available)
         before = 0 if self.spec.recurrent or rng.random() < _SCENE_END_SHARE else self.spec.past
-        # Later frames are worth taking only where they cost less than scored ones.
-        scores_all = self.spec.chunk > 1 and self.spec.prepares == "nothing"
         end_share = _RECURRENT_SCENE_END_SHARE if self.spec.recurrent else _SCENE_END_SHARE
-        after = 0 if scores_all or rng.random() < end_share else self.spec.future
+        after = 0 if self.spec.costly_future or rng.random() < end_share else self.spec.future
         before = min(before, available - frames)
         return min(available, before + frames + after), range(before, before + frames)
 

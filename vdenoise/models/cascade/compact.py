@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Spec, TrainBatch
+from vdenoise.models.base import Clip, Result, Spec, TrainBatch
 from vdenoise.models.cascade.base import Cascade, CascadeConfig, iteration_loss
 from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.fusion.agreement import CONTEXT, EVIDENCE, Agreement, context, evidence
@@ -67,6 +67,7 @@ class CompactCascade(Cascade[Patches, Patches]):
             multiple=MULTIPLE,
             margin=config.core,
             floats_per_position=300,
+            chunk=4,
             flow="quick",
             patch_grid=config.core,
             uncertainty=True,
@@ -78,12 +79,21 @@ class CompactCascade(Cascade[Patches, Patches]):
         self.uncertainty = _small_network(3 + features + CONTEXT, config.inner)
         self.strictness[:2] = (_FIRST_STRICTNESS, _SECOND_STRICTNESS)[: config.iterations]
 
+    def forward(self, clip: Clip, span: range, state: None = None) -> Result:
+        return super().forward(replace(clip, prepared=self.prepare(clip, span)), span)
+
+    @torch.no_grad()
+    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
+        """The frames of `span` and their neighbours, pre-denoised."""
+        needed = {clip.mirrored(t) for t in range(span.start - 1, span.stop + 1)}
+        views = ((t, FrameView(clip.frames[t], clip.noise[t])) for t in needed)
+        return {t: [self.pre(view, Fused.nothing(view))[0]] for t, view in views}
+
     def match_patches(self, clip: Clip, t: int) -> tuple[PatchGrid, Patches, Tensor]:
         frame, others = clip.frames[t], [clip.mirrored(t - 1), clip.mirrored(t + 1)]
         grid = PatchGrid.over(frame, self.config.core, self.config.border)
-        with torch.no_grad():
-            views = {index: FrameView(clip.frames[index], clip.noise[index]) for index in {t, *others}}
-            clean = {index: self.pre(view, Fused.nothing(view))[0] for index, view in views.items()}
+        prepared = clip.prepared or self.prepare(clip, range(t, t + 1))
+        clean = {index: prepared[index][0] for index in (t, *others)}
         lumas = {index: _luma(image) for index, image in clean.items()}
         shifts, flows = zip(*(self._matched(grid, lumas[t], lumas[o], clip.flow(t, o)) for o in others), strict=True)
         noisy = grid.cut(frame)

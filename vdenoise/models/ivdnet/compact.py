@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, TrainBatch
+from vdenoise.models.base import Clip, Result, Spec, TrainBatch
 from vdenoise.models.fusion.agreement import CONTEXT, EVIDENCE, context, evidence, shares
-from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, RestoringDenoiser, restorer_rate
 from vdenoise.models.ivdnet.base import noise_latent, paper_error
 from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import NEIGHBOURS, DenseBlock, lstm_step
@@ -69,7 +69,7 @@ class GatedCoupling(nn.Module):
         return common - self.gathered(noise, condition, present).merged, noise
 
 
-class CompactIvdNet(Denoiser):
+class CompactIvdNet(RestoringDenoiser):
     name = "ivdnet"
     config: IvdConfig
 
@@ -80,11 +80,13 @@ class CompactIvdNet(Denoiser):
         )
         biases = [0.0] + [_LATER_GATE_BIAS] * (config.couplings - 1)
         self.couplings = nn.ModuleList(GatedCoupling(config, bias) for bias in biases)
-        self.restorer = Restorer()
+        self.restorer = Restorer(integer=config.integer)
 
     def forward(self, clip: Clip, span: range, state: None = None) -> Result:
         views = {t: FrameView(clip.frames[t], clip.noise[t]) for t in span}
-        return Result([self.restorer(view, self._round_trip(clip, t, view))[0] for t, view in views.items()])
+        return Result(
+            [self.restorer(view, self._round_trip(clip, t, view), int8=self.int8)[0] for t, view in views.items()]
+        )
 
     def _round_trip(self, clip: Clip, t: int, view: FrameView) -> Fused:
         """Forwards through the couplings, and backwards with the noise's latent replaced. Five frames are averaged."""

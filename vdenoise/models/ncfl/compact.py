@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Result, Spec, State, TrainBatch, balanced_error
 from vdenoise.models.fusion.agreement import Agreement
-from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, RestoringDenoiser, restorer_rate
 from vdenoise.models.ncfl.base import FIRST_STAGE, paper_error
 from vdenoise.models.ncfl.blocks import Quantiser
 from vdenoise.models.ncfl.config import NcflConfig
@@ -74,7 +74,7 @@ class BlockCompression(nn.Module):
         return detail, soft_clip(decoded[:, PLANES:], 1), bits / detail[:, 0].numel()
 
 
-class CompactNcfl(Denoiser):
+class CompactNcfl(RestoringDenoiser):
     name = "ncfl"
     config: NcflConfig
 
@@ -90,7 +90,7 @@ class CompactNcfl(Denoiser):
             recurrent=True,
             flow="quick",
         )
-        self.restorer = Restorer()
+        self.restorer = Restorer(integer=config.integer)
         self.compression = BlockCompression(config, self.restorer.features)
         self.attention = Agreement(1, config.attention[0], hints=self.restorer.features)
 
@@ -105,7 +105,7 @@ class CompactNcfl(Denoiser):
                 fused = self._refined(view, state, clip.to_previous[t - 1], [] if bits is None else bits)
             else:
                 fused = Fused.nothing(view)
-            state = CarriedFeatures(*self.restorer(view, fused))
+            state = CarriedFeatures(*self.restorer(view, fused, int8=self.int8))
             frames.append(state.picture)
         return Result(frames, state)
 

@@ -45,6 +45,7 @@ class PaperNcfl(Ncfl):
             floats_per_position=config.floats_per_position,
             recurrent=True,
             chunk=8 if config.bidirectional else 1,
+            costly_future=config.bidirectional,
         )
         self.spynet, self.refiner = SpyNet(), MotionRefiner(64)
         self.onward = PaperPropagation(config)

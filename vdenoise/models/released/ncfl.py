@@ -57,6 +57,7 @@ class ReleasedNcfl(Ncfl):
             floats_per_position=config.floats_per_position,
             recurrent=True,
             chunk=8 if config.bidirectional else 1,
+            costly_future=config.bidirectional,
             flow="quick",
         )
         self.spynet, self.refiner = SpyNet(compact=True), MotionRefiner(8)

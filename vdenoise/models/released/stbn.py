@@ -35,6 +35,7 @@ class ReleasedStbn(Stbn):
             floats_per_position=1000 + 20 * config.width,
             recurrent=True,
             chunk=8,
+            costly_future=True,
             flow="quick",
             blind_spot=True,
         )

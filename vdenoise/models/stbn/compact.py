@@ -7,14 +7,14 @@ gives the paper's prior of a cell. Noise that neighbours share passes a blind sp
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Result, Spec, State, TrainBatch, balanced_error
 from vdenoise.models.fusion.agreement import shares
-from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, RestoringDenoiser, restorer_rate
 from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.neighbourhood import SIDES, blind_mean, compress, shifted
@@ -37,8 +37,7 @@ class Propagated(State):
     hidden: Tensor
 
 
-@dataclass(frozen=True)
-class _Side:
+class _Side(NamedTuple):
     """What one direction knows of a frame without its own cells."""
 
     hidden: Tensor
@@ -48,7 +47,7 @@ class _Side:
     """This alone is not blind, and the prior never sees it."""
 
 
-class CompactStbn(Denoiser):
+class CompactStbn(RestoringDenoiser):
     name = "stbn"
     config: StbnConfig
 
@@ -63,7 +62,9 @@ class CompactStbn(Denoiser):
             floats_per_position=600 + 20 * config.width,
             recurrent=True,
             chunk=8,
+            costly_future=True,
             flow="quick",
+            prepares="half",
             blind_spot=True,
         )
         width, (cell_units, merge_units, srfe_units, head_units) = config.width, config.units
@@ -73,7 +74,7 @@ class CompactStbn(Denoiser):
         )
         self.merge = Projection(2 * width, width + 1, merge_units)
         self.srfe = Srfe(width, config.srfe_width, srfe_units)
-        self.restorer = Restorer()
+        self.restorer = Restorer(integer=config.integer)
         # The prior's residual, spread and two gates; then the restorer's two gates, and its features.
         self.outputs = [PLANES, PLANES, 2, 2, self.restorer.features]
         self.head = Projection(width, sum(self.outputs), head_units)
@@ -87,16 +88,23 @@ class CompactStbn(Denoiser):
         self, clip: Clip, span: range, state: Propagated | None = None
     ) -> tuple[list[tuple[FrameView, PixelPrior, Fused]], Propagated | None]:
         """For each frame of `span`: the blind prior, and what the restorer is to be given."""
-        views = {t: FrameView(clip.frames[t], clip.noise[t]) for t in range(span.start, len(clip))}
-        later: dict[int, _Side] = {}
-        backward = None
-        for t in reversed(views):
-            later[t], backward = self._step(self.backward_rnn, views[t], backward, clip.to_next[t : t + 1])
+        later = clip.prepared or self.prepare(clip, span)
         predictions = []
         for t in span:
-            earlier, state = self._step(self.forward_rnn, views[t], state, clip.to_previous[t - 1 : t])
-            predictions.append((views[t], *self._predicted(views[t], [earlier, later.pop(t)])))
+            view = FrameView(clip.frames[t], clip.noise[t])
+            earlier, state = self._step(self.forward_rnn, view, state, clip.to_previous[t - 1 : t])
+            predictions.append((view, *self._predicted(view, [earlier, _Side(*later[t])])))
         return predictions, state
+
+    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
+        """The backward direction: for each frame of `span`, the fields of its `_Side`."""
+        later, state = {}, None
+        for t in reversed(range(span.start, len(clip))):
+            view = FrameView(clip.frames[t], clip.noise[t])
+            side, state = self._step(self.backward_rnn, view, state, clip.to_next[t : t + 1])
+            if t in span:
+                later[t] = [field for field in side if field is not None]
+        return later
 
     def _step(
         self, cell: BlindCell, view: FrameView, state: Propagated | None, flows: list[Tensor]
@@ -145,7 +153,7 @@ class CompactStbn(Denoiser):
     def _restored(self, view: FrameView, prior: PixelPrior, fused: Fused) -> Tensor:
         if not self.config.has("restorer"):
             return prior.posterior(view.frame)
-        result: Tensor = self.restorer(view, fused)[0]
+        result: Tensor = self.restorer(view, fused, int8=self.int8)[0]
         return result
 
     def loss(self, batch: TrainBatch) -> Tensor:

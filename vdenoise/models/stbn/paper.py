@@ -38,6 +38,7 @@ class PaperStbn(Stbn):
             floats_per_position=120 + 20 * config.width,
             recurrent=True,
             chunk=8,
+            costly_future=True,
             blind_spot=True,
         )
         outputs = CHANNELS[config.space] + (_COVARIANCE_FACTORS if config.likelihood else 0)

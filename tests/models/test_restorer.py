@@ -1,0 +1,59 @@
+import copy
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.support.clips import noisy_video
+from tests.support.models import CPU, random_clip, still_clip
+from tests.support.reading import mean_psnr
+from vdenoise.engine.stream import Engine
+from vdenoise.models.base import TrainBatch
+from vdenoise.models.table import build
+from vdenoise.nn.int8 import cpu_has_int8_kernels
+from vdenoise.weights.store import find_weights
+
+METHODS = ["stbn", "fastdvdnet", "ivdnet", "ncfl"]
+needs_int8 = pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has no 8-bit kernels")
+
+
+@needs_int8
+@pytest.mark.parametrize("name", METHODS)
+def test_integers_denoise_as_well_as_floats(name):
+    video, results = noisy_video(), []
+    for int8 in (False, True):
+        model = find_weights(name, None).load()
+        model.int8 = int8 and model.has_int8_form
+        results.append(list(Engine(model, CPU).denoise_pictures(video.noisy)))
+    assert 50 < mean_psnr(*results) < 90
+    assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.1
+
+
+@needs_int8
+@pytest.mark.parametrize("name", METHODS)
+def test_only_calibrated_weights_have_an_integer_form(name):
+    model, clip = build(name).eval(), still_clip(0.5 + 0.05 * torch.randn(3, 1, 6, 16, 16))
+    assert not model.has_int8_form
+    model.calibrate([TrainBatch(clip, clip, range(3))])
+    assert model.has_int8_form
+
+
+@needs_int8
+def test_a_model_that_has_run_in_integers_can_be_copied():
+    model = find_weights("ncfl", None).load()
+    model.int8, clip = True, random_clip(model, 2, 16)
+    with torch.no_grad():
+        result = model(clip, range(2)).frames[1]
+        assert torch.equal(copy.deepcopy(model)(clip, range(2)).frames[1], result)
+
+
+@pytest.mark.parametrize("name", ["stbn", "fastdvdnet"])
+@torch.no_grad()
+def test_work_done_early_is_used_and_changes_nothing(name):
+    model = find_weights(name, None).load()
+    clip, span = still_clip(0.5 + 0.05 * torch.randn(6, 1, 6, 16, 16)), range(2, 4)
+    prepared = model.prepare(clip, span)
+    spoiled = {t: [torch.zeros_like(tensor) for tensor in tensors] for t, tensors in prepared.items()}
+    plain, early, wrong = (torch.stack(model(replace(clip, prepared=p), span).frames) for p in ({}, prepared, spoiled))
+    assert torch.equal(early, plain)
+    assert not torch.allclose(wrong, plain, atol=1e-4)
