@@ -16,15 +16,26 @@ from vdenoise.data.synthetic_noise import camera, gaussian
 from vdenoise.weights import checkpoint
 
 
-def unseen(clips: Clips, folder: Path) -> None:
-    """MF2F on 31 frames from the middle of each clip, under noise that the default was not trained on."""
-    for (name, whole), noise in product(clips.items(), ("columns:12", "impulse:2")):
+def _mf2f_gains(clips: Clips, *noises: str) -> None:
+    """On 31 frames from the middle of each clip. Adapted weights run in floating point here, so the bundled ones do."""
+    for (name, whole), noise in product(clips.items(), noises):
         clip = np.stack(there_and_back(centre(whole, 288, 512), 31))
         pair = degradation(noise)(clip, np.random.default_rng(0))
         ways = {"before": engine(), "offline": adapted(pair.noisy, Plan()), "online": engine(mf2f=True)}
+        ways["before"].model.int8 = False
         scores = {way: mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) for way, runner in ways.items()}
         scores = {"input": mean_psnr(pair.noisy, pair.clean)} | scores
         report(f"{name}, {noise}", ", ".join(f"{way} {psnr:.2f}" for way, psnr in scores.items()))
+
+
+def unseen(clips: Clips, folder: Path) -> None:
+    """MF2F under noise that the default was not trained on."""
+    _mf2f_gains(clips, "columns:12", "impulse:2")
+
+
+def familiar(clips: Clips, folder: Path) -> None:
+    """MF2F where it has little to gain, and must do no harm."""
+    _mf2f_gains(clips, "camera", "compressed")
 
 
 def sigma(clips: Clips, folder: Path) -> None:
@@ -69,4 +80,4 @@ def cost(clips: Clips, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(unseen, sigma, ramp, blind_spot, cost)
+    main(unseen, familiar, sigma, ramp, blind_spot, cost)

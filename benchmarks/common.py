@@ -13,8 +13,9 @@ from typing import Any
 
 from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.data.collection import find_clip_pairs
+from vdenoise.engine.device import Device
 from vdenoise.engine.stream import Engine
-from vdenoise.jobs.loading import make_engine
+from vdenoise.jobs.loading import choose_weights, load_model, make_engine
 from vdenoise.jobs.options import Options
 from vdenoise.media.picture import Array, Picture
 from vdenoise.process import tune_memory
@@ -50,8 +51,9 @@ def engine(**options: Any) -> Engine:
 
 
 def adapted(noisy: list[Picture], plan: Plan, sigma: float | None = None, **options: Any) -> Engine:
-    """An engine of these `options`, after offline adaptation to `noisy`."""
-    runner = engine(**options)
+    """An engine of these `options`, after offline adaptation to `noisy`. As in `finetune`, nothing is folded."""
+    settings = Options(**options)
+    runner = Engine(load_model(choose_weights(settings), settings), Device.choose())
     frames = list(runner.analyse(noisy, lambda picture: picture, sigma))
     adapt(runner.model, runner.device, plan, frames=len(frames), read=lambda run: frames[run.start : run.stop])
     return runner
