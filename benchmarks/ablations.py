@@ -39,6 +39,7 @@ def _compare(name: str, parts: tuple[str, ...], pairs: list[Degraded]) -> None:
         return float(np.mean([mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) for pair in pairs]))
 
     whole = engine(model=name)
+    whole.model.int8 = False  # The ranges of its integers are those of the whole network.
     report(name, f"{(best := score(whole)):.2f} dB")
     for part in parts:
         report(f"{name} without {part}", f"{score(Engine(ablated(whole.model, part), whole.device)) - best:+.2f} dB")
