@@ -1,4 +1,5 @@
 import shlex
+from itertools import chain, repeat
 from dataclasses import replace
 
 import cv2
@@ -144,6 +145,24 @@ def test_online_adapts_to_noise_that_begins_part_way(tmp_path):
         for part in (np.s_[:6], np.s_[28:])
     ]
     assert gains[0] > -0.1 and gains[1] > 1
+
+
+@pytest.mark.parametrize(("first_fall", "is_used"), [(7, False), (30, True)])
+def test_online_needs_more_evidence_to_switch_than_to_stay(monkeypatch, first_fall, is_used):
+    """Over two stacks, a fall of 7 is four standard errors."""
+    falls = chain([first_fall], repeat(7))
+
+    def measure(self, model, examples):
+        losses = np.full((16, 2), 100.0)
+        return losses if model is self.start else losses - next(falls) + np.tile([[10], [-10]], (8, 1))
+
+    monkeypatch.setattr(Mf2f, "measure", measure)
+    monkeypatch.setattr(Mf2f, "step", lambda *_: None)
+    model = find_weights(None, "fast").load()
+    adapter = online.OnlineMf2f(model, CPU, "weights", "dis")
+    noisy = synthetic_noise.gaussian(scene(frames=16, size=(48, 64)), 0.04, np.random.default_rng(0))
+    list(adapter.follow(Engine(model, CPU).analyse(rgb_pictures(noisy), lambda picture: picture)))
+    assert adapter.is_adapted == is_used
 
 
 def test_online_resumes_with_what_it_had_learned(tmp_path, monkeypatch):

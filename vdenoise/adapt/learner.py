@@ -15,11 +15,14 @@ from vdenoise.engine.device import Device
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
 
+STANDARD_ERRORS = 3.0
 
-def really_fell(before: Array, after: Array, least_fall: float = 0.0) -> bool:
+
+def really_fell(before: Array, after: Array, least_fall: float = 0.0, standard_errors: float = STANDARD_ERRORS) -> bool:
     """Whether losses, example by example, fell by the share `least_fall` and by more than chance would give."""
     gains = before - after
-    return bool(gains.mean() > max(least_fall * np.abs(before).mean(), 3 * gains.std() / np.sqrt(len(gains))))
+    chance = standard_errors * gains.std() / np.sqrt(len(gains))
+    return bool(gains.mean() > max(least_fall * np.abs(before).mean(), chance))
 
 
 def in_groups(examples: Sequence[Example]) -> list[Sequence[Example]]:
@@ -42,9 +45,9 @@ class Learner:
         """A row for each example: the held-out measure, then whatever else `is_better` needs."""
         raise NotImplementedError
 
-    def is_better(self, before: Array, after: Array) -> bool:
+    def is_better(self, before: Array, after: Array, standard_errors: float = STANDARD_ERRORS) -> bool:
         """The verdict on two results of `measure`."""
-        return really_fell(before[:, 0], after[:, 0])
+        return really_fell(before[:, 0], after[:, 0], standard_errors=standard_errors)
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
         raise NotImplementedError

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.adapt.examples import Example, batch_of
-from vdenoise.adapt.learner import Learner, in_groups, really_fell
+from vdenoise.adapt.learner import STANDARD_ERRORS, Learner, in_groups, really_fell
 from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.engine.device import Device
 from vdenoise.media.picture import Array
@@ -130,13 +130,13 @@ class Mf2f(Learner):
         self.flat_limit = float(rough.quantile(_FLAT_SHARE)) if len(rough) else 0.0
         return super().measure(model, examples)
 
-    def is_better(self, before: Array, after: Array) -> bool:
+    def is_better(self, before: Array, after: Array, standard_errors: float = STANDARD_ERRORS) -> bool:
         """Foliage and water flicker just as noise does, so new weights must also gain where the picture is flat."""
         (whole, flat), (new_whole, new_flat) = before.T, after.T
-        if not really_fell(whole, new_whole, _MIN_FALL):
+        if not really_fell(whole, new_whole, _MIN_FALL, standard_errors):
             return False
-        is_clear = not self.tunes_weights or really_fell(whole, new_whole, _CLEAR_FALL)
-        return is_clear or really_fell(flat, new_flat, _MIN_FLAT_FALL)
+        is_clear = not self.tunes_weights or really_fell(whole, new_whole, _CLEAR_FALL, standard_errors)
+        return is_clear or really_fell(flat, new_flat, _MIN_FLAT_FALL, standard_errors)
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         """The squared error against the target, plus a charge for lasting blur; and the error in flat places."""

@@ -15,6 +15,7 @@ import numpy as np
 from vdenoise.adapt import frozen
 from vdenoise.adapt.adapter import OnlineAdapter
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
+from vdenoise.adapt.learner import STANDARD_ERRORS
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.engine.analysis import AnalysedFrame, Item
 from vdenoise.engine.device import Device
@@ -29,6 +30,8 @@ _RATE_SHARE = 0.6
 """Of the offline learning rate."""
 _REMEMBERED, _TESTS = 6, 2
 _FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
+_STANDARD_ERRORS_TO_SWITCH = 5.0
+"""The student is tested at every frame, on crops that overlap, so now and then it passes the usual test by chance."""
 
 
 class OnlineMf2f(OnlineAdapter):
@@ -82,7 +85,8 @@ class OnlineMf2f(OnlineAdapter):
             test = examples[:_TEST_CROPS]
             self.tests.append((learner.measure(learner.start, test), learner.measure(learner.model, test)))
             before, after = (np.concatenate(losses) for losses in zip(*self.tests, strict=True))
-            self.is_adapted = learner.is_better(before, after)
+            standard_errors = STANDARD_ERRORS if self.is_adapted else _STANDARD_ERRORS_TO_SWITCH
+            self.is_adapted = learner.is_better(before, after, standard_errors)
             chosen = learner.model if self.is_adapted else learner.start
             self.model.tuned_noise = copy.deepcopy(chosen.tuned_noise)
             self.model.load_state_dict(chosen.state_dict())
