@@ -26,7 +26,8 @@ def test_integers_denoise_as_well_as_floats(name):
         model.int8 = int8 and model.has_int8_form
         results.append(list(Engine(model, CPU).denoise_pictures(video.noisy)))
     assert 50 < mean_psnr(*results) < 90
-    assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.1
+    # Without VNNI the weights have only seven bits, and cost these small frames about 0.1 dB.
+    assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.15
 
 
 @needs_int8

@@ -93,7 +93,9 @@ MODELS = {
     ),
     "cascade": Architecture(
         {
-            "compact": CascadeConfig(compact=True, iterations=3, core=48, search=32, width=24, inner=16, generation=2),
+            "compact": CascadeConfig(
+                compact=True, iterations=3, core=48, border=4, search=32, width=24, inner=16, generation=2
+            ),
             "paper": CascadeConfig(generation=2),
             RELEASED_COMPACT: _RELEASED_CASCADE,
         },

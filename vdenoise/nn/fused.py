@@ -45,8 +45,9 @@ class Conv(nn.Conv2d):
 
     def forward(self, x: Tensor, plus: Tensor | None = None, leak: float | None = None) -> Tensor:
         """conv(x) + `plus`, then a ReLU with the slope `leak` below zero, if one is given."""
-        has_extras = plus is not None or leak is not None
-        if has_extras and x.is_cpu and not torch.is_grad_enabled() and _can_fuse(working_type(x)):
+        # On one thread, torch would give a 1x1 convolution to a slower kernel of its own.
+        gains = plus is not None or leak is not None or self.kernel_size == (1, 1)
+        if gains and x.is_cpu and not torch.is_grad_enabled() and _can_fuse(working_type(x)):
             return self.fused(x, plus, leak)
         out = super().forward(x)
         return _activated(out if plus is None else out.add_(plus), leak)

@@ -36,6 +36,9 @@ def channels_last(*parts: Tensor) -> Tensor:
     """Concatenate into the layout and the type in which convolutions are fastest."""
     cast = [part.to(working_type(parts[0])) for part in parts]
     joined = torch.cat(cast, dim=1) if len(cast) > 1 else cast[0]
+    if suits_opencv(joined) and joined.is_contiguous():
+        pixels = cv2.transpose(joined[0].flatten(1).numpy())
+        return torch.from_numpy(pixels).view(1, *joined.shape[2:], -1).permute(0, 3, 1, 2)
     return joined.contiguous(memory_format=torch.channels_last)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vdenoise.nn.fused import Conv
 from vdenoise.nn.layers import channels_last, conv
 
 
@@ -27,12 +28,27 @@ class MaskedConv(nn.Conv2d):
         return functional.conv2d(input, self.weight * self.mask, self.bias, padding=1)
 
 
+class Series(nn.Sequential):
+    """Layers in series. A convolution and the ReLU after it take one pass over memory."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        layers = list(self)
+        while layers:
+            layer = layers.pop(0)
+            if isinstance(layer, Conv) and layers and isinstance(layers[0], nn.ReLU):
+                x = layer(x, leak=0.0)
+                layers.pop(0)
+            else:
+                x = layer(x)
+        return x
+
+
 class Body(nn.Module):
     """Layers in series, with a skip around them if `residual`."""
 
     def __init__(self, *layers: nn.Module, residual: bool = True) -> None:
         super().__init__()
-        self.body, self.residual = nn.Sequential(*layers), residual
+        self.body, self.residual = Series(*layers), residual
 
     def forward(self, x: Tensor) -> Tensor:
         out: Tensor = self.body(x)
@@ -56,15 +72,15 @@ class BlindCell(nn.Module):
 
     def __init__(self, inputs: int, width: int, units: int, hints: int = 0) -> None:
         super().__init__()
-        self.head = nn.Sequential(*_pointwise(inputs, width))
+        self.head = Series(*_pointwise(inputs, width))
         mixing = [
             *_pointwise(width, width),
             *_pointwise(width, width),
             *_units(width, units),
             *_pointwise(width, width),
         ]
-        self.branch1 = Body(MaskedConv(width), nn.ReLU(), *mixing, residual=False)
-        self.tail = nn.Sequential(
+        self.branch1 = Body(MaskedConv(width), nn.ReLU(inplace=True), *mixing, residual=False)
+        self.tail = Series(
             *_pointwise(width, width // 2), *_pointwise(width // 2, width // 2), conv(width // 2, width, 1)
         )
         if hints:
@@ -73,9 +89,9 @@ class BlindCell(nn.Module):
     def forward(self, x: Tensor, hints: Tensor | None = None) -> Tensor:
         x = self.branch1.body[0](self.head(x))
         early, late = (0, 0) if hints is None else self.hint(hints).chunk(2, dim=1)
-        blind = x + early
-        out: Tensor = self.tail(self.branch1.body[1:](blind))
-        return out if hints is None else out + late + functional.relu(blind)
+        blind = self.branch1.body[1](x.add_(early))
+        out: Tensor = self.tail(self.branch1.body[2:](blind))
+        return out if hints is None else out.add_(late).add_(blind)
 
 
 class Projection(nn.Module):
@@ -100,9 +116,11 @@ def patch_unshuffle(x: Tensor) -> Tensor:
 
 
 def patch_shuffle(x: Tensor) -> Tensor:
+    """The inverse. It stays in the channels-last layout, where it is many times faster."""
     batch, channels, height, width = x.shape
-    tiles = x.reshape(batch, channels // 4, 2, 2, height // 2, 2, width // 2, 2)
-    return tiles.permute(0, 1, 4, 2, 5, 6, 3, 7).reshape(batch, channels // 4, 2 * height, 2 * width)
+    tiles = x.permute(0, 2, 3, 1).reshape(batch, height // 2, 2, width // 2, 2, channels // 4, 2, 2)
+    pixels = tiles.permute(0, 1, 6, 2, 3, 7, 4, 5).reshape(batch, 2 * height, 2 * width, channels // 4)
+    return pixels.permute(0, 3, 1, 2)
 
 
 class _GroupedUnit(nn.Module):
@@ -126,4 +144,4 @@ class Srfe(nn.Module):
 
     def forward(self, forward: Tensor, backward: Tensor) -> Tensor:
         x = channels_last(patch_unshuffle(forward), patch_unshuffle(backward))
-        return channels_last(patch_shuffle(self.tailConv(self.body(self.headConv(x)))))
+        return patch_shuffle(self.tailConv(self.body(self.headConv(x))))

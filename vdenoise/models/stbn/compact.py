@@ -114,7 +114,7 @@ class CompactStbn(RestoringDenoiser):
         if state:
             average = warp_frame(state.average, flows[0], "yuv420")
             # Nearest sampling keeps the noise independent from pixel to pixel, which the blind spot needs.
-            aligned = channels_last(warp(state.hidden, flows[0], mode="nearest", padding="zeros"))
+            aligned = warp(state.hidden, flows[0], mode="nearest", padding="zeros")
             difference, hint = view.difference(average), compress((average - around) * unit)
         else:
             aligned = frame.new_zeros(len(frame), self.config.width, *frame.shape[2:])
@@ -128,7 +128,7 @@ class CompactStbn(RestoringDenoiser):
         logit = mismatch_prior(mismatch(difference))
         if not self.config.has("merge-block"):
             return _Side(out, average, logit), Propagated(frame, out)
-        merged = self.merge(channels_last(out, aligned))
+        merged = self.merge(channels_last(out, channels_last(aligned)))
         # Bounding what is carried keeps the state stable over far more frames than it was trained on.
         hidden = out + soft_clip(merged[:, 1:], 1)
         kept = torch.sigmoid(2 * merged[:, :1].float() + logit + 0.5)
