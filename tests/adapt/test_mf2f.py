@@ -1,6 +1,6 @@
 import shlex
-from itertools import chain, repeat
 from dataclasses import replace
+from itertools import chain, repeat
 
 import cv2
 import numpy as np

@@ -28,7 +28,7 @@ class CompactFastDvdNet(RestoringDenoiser, FastDvdNet):
             margin=32,
             floats_per_position=350,
             flow="quick",
-            prepares="half",
+            prepares="a little",
         )
         self.gates = nn.ModuleList(Agreement(2, config.per_frame) for _ in range(2))
         self.restorers = nn.ModuleList([Restorer("fast", integer=config.integer), Restorer(integer=config.integer)])

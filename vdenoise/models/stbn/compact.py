@@ -7,7 +7,7 @@ gives the paper's prior of a cell. Noise that neighbours share passes a blind sp
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +37,8 @@ class Propagated(State):
     hidden: Tensor
 
 
-class _Side(NamedTuple):
+@dataclass(frozen=True)
+class _Side:
     """What one direction knows of a frame without its own cells."""
 
     hidden: Tensor
@@ -64,7 +65,6 @@ class CompactStbn(RestoringDenoiser):
             chunk=8,
             costly_future=True,
             flow="quick",
-            prepares="half",
             blind_spot=True,
         )
         width, (cell_units, merge_units, srfe_units, head_units) = config.width, config.units
@@ -88,22 +88,21 @@ class CompactStbn(RestoringDenoiser):
         self, clip: Clip, span: range, state: Propagated | None = None
     ) -> tuple[list[tuple[FrameView, PixelPrior, Fused]], Propagated | None]:
         """For each frame of `span`: the blind prior, and what the restorer is to be given."""
-        later = clip.prepared or self.prepare(clip, span)
+        later = self._backward(clip, span)
         predictions = []
         for t in span:
             view = FrameView(clip.frames[t], clip.noise[t])
             earlier, state = self._step(self.forward_rnn, view, state, clip.to_previous[t - 1 : t])
-            predictions.append((view, *self._predicted(view, [earlier, _Side(*later[t])])))
+            predictions.append((view, *self._predicted(view, [earlier, later.pop(t)])))
         return predictions, state
 
-    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
-        """The backward direction: for each frame of `span`, the fields of its `_Side`."""
+    def _backward(self, clip: Clip, span: range) -> dict[int, _Side]:
         later, state = {}, None
         for t in reversed(range(span.start, len(clip))):
             view = FrameView(clip.frames[t], clip.noise[t])
             side, state = self._step(self.backward_rnn, view, state, clip.to_next[t : t + 1])
             if t in span:
-                later[t] = [field for field in side if field is not None]
+                later[t] = side
         return later
 
     def _step(
