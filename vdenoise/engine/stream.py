@@ -17,6 +17,7 @@ from vdenoise.engine.device import Device, Download, fewer_threads
 from vdenoise.engine.finishing import finish
 from vdenoise.engine.measuring import measure_noise
 from vdenoise.engine.overflow import run_calls
+from vdenoise.engine.pairs import run_in_pairs
 from vdenoise.engine.repairing import repair
 from vdenoise.engine.steady import SteadyDetail
 from vdenoise.engine.strength import Strength
@@ -210,10 +211,15 @@ class Engine:
         # An adapter changes the model, so it may not run ahead of it.
         overlap = overlap and not self.adapter and self.device.where.type == "cpu"
         with closing(frames), fewer_threads(self._torch_share()), closing(self._calls(followed, overlap)) as calls:
-            for call, result in run_calls(self.tiler, calls):
+            run = run_in_pairs if overlap and self._suits_pairs() else run_calls
+            for call, result in run(self.tiler, calls):
                 for index, source in enumerate(call.sources):
                     maps = {name: self.device.download(planes[index].float()) for name, planes in result.maps.items()}
                     yield source, self.device.download(result.frames[index].float()), maps
+
+    def _suits_pairs(self) -> bool:
+        """float16 is left out, as its results must be checked in order."""
+        return self.model.spec.stateless and torch.get_num_threads() > 1 and self.device.precision != "float16"
 
     def _torch_share(self) -> float:
         if self.model.runs_natively:

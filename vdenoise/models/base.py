@@ -59,6 +59,8 @@ class Spec:
     """The DIS flow that it wants, if any."""
     prepares: Literal["nothing", "a little", "half"] = "nothing"
     """How much of its work `prepare` does."""
+    stateless: bool = False
+    """Whether its calls carry nothing from one to the next, and so may run side by side."""
     light: bool = False
     """Whether in integers it costs no more than decoding, flow and encoding, which then get half of the cores."""
     noise: NoiseMethod = "map"

@@ -68,6 +68,7 @@ class CompactCascade(Cascade[Patches, Patches]):
             margin=config.core,
             floats_per_position=300,
             chunk=4,
+            stateless=True,
             flow="quick",
             patch_grid=config.core,
             uncertainty=True,

@@ -76,7 +76,14 @@ class CompactIvdNet(RestoringDenoiser):
     def __init__(self, config: IvdConfig) -> None:
         super().__init__(config)
         self.spec = Spec(
-            "yuv420", past=2, future=2, multiple=MULTIPLE, margin=32, floats_per_position=500, flow="quick"
+            "yuv420",
+            past=2,
+            future=2,
+            multiple=MULTIPLE,
+            margin=32,
+            floats_per_position=500,
+            flow="quick",
+            stateless=True,
         )
         biases = [0.0] + [_LATER_GATE_BIAS] * (config.couplings - 1)
         self.couplings = nn.ModuleList(GatedCoupling(config, bias) for bias in biases)
