@@ -48,9 +48,10 @@ def test_a_model_that_has_run_in_integers_can_be_copied():
         assert torch.equal(copy.deepcopy(model)(clip, range(2)).frames[1], result)
 
 
+@pytest.mark.parametrize("name", ["stbn", "fastdvdnet"])
 @torch.no_grad()
-def test_work_done_early_is_used_and_changes_nothing():
-    model = find_weights("fastdvdnet", None).load()
+def test_work_done_early_is_used_and_changes_nothing(name):
+    model = find_weights(name, None).load()
     clip, span = still_clip(0.5 + 0.05 * torch.randn(6, 1, 6, 16, 16)), range(2, 4)
     prepared = model.prepare(clip, span)
     spoiled = {t: [torch.zeros_like(tensor) for tensor in tensors] for t, tensors in prepared.items()}

@@ -18,7 +18,7 @@ def test_a_pixel_has_no_path_to_its_own_prediction(config, options, place):
     flows = {pair: torch.randn(1, 2, 16, 16) * 0.7 for pair in ((1, 0), (2, 1), (0, 1), (1, 2))}
     if config == "compact":
         clip = replace(clip, to_previous=[flows[1, 0], flows[2, 1]], to_next=[flows[0, 1], flows[1, 2]])
-        prior = model.predict(clip, range(3))[0][1][1]
+        prior = list(model.predict(clip, range(3)))[1].prior
     else:
         prior = model.predict_priors(clip, range(3), None, flows)[0][1]
     spread = prior.factors if config == "paper" else prior.log_ratio

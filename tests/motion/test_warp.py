@@ -33,6 +33,13 @@ def test_a_noisy_still_scene_has_no_flow_but_what_moves_in_it_has():
     assert np.median(flow[-48:-8, -48:-8], axis=(0, 1)) == pytest.approx([-1, -2], abs=0.2)
 
 
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_nearest_sampling_is_the_same_with_and_without_gradients(layout):
+    image, flow = torch.rand(1, 5, 12, 16).contiguous(memory_format=layout), 4 * torch.randn(1, 2, 12, 16)
+    by_torch = warp(image.clone().requires_grad_(), flow, mode="nearest", padding="zeros")
+    assert (by_torch == 0).any() and torch.equal(warp(image, flow, mode="nearest", padding="zeros"), by_torch)
+
+
 def test_opencv_and_torch_warp_alike():
     frame, flow = torch.rand(1, 6, 12, 16), torch.randint(-96, 96, (1, 2, 12, 16)) / 32
     by_torch = warp_frame(frame.clone().requires_grad_(), flow, "yuv420")

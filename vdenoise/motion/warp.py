@@ -75,7 +75,19 @@ def warp(image: Tensor, flow: Tensor, *, mode: Sampling = "bilinear", padding: P
         return each_plane(
             image, x.shape, lambda plane, out: cv2.remap(plane, x, y, cv2.INTER_LINEAR, out, cv2.BORDER_REPLICATE)
         )
+    if (mode, padding) == ("nearest", "zeros") and suits_opencv(image, flow):
+        return _nearest_pixels(image, flow)
     return sample_grid(image, _grid(flow), mode, padding)
+
+
+def _nearest_pixels(image: Tensor, flow: Tensor) -> Tensor:
+    """Copy each pixel's channels in one piece, which in the channels-last layout beats `grid_sample` severalfold."""
+    _, channels, height, width = image.shape
+    x, y = (torch.from_numpy(axis).round().int() for axis in positions(*flow[0].numpy()))
+    column, row = x.clamp(0, width - 1), y.clamp(0, height - 1)
+    pixels = image[0].permute(1, 2, 0).reshape(-1, channels).index_select(0, (row * width + column).flatten())
+    pixels[((column != x) | (row != y)).flatten().nonzero()[:, 0]] = 0
+    return pixels.view(1, height, width, channels).permute(0, 3, 1, 2)
 
 
 @_profiled

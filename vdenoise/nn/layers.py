@@ -10,10 +10,10 @@ import cv2
 import torch
 from torch import Tensor, nn
 
-from vdenoise.motion.planes import suits_opencv
 from vdenoise.nn.fused import Conv, working_type
 
 Layer = TypeVar("Layer", bound=nn.Conv2d | nn.ConvTranspose2d)
+_SAME_SIZE = {torch.float32: torch.int32, torch.bfloat16: torch.int16}
 
 
 def conv(
@@ -32,21 +32,28 @@ def init_near_zero(layer: Layer, scale: float = 0.1) -> Layer:
     return layer
 
 
+def _opencv_can_transpose(x: Tensor) -> bool:
+    return x.is_cpu and len(x) == 1 and x.dtype in _SAME_SIZE and not x.requires_grad
+
+
+def _transposed(matrix: Tensor) -> Tensor:
+    """By OpenCV, which is twice as fast. It has no bfloat16, but only moves the bits."""
+    return torch.from_numpy(cv2.transpose(matrix.view(_SAME_SIZE[matrix.dtype]).numpy())).view(matrix.dtype)
+
+
 def channels_last(*parts: Tensor) -> Tensor:
     """Concatenate into the layout and the type in which convolutions are fastest."""
     cast = [part.to(working_type(parts[0])) for part in parts]
     joined = torch.cat(cast, dim=1) if len(cast) > 1 else cast[0]
-    if suits_opencv(joined) and joined.is_contiguous():
-        pixels = cv2.transpose(joined[0].flatten(1).numpy())
-        return torch.from_numpy(pixels).view(1, *joined.shape[2:], -1).permute(0, 3, 1, 2)
+    if _opencv_can_transpose(joined) and joined.is_contiguous():
+        return _transposed(joined[0].flatten(1)).view(1, *joined.shape[2:], -1).permute(0, 3, 1, 2)
     return joined.contiguous(memory_format=torch.channels_last)
 
 
 def planar(x: Tensor) -> Tensor:
     """A convolution's result as float32 planes, in which work on single channels is fastest."""
-    if suits_opencv(x) and x.is_contiguous(memory_format=torch.channels_last):
-        pixels = x[0].permute(1, 2, 0).flatten(0, 1).numpy()
-        return torch.from_numpy(cv2.transpose(pixels)).view(x.shape)
+    if _opencv_can_transpose(x) and x.is_contiguous(memory_format=torch.channels_last):
+        return _transposed(x[0].permute(1, 2, 0).flatten(0, 1)).view(x.shape).float()
     return x.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
 
 

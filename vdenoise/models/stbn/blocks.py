@@ -88,7 +88,8 @@ class BlindCell(nn.Module):
 
     def forward(self, x: Tensor, hints: Tensor | None = None) -> Tensor:
         x = self.branch1.body[0](self.head(x))
-        early, late = (0, 0) if hints is None else self.hint(hints).chunk(2, dim=1)
+        # Adding half of a tensor's interleaved channels takes eight times as long as copying them first.
+        early, late = (0, 0) if hints is None else map(channels_last, self.hint(hints).chunk(2, dim=1))
         blind = self.branch1.body[1](x.add_(early))
         out: Tensor = self.tail(self.branch1.body[2:](blind))
         return out if hints is None else out.add_(late).add_(blind)
@@ -111,12 +112,13 @@ class Projection(nn.Module):
 def patch_unshuffle(x: Tensor) -> Tensor:
     """Cut each 4x4 tile into four 2x2 patches, which become channels. Row and column parity are kept."""
     batch, channels, height, width = x.shape
-    tiles = x.reshape(batch, channels, height // 4, 2, 2, width // 4, 2, 2)
-    return tiles.permute(0, 1, 3, 6, 2, 4, 5, 7).reshape(batch, 4 * channels, height // 2, width // 2)
+    tiles = x.permute(0, 2, 3, 1).reshape(batch, height // 4, 2, 2, width // 4, 2, 2, channels)
+    patches = torch.stack([tiles[:, :, row, :, :, column] for row in (0, 1) for column in (0, 1)], dim=-1)
+    return patches.reshape(batch, height // 2, width // 2, 4 * channels).permute(0, 3, 1, 2)
 
 
 def patch_shuffle(x: Tensor) -> Tensor:
-    """The inverse. It stays in the channels-last layout, where it is many times faster."""
+    """The inverse. Both stay in the channels-last layout, where they are many times faster."""
     batch, channels, height, width = x.shape
     tiles = x.permute(0, 2, 3, 1).reshape(batch, height // 2, 2, width // 2, 2, channels // 4, 2, 2)
     pixels = tiles.permute(0, 1, 6, 2, 3, 7, 4, 5).reshape(batch, 2 * height, 2 * width, channels // 4)
@@ -143,5 +145,5 @@ class Srfe(nn.Module):
         self.tailConv = nn.Sequential(conv(inner, inner, dilation=2), conv(inner, inner, 1), conv(inner, 4 * width, 1))
 
     def forward(self, forward: Tensor, backward: Tensor) -> Tensor:
-        x = channels_last(patch_unshuffle(forward), patch_unshuffle(backward))
+        x = patch_unshuffle(channels_last(forward, backward))
         return patch_shuffle(self.tailConv(self.body(self.headConv(x))))

@@ -6,8 +6,9 @@ gives the paper's prior of a cell. Noise that neighbours share passes a blind sp
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -37,8 +38,7 @@ class Propagated(State):
     hidden: Tensor
 
 
-@dataclass(frozen=True)
-class _Side:
+class _Side(NamedTuple):
     """What one direction knows of a frame without its own cells."""
 
     hidden: Tensor
@@ -46,6 +46,17 @@ class _Side:
     """Of the other frames, aligned."""
     mismatch_logit: Tensor | None = None
     """This alone is not blind, and the prior never sees it."""
+
+
+class Prediction(NamedTuple):
+    """What the blind network makes of one frame."""
+
+    view: FrameView
+    prior: PixelPrior
+    fused: Fused
+    """What the restorer is to be given."""
+    state: Propagated
+    """Of the forward direction."""
 
 
 class CompactStbn(RestoringDenoiser):
@@ -65,6 +76,7 @@ class CompactStbn(RestoringDenoiser):
             chunk=8,
             costly_future=True,
             flow="quick",
+            prepares="half",
             blind_spot=True,
         )
         width, (cell_units, merge_units, srfe_units, head_units) = config.width, config.units
@@ -81,28 +93,29 @@ class CompactStbn(RestoringDenoiser):
         init_near_zero(cast(nn.Conv2d, self.head.convs[-1]), 0.3)
 
     def forward(self, clip: Clip, span: range, state: Propagated | None = None) -> Result:
-        predictions, state = self.predict(clip, span, state)
-        return Result([self._restored(*prediction) for prediction in predictions], state)
+        frames = []
+        for prediction in self.predict(clip, span, state):
+            frames.append(self._restored(prediction))
+        return Result(frames, prediction.state)
 
-    def predict(
-        self, clip: Clip, span: range, state: Propagated | None = None
-    ) -> tuple[list[tuple[FrameView, PixelPrior, Fused]], Propagated | None]:
-        """For each frame of `span`: the blind prior, and what the restorer is to be given."""
-        later = self._backward(clip, span)
-        predictions = []
+    def predict(self, clip: Clip, span: range, state: Propagated | None = None) -> Iterator[Prediction]:
+        """The frames of `span`, one at a time, since each prediction takes as much memory as a dozen frames."""
+        later = clip.prepared or self.prepare(clip, span)
         for t in span:
             view = FrameView(clip.frames[t], clip.noise[t])
             earlier, state = self._step(self.forward_rnn, view, state, clip.to_previous[t - 1 : t])
-            predictions.append((view, *self._predicted(view, [earlier, later.pop(t)])))
-        return predictions, state
+            yield Prediction(view, *self._predicted(view, [earlier, _Side(*later[t])]), state)
 
-    def _backward(self, clip: Clip, span: range) -> dict[int, _Side]:
+    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
+        """The backward direction: for each frame of `span`, the fields of its `_Side`."""
         later, state = {}, None
         for t in reversed(range(span.start, len(clip))):
             view = FrameView(clip.frames[t], clip.noise[t])
             side, state = self._step(self.backward_rnn, view, state, clip.to_next[t : t + 1])
             if t in span:
-                later[t] = side
+                # SRFE wants the features in the convolutions' type, which may take half of the memory.
+                side = side._replace(hidden=channels_last(side.hidden))
+                later[t] = [field for field in side if field is not None]
         return later
 
     def _step(
@@ -127,7 +140,7 @@ class CompactStbn(RestoringDenoiser):
         logit = mismatch_prior(mismatch(difference))
         if not self.config.has("merge-block"):
             return _Side(out, average, logit), Propagated(frame, out)
-        merged = self.merge(channels_last(out, channels_last(aligned)))
+        merged = self.merge(channels_last(out, aligned))
         # Bounding what is carried keeps the state stable over far more frames than it was trained on.
         hidden = out + soft_clip(merged[:, 1:], 1)
         kept = torch.sigmoid(2 * merged[:, :1].float() + logit + 0.5)
@@ -149,7 +162,8 @@ class CompactStbn(RestoringDenoiser):
         posterior = view.difference(prior.posterior(view.frame))
         return prior, Fused(fused.merged, fused.own_weight, posterior, soft_clip(features, 1))
 
-    def _restored(self, view: FrameView, prior: PixelPrior, fused: Fused) -> Tensor:
+    def _restored(self, prediction: Prediction) -> Tensor:
+        view, prior, fused, _ = prediction
         if not self.config.has("restorer"):
             return prior.posterior(view.frame)
         result: Tensor = self.restorer(view, fused, int8=self.int8)[0]
@@ -157,11 +171,11 @@ class CompactStbn(RestoringDenoiser):
 
     def loss(self, batch: TrainBatch) -> Tensor:
         """The `paper` objective never looks at the clean frames, and trains the blind network alone."""
-        predictions = self.predict(batch.clip, batch.span)[0]
+        predictions = list(self.predict(batch.clip, batch.span))
         if batch.objective == "paper":
-            return torch.stack([prior.loss(view.frame) for view, prior, _ in predictions]).mean()
-        posteriors = [prior.posterior(view.frame) for view, prior, _ in predictions]
-        error = balanced_error([self._restored(*prediction) for prediction in predictions], batch.targets)
+            return torch.stack([each.prior.loss(each.view.frame) for each in predictions]).mean()
+        posteriors = [each.prior.posterior(each.view.frame) for each in predictions]
+        error = balanced_error([self._restored(each) for each in predictions], batch.targets)
         return error + _POSTERIOR_WEIGHT * balanced_error(posteriors, batch.targets)
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
