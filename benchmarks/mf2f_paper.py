@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import adapted, centre, command, engine, report
+from benchmarks.common import Clips, adapted, centre, command, engine, report
 from benchmarks.files import mean_psnr
 from vdenoise.adapt.choices import PAPER_SIGMA
 from vdenoise.adapt.offline import Plan
@@ -22,7 +22,6 @@ from vdenoise.data.collection import find_clip_pairs
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded
 from vdenoise.engine.stream import Engine
-from vdenoise.media.picture import Array
 from vdenoise.process import tune_memory
 
 _NOISES = ("poisson:8", "box:3:40", "box:5:65", "demosaicked:4")
@@ -52,33 +51,39 @@ def _trained(output: Path, photos: Path, *settings: str) -> Path:
     return output
 
 
-def _compare(noise: str, clean: Array, start: Path, photos: Path, folder: Path) -> None:
-    """The supervised network is trained on from `start` too, with clean frames and this noise alone."""
-    pair = degradation(noise)(clean, np.random.default_rng(0))
-    supervised = _trained(folder / "supervised.safetensors", photos, *_SUPERVISED, f"noise={noise}", f"init={start}")
-    scores = {
+def _scores(pair: Degraded, start: Path, supervised: Path) -> dict[str, float]:
+    return {
         "input": mean_psnr(pair.noisy[4:-4], pair.clean[4:-4]),
         "before": _score(engine(weights=str(start)), pair),
         "online": _score(engine(weights=str(start), mf2f=True, paper=True), pair),
         "offline": _score(adapted(pair.noisy, Plan(paper=True), _SIGMA, weights=str(start)), pair),
         "supervised": _score(engine(weights=str(supervised)), pair, None),
     }
-    report(noise, ", ".join(f"{way} {psnr:.2f}" for way, psnr in scores.items()))
+
+
+def _compare(noise: str, clips: Clips, start: Path, photos: Path, folder: Path) -> None:
+    """The supervised network is trained on from `start` too, with clean frames and this noise alone."""
+    supervised = _trained(folder / "supervised.safetensors", photos, *_SUPERVISED, f"noise={noise}", f"init={start}")
+    rows = []
+    for name, clean in clips.items():
+        rows.append(_scores(degradation(noise)(clean, np.random.default_rng(0)), start, supervised))
+        report(f"{noise}, {name}", ", ".join(f"{way} {psnr:.2f}" for way, psnr in rows[-1].items()))
+    report(f"{noise}, mean", ", ".join(f"{way} {np.mean([row[way] for row in rows]):.2f}" for way in rows[0]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("clips", type=Path, help="a folder of clean sequences, of which the first is used")
+    parser.add_argument("clips", type=Path, help="a folder of clean sequences")
     parser.add_argument("photos", type=Path, help="what the supervised baseline is trained on")
     parser.add_argument("noises", nargs="*", default=_NOISES)
     parser.add_argument("--start", type=Path, help="weights of the published FastDVDnet, for white noise")
     arguments = parser.parse_args()
     tune_memory()
-    clean = centre(find_clip_pairs(arguments.clips)[0].clean.read(0, _FRAMES), *_SIZE)
+    clips = {shot.clean.name: centre(shot.clean.read(0, _FRAMES), *_SIZE) for shot in find_clip_pairs(arguments.clips)}
     with tempfile.TemporaryDirectory() as folder:
         start = arguments.start or _trained(Path(folder, "white.safetensors"), arguments.photos, *_WHITE_ONLY)
         for noise in arguments.noises:
-            _compare(noise, clean, start, arguments.photos, Path(folder))
+            _compare(noise, clips, start, arguments.photos, Path(folder))
 
 
 if __name__ == "__main__":
