@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from pathlib import Path
 
+import cv2
 import numpy as np
 import torch
 
@@ -12,13 +13,19 @@ from benchmarks.common import Clips, centre, engine, main, report
 from benchmarks.files import mean_psnr
 from vdenoise.bench.cost import macs_per_pixel
 from vdenoise.data.degradations import degradation
-from vdenoise.data.pairs import as_video
+from vdenoise.data.pairs import Degraded, as_video
 from vdenoise.data.synthetic_noise import gaussian
+from vdenoise.media.picture import Array
 from vdenoise.media.spaces import pack, resample
 from vdenoise.models.fusion.agreement import CONTEXT
 from vdenoise.models.table import MODELS, build
+from vdenoise.motion.flow import positions
 from vdenoise.nn.whitening import noise_scale
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
+
+
+def _under_noises(clean: Array, rng: np.random.Generator) -> dict[str, Degraded]:
+    return {"white": as_video(clean, gaussian(clean, 20 / 255, rng)), "camera": degradation("camera")(clean, rng)}
 
 
 def cascade(clips: Clips, folder: Path) -> None:
@@ -28,7 +35,7 @@ def cascade(clips: Clips, folder: Path) -> None:
     figures: dict[str, list[tuple[float, float, float]]] = {way: [] for way in ways}
     side, patches = engines["early exit"].model.spec.patch_grid, []
     for clean in (centre(clip[:6], 288, 480) for clip in clips.values()):
-        for pair in (as_video(clean, gaussian(clean, 20 / 255, rng)), degradation("camera")(clean, rng)):
+        for pair in _under_noises(clean, rng).values():
             for way, runner in engines.items():
                 began = time.perf_counter()
                 results = list(runner.denoise(pair.noisy, lambda picture: picture))
@@ -56,6 +63,29 @@ def cascade(clips: Clips, folder: Path) -> None:
     report(
         "cascade, patch uncertainty against error", f"r = {pooled:.3f} over all patches, {within:.3f} within a frame"
     )
+
+
+def _busiest(clip: Array, height: int, width: int) -> Array:
+    """The part of a clip that flow explains worst, such as spray or rippling water."""
+    first, second = ((frame.mean(axis=-1) * 255).astype(np.uint8) for frame in clip[2:4])
+    flow = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM).calc(first, second, None)
+    aligned = cv2.remap(second, *positions(*flow.transpose(2, 0, 1)), cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    errors = cv2.blur(np.abs(aligned.astype(np.float32) - first), (width, height), anchor=(0, 0))[:-height, :-width]
+    top, left = (index // 2 * 2 for index in np.unravel_index(errors.argmax(), errors.shape))
+    return clip[:, top : top + height, left : left + width]
+
+
+def busy(clips: Clips, folder: Path) -> None:
+    """The early exit where it is least certain: on the busiest 288x192 pixels of each clip."""
+    full, early = engine(model="cascade"), engine(model="cascade", early_exit=True)
+    for name, clip in clips.items():
+        clean, rng = _busiest(clip[:6], 192, 288), np.random.default_rng(0)
+        for noise, pair in _under_noises(clean, rng).items():
+            results = list(early.denoise(pair.noisy, lambda picture: picture))
+            saved = 1 - np.mean([result.maps["iterations"] for result in results]) / full.model.config.iterations
+            psnr = mean_psnr([result.picture for result in results], pair.clean)
+            cost = mean_psnr(full.denoise_pictures(pair.noisy), pair.clean) - psnr
+            report(f"cascade, early exit on the busiest part of {name}, {noise}", f"{saved:.0%} for {cost:.3f} dB")
 
 
 @torch.no_grad()
@@ -86,4 +116,4 @@ def sizes(clips: Clips, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(cascade, ivdnet, sizes)
+    main(cascade, busy, ivdnet, sizes)

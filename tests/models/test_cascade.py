@@ -83,8 +83,8 @@ def test_a_compact_patch_stops_more_readily_after_the_second_iteration_than_afte
     clip = random_clip(model, 3, 48)
     first, second, *_ = (float(grid.cores(variance).mean()) for grid, _, variance in model.refinements(clip, 1))
     for model.exit_threshold, iterations in (
-        (second * 0.49, 3),
-        (second * 0.51, 2),
+        (second * 0.24, 3),
+        (second * 0.26, 2),
         (first * 7.9, 2),
         (first * 8.1, 1),
     ):
