@@ -2,8 +2,8 @@
 
 Usage: PYTHONPATH=CHECKOUT python scripts/pin_release.py FOLDER
 
-It uses only the command line and the public names, so it runs against any release. Checkpoints that are already
-in FOLDER are kept, and get their results recorded too.
+It uses only the command line and the public names, so it runs against any release. The checkpoints are copies of the
+release's bundled weights, which take no room in git, and some that it trains and tunes as a user would.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from unittest import mock
 import av
 import cv2
 import numpy as np
+import tifffile
 import torch
 import typer.main
 
@@ -45,14 +46,11 @@ half = true
 phases = [{ batch = 2, frames = 2, crop = 32 }]
 """
 SMALL_MODELS = {
-    "swift-best": ("swift", "best", "{ widths = [8, 8, 8], draft_widths = [8, 8, 8], merge_width = 4 }"),
-    "stbn": ("stbn", "compact", "{ width = 8, srfe_width = 8 }"),
-    "fastdvdnet": ("fastdvdnet", "compact", "{ per_frame = 4, widths = [8, 8, 8] }"),
-    "fastdvdnet-paper": ("fastdvdnet", "paper", "{ per_frame = 4, widths = [8, 8, 8] }"),
-    "cascade": ("cascade", "compact", "{ iterations = 2, width = 8, pre_widths = [8, 8] }"),
-    "ivdnet": ("ivdnet", "compact", "{ couplings = 2 }"),
-    "ncfl": ("ncfl", "compact", "{ widths = [8, 8], attention = [8, 8], code_width = 8 }"),
+    "own-swift": ("swift", "fast", "{ widths = [8, 8, 8, 8], merge_width = 8 }"),
+    "own-fastdvdnet-paper": ("fastdvdnet", "paper", "{ per_frame = 4, widths = [8, 8, 8] }"),
 }
+RECORDED_FRAMES = [0, 13, 19]
+"""Of `long_shot`: the first, one by which steady detail has set in, and one of the pan."""
 JSON_COMMANDS = [
     "run in.mkv out.mkv -y --preset fast --duration 0.2",
     "run in.mkv out.mkv -y --model cascade --duration 0.08",
@@ -97,8 +95,8 @@ def interface() -> dict[str, Any]:
     }
 
 
-def make_inputs(folder: Path) -> np.ndarray:
-    """Two photos, a noisy video that pans over one of them, and that video's frames."""
+def make_inputs(folder: Path) -> None:
+    """Two photos, and a noisy video that pans over one of them."""
     rng = np.random.default_rng(0)
     (folder / "photos").mkdir(exist_ok=True)
     for number in range(2):
@@ -116,22 +114,55 @@ def make_inputs(folder: Path) -> np.ndarray:
             packet.stream, packet.pts, packet.dts = stream, packet.pts + 50_000, 40 * number + 49_800
             output.mux(packet)
     (folder / "recipe.toml").write_text(RECIPE)
-    return frames
 
 
-def store_checkpoints(folder: Path, frames: np.ndarray) -> None:
+def long_shot() -> np.ndarray:
+    """Noisy frames of a faint texture, which stands still for fourteen frames and is then panned over."""
+    rng = np.random.default_rng(1)
+    wall = cv2.resize(rng.uniform(60, 190, (3, 5, 3)), (80, 48), interpolation=cv2.INTER_NEAREST)
+    wall += rng.normal(0, 3, (48, 80, 1))
+    # Clipping gives the noise of a black band a mean, which the brightness hold must keep.
+    wall[24:] = 0
+    frames = np.stack([wall[:, left : left + 64] for left in [0] * 14 + list(range(2, 14, 2))])
+    return (frames + rng.normal(0, 14, frames.shape)).clip(0, 255).astype(np.uint8)
+
+
+def changes_by(weights: Path, frames: np.ndarray, precision: str) -> np.ndarray:
+    """What a checkpoint does to uint8 RGB frames, on the 0..1 scale. Raw weights get their green as a mosaic."""
+    options = {"weights": str(weights), "device": "cpu", "precision": precision}
+    if "raw" not in weights.stem:
+        noisy = frames / np.float32(255)
+        return np.stack(list(vdenoise.denoise_frames(noisy, vdenoise.Options(**options)))) - noisy
+    mosaics = frames[..., 1].astype(np.uint16) * 257
+    with tempfile.TemporaryDirectory() as scratch:
+        for number, mosaic in enumerate(mosaics):
+            tifffile.imwrite(Path(scratch, f"in{number:02}.tif"), mosaic)
+        source, output = (Path(scratch, f"{name}%02d.tif") for name in ("in", "out"))
+        vdenoise.denoise_file(source, output, vdenoise.Options(bayer="RGGB", **options), on_notice=lambda _: None)
+        results = np.stack([tifffile.imread(path) for path in sorted(Path(scratch).glob("out*.tif"))])
+    return (results.astype(np.float32) - mosaics) / 65535
+
+
+def store_checkpoints(folder: Path) -> None:
+    for path in (Path(vdenoise.__file__).parent / "weights" / "bundled").glob("*.safetensors"):
+        if not path.stem.startswith("noise-map"):
+            shutil.copy(path, folder)
     for name, (model, config, options) in SMALL_MODELS.items():
         settings = ("--set", f"model={model}", "--set", f"options={options}", "--set", "noise=gaussian:15")
-        command(f"train --recipe recipe.toml --data photos --config {config} -o {name}.safetensors", *settings)
+        # A network with batch norm needs this many steps, and this rate, before it does better than nothing.
+        line = f"train --recipe recipe.toml --data photos --steps 240 --config {config} -o {name}.safetensors"
+        command(line, *settings, "--set", "learning_rate=0.01", "--set", "average=0.9", "--set", "validate_every=80")
         shutil.copy(f"{name}.safetensors", folder)
     with mock.patch("vdenoise.adapt.mf2f.Mf2f.is_better", return_value=True):
-        command("finetune --mf2f in.mkv --weights ncfl.safetensors --tune levels --sigma 3 --steps 12 -o tuned")
-    shutil.copy("tuned", folder / "ncfl-levels.safetensors")
-    results = {"input": frames[:5]}
+        command("finetune --mf2f in.mkv --weights own-swift.safetensors --tune levels --sigma 3 --steps 12 -o tuned")
+    shutil.copy("tuned", folder / "own-levels.safetensors")
+    results = {"input": long_shot(), "recorded": np.array(RECORDED_FRAMES)}
     for path in sorted(folder.glob("*.safetensors")):
-        options = vdenoise.Options(weights=str(path), device="cpu", precision="float32")
-        denoised = np.stack(list(vdenoise.denoise_frames(frames[:5] / np.float32(255), options)))
-        results[path.stem] = (denoised - frames[:5] / 255).astype(np.float16)
+        results[path.stem] = changes_by(path, results["input"], "float32")[RECORDED_FRAMES].astype(np.float16)
+        # Not all weights have an integer form.
+        with suppress(vdenoise.UsageError):
+            in_integers = changes_by(path, results["input"], "int8")
+            results[f"{path.stem} int8"] = in_integers[RECORDED_FRAMES].astype(np.float16)
     np.savez_compressed(folder / "changes.npz", **results)
 
 
@@ -163,13 +194,14 @@ def store_unfinished_job(folder: Path, source: str) -> None:
 
 
 def main(folder: Path) -> None:
-    frames = make_inputs(folder)
+    folder.mkdir()
+    make_inputs(folder)
     with tempfile.TemporaryDirectory() as scratch:
-        shutil.copytree(folder, scratch, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.safetensors"))
+        shutil.copytree(folder, scratch, dirs_exist_ok=True)
         os.chdir(scratch)
         Path("videos").mkdir()
         shutil.copy("in.mkv", "videos")
-        store_checkpoints(folder, frames)
+        store_checkpoints(folder)
         store_interrupted_training(folder)
         for source in JOB_INPUTS:
             store_unfinished_job(folder, source)
