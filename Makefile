@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test lint wheel-check lowest-check kernel-check
+.PHONY: env demo test lint wheel-check lowest-check kernel-check avx2-check gpu-check
 
 env: $(VENV)/.installed
 
@@ -31,3 +31,11 @@ lowest-check: env
 
 kernel-check: env
 	scripts/check_kernels.sh $(BIN)/python
+
+avx2-check: env
+	ONEDNN_MAX_CPU_ISA=AVX2 ATEN_CPU_CAPABILITY=avx2 VDENOISE_CPU=avx2 OMP_NUM_THREADS=1 \
+		$(BIN)/pytest --numprocesses 2 --quiet -k "integers or in_int8" tests/models tests/released
+
+# It uses the torch that is there, since `make env` would download one, perhaps without support for the card.
+gpu-check:
+	$(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu_check

@@ -11,7 +11,7 @@ from benchmarks.files import mean_psnr
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded, as_video
 from vdenoise.data.synthetic_noise import gaussian
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.media.picture import Array
 from vdenoise.models.table import ablated
 
@@ -35,14 +35,16 @@ def _noisy(clips: list[Array]) -> list[Degraded]:
 
 
 def _compare(name: str, parts: tuple[str, ...], pairs: list[Degraded]) -> None:
-    def score(runner: Engine) -> float:
+    def score(runner: FramePipeline) -> float:
         return float(np.mean([mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) for pair in pairs]))
 
-    whole = engine(model=name)
-    whole.model.int8 = False  # The ranges of its integers are those of the whole network.
+    # The ranges of its integers are those of the whole network.
+    whole = engine(model=name, precision="float32")
     report(name, f"{(best := score(whole)):.2f} dB")
     for part in parts:
-        report(f"{name} without {part}", f"{score(Engine(ablated(whole.model, part), whole.device)) - best:+.2f} dB")
+        report(
+            f"{name} without {part}", f"{score(FramePipeline(ablated(whole.model, part), whole.device)) - best:+.2f} dB"
+        )
 
 
 def parts(clips: Clips, folder: Path) -> None:

@@ -21,8 +21,11 @@ def _mf2f_gains(clips: Clips, *noises: str) -> None:
     for (name, whole), noise in product(clips.items(), noises):
         clip = np.stack(there_and_back(centre(whole, 288, 512), 31))
         pair = degradation(noise)(clip, np.random.default_rng(0))
-        ways = {"before": engine(), "offline": adapted(pair.noisy, Plan()), "online": engine(mf2f=True)}
-        ways["before"].model.int8 = False
+        ways = {
+            "before": engine(precision="float32"),
+            "offline": adapted(pair.noisy, Plan()),
+            "online": engine(mf2f=True),
+        }
         scores = {way: mean_psnr(runner.denoise_pictures(pair.noisy), pair.clean) for way, runner in ways.items()}
         scores = {"input": mean_psnr(pair.noisy, pair.clean)} | scores
         report(f"{name}, {noise}", ", ".join(f"{way} {psnr:.2f}" for way, psnr in scores.items()))

@@ -16,12 +16,13 @@ from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded, as_video
 from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import pack, resample
+from vdenoise.media.spaces import resample
 from vdenoise.models.fusion.agreement import CONTEXT
 from vdenoise.models.table import MODELS, build
 from vdenoise.motion.flow import positions
 from vdenoise.nn.whitening import noise_scale
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
+from vdenoise.tensors.packing import pack
 
 
 def _under_noises(clean: Array, rng: np.random.Generator) -> dict[str, Degraded]:

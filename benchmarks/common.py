@@ -8,15 +8,18 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.data.collection import find_clip_pairs
-from vdenoise.engine.device import Device
-from vdenoise.engine.stream import Engine
-from vdenoise.jobs.loading import choose_weights, load_model, make_engine
+from vdenoise.engine.backends.device import Device
+from vdenoise.engine.inputs import ClipInfo
+from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.jobs.loading import choose_weights, load_model, make_pipeline
 from vdenoise.jobs.options import Options
+from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Array, Picture
 from vdenoise.process import tune_memory
 
@@ -46,15 +49,15 @@ def report(what: str, figure: str) -> None:
     print(f"{what}: {figure}", flush=True)
 
 
-def engine(**options: Any) -> Engine:
-    return make_engine(Options(**options))
+def engine(**options: Any) -> FramePipeline:
+    return make_pipeline(Options(**options))
 
 
-def adapted(noisy: list[Picture], plan: Plan, sigma: float | None = None, **options: Any) -> Engine:
+def adapted(noisy: list[Picture], plan: Plan, sigma: float | None = None, **options: Any) -> FramePipeline:
     """An engine of these `options`, after offline adaptation to `noisy`. As in `finetune`, nothing is folded."""
     settings = Options(**options)
-    runner = Engine(load_model(choose_weights(settings), settings), Device.choose())
-    frames = list(runner.analyse(noisy, lambda picture: picture, sigma))
+    runner = FramePipeline(load_model(choose_weights(settings), settings), replace(Device.choose(), int8=False))
+    frames = list(runner.analyse(frames_of(noisy), ClipInfo(sigma=sigma)))
     adapt(runner.model, runner.device, plan, frames=len(frames), read=lambda run: frames[run.start : run.stop])
     return runner
 

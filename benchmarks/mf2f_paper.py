@@ -21,7 +21,7 @@ from vdenoise.adapt.offline import Plan
 from vdenoise.data.collection import find_clip_pairs
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.process import tune_memory
 
 _NOISES = ("poisson:8", "box:3:40", "box:5:65", "demosaicked:4")
@@ -40,7 +40,7 @@ _WHITE_ONLY = ("noise=white", "steps=6000", "pool=2000")
 _SUPERVISED = ("steps=500", "learning_rate=5e-4", "pool=400")
 
 
-def _score(runner: Engine, pair: Degraded, sigma: float | None = _SIGMA) -> float:
+def _score(runner: FramePipeline, pair: Degraded, sigma: float | None = _SIGMA) -> float:
     """The paper leaves out the first and last four frames."""
     return mean_psnr(list(runner.denoise_pictures(pair.noisy, sigma=sigma))[4:-4], pair.clean[4:-4])
 

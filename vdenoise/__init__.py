@@ -1,8 +1,17 @@
 """vdenoise: point it at a noisy video or a raw burst, and get the same file back, clean."""
 
-from vdenoise.api import denoise_file, denoise_frames
+from vdenoise.api import Pipeline, denoise_file, denoise_frames
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.jobs.options import Options, Report
 
 __version__ = "0.2.0"
-__all__ = ["Options", "Report", "UsageError", "VdenoiseError", "__version__", "denoise_file", "denoise_frames"]
+__all__ = [
+    "Options",
+    "Pipeline",
+    "Report",
+    "UsageError",
+    "VdenoiseError",
+    "__version__",
+    "denoise_file",
+    "denoise_frames",
+]

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from vdenoise.errors import Notify, UsageError
 from vdenoise.jobs.options import Options, Report
 
 if TYPE_CHECKING:
+    import av
+
+    from vdenoise.engine.frames import Denoised
+    from vdenoise.engine.pipeline import FramePipeline
+    from vdenoise.media.frames import Frame
     from vdenoise.media.picture import Array
+    from vdenoise.stages import Stage
+
+AnyFrame = TypeVar("AnyFrame", "Array", "av.VideoFrame")
 
 
 def _warn(message: str) -> None:
@@ -38,44 +45,101 @@ def denoise_file(
     return Runner(options or Options(), on_notice).run(Path(source), Path(output), on_progress)
 
 
+class Pipeline:
+    """Denoises frames as they are pushed, with the model loaded once. One thread may use it at a time.
+
+    A frame is an array, as for `denoise_frames`, or an `av.VideoFrame`. Each result has the form of its frame: the
+    shape and type of an array, or the pixel format, times and tags of a `VideoFrame`.
+    An option that only a file can honour, such as `start` or `codec`, raises `UsageError`.
+    """
+
+    def __init__(self, options: Options | None = None, *, on_notice: Notify = _warn) -> None:
+        self._options, self._notify = options or Options(), on_notice
+        if refused := self._options.for_files_only():
+            raise UsageError(f"a Pipeline has no file, and so cannot honour {', '.join(refused)}.")
+        self._pipeline: FramePipeline | None = self._load()
+        self._stream: Stage[Frame, Denoised] | None = None
+
+    def _load(self) -> FramePipeline:
+        from vdenoise.jobs.loading import make_pipeline
+
+        return make_pipeline(self._options, notify=self._notify)
+
+    def _loaded(self) -> FramePipeline:
+        if self._pipeline is None:
+            raise UsageError("this Pipeline is closed.")
+        return self._pipeline
+
+    @property
+    def latency(self) -> int:
+        """The most frames that can have been pushed and not yet returned."""
+        return self._loaded().latency
+
+    def push(self, frame: AnyFrame) -> list[AnyFrame]:
+        """Take the next frame of the clip, and return those that are finished, in order. `frame` may be reused."""
+        from vdenoise.jobs.loose_frames import clip_of, frame_of
+
+        pipeline, given = self._loaded(), frame_of(frame)
+        if self._stream is None:
+            self._stream = pipeline.open(*clip_of(frame, self._options))
+        stream = self._stream
+        return self._finished(lambda: stream.push(given))
+
+    def flush(self) -> list[AnyFrame]:
+        """End the clip, and return the rest of its frames. The next frame that is pushed starts another."""
+        self._loaded()
+        if self._stream is None:
+            return []
+        frames = self._finished(self._stream.flush)
+        self._end_clip()
+        return frames
+
+    def _finished(self, work: Callable[[], Iterable[Denoised]]) -> list[Any]:
+        """A failure ends the clip, and loses the frames that were waiting."""
+        from vdenoise.jobs.loose_frames import in_callers_form
+
+        try:
+            return list(map(in_callers_form, work()))
+        except BaseException:
+            self._end_clip()
+            raise
+
+    def _end_clip(self) -> None:
+        if self._stream:
+            self._stream.close()
+        self._stream = None
+        if self._pipeline and self._options.mf2f:
+            # What was learned from one clip's noise is not for the next.
+            self._pipeline = self._load()
+
+    def close(self) -> None:
+        """Stop its threads and free the model. Frames that are still waiting are dropped, so `flush` first."""
+        self._pipeline = None
+        self._end_clip()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
 def denoise_frames(
-    frames: Iterable[Array], options: Options | None = None, *, on_notice: Notify = _warn
-) -> Iterator[Array]:
-    """Denoise (H, W, 3) RGB or (H, W) grey arrays lazily, in bounded memory.
+    frames: Iterable[AnyFrame], options: Options | None = None, *, on_notice: Notify = _warn
+) -> Iterator[AnyFrame]:
+    """Denoise (H, W, 3) RGB or (H, W) grey arrays, or `av.VideoFrame`s, lazily and in bounded memory.
 
     Arrays are uint8, uint16, or floats in 0..1. Each result has the shape and type of its frame.
     """
-    import numpy as np
-
-    from vdenoise.jobs.loading import make_engine
-    from vdenoise.media.picture import Picture
-
-    def peak(array: Array) -> int:
-        return 1 if array.dtype.kind == "f" else 2 ** (8 * array.itemsize) - 1
-
-    def checked(frame: Array) -> Array:
-        array = np.array(frame)  # A copy, since callers often refill one buffer.
-        if array.ndim < 2 or array.shape[2:] not in ((), (3,)) or not array.size:
-            raise UsageError(f"a frame must have the shape (H, W, 3) or (H, W), not {array.shape}.")
-        if array.dtype not in (np.uint8, np.uint16) and not (array.dtype.kind == "f" and np.isfinite(array).all()):
-            raise UsageError(f"a frame must hold uint8, uint16 or finite floats, and this one is {array.dtype}.")
-        return array
-
-    def read(array: Array) -> Picture:
-        values = array.astype(np.float32) / peak(array)
-        return Picture.from_rgb(values) if array.ndim == 3 else Picture((values,), "grey")
-
-    def written(picture: Picture, like: Array) -> Array:
-        values = picture.interleaved().reshape(like.shape)
-        return np.asarray(values if peak(like) == 1 else np.rint(values.clip(0, 1) * peak(like)), like.dtype)
-
     options = options or Options()
-    engine, arrays = make_engine(options, notify=on_notice), map(checked, frames)
+    if unused := options.for_files_only():
+        on_notice(f"denoise_frames has no file, and so does not apply {', '.join(unused)}.")
+    pipeline = Pipeline(options.without(unused), on_notice=on_notice)
 
-    def denoised() -> Iterator[Array]:
-        if (first := next(arrays, None)) is None:
-            return
-        results = engine.denoise(chain([first], arrays), read, sigma=options.unit_sigma, deep=first.itemsize > 1)
-        yield from (written(result.picture, result.item) for result in results)
+    def denoised() -> Iterator[Any]:
+        with pipeline:
+            for frame in frames:
+                yield from pipeline.push(frame)
+            yield from pipeline.flush()
 
     return denoised()

@@ -18,9 +18,9 @@ from vdenoise.bench.metrics import psnr
 from vdenoise.data.degradations import degradation
 from vdenoise.data.demo_scene import demo_scene
 from vdenoise.data.pairs import Degraded
-from vdenoise.engine.device import Device
-from vdenoise.engine.nvidia import unusable_card
-from vdenoise.jobs.loading import make_engine
+from vdenoise.engine.backends.device import Device
+from vdenoise.engine.backends.nvidia import unusable_card
+from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Layout, VideoInfo
 from vdenoise.media.picture import Picture
@@ -103,14 +103,13 @@ def check_model(entry: Entry, machine: Options) -> ModelCheck:
 
 
 def _denoise(pair: Degraded, options: Options, is_bayer: bool) -> tuple[list[Picture], str]:
-    engine = make_engine(options, bayer=is_bayer)
-    return list(engine.denoise_pictures(pair.noisy, sigma=pair.sigma)), engine.precision
+    pipeline = make_pipeline(options, bayer=is_bayer)
+    return list(pipeline.denoise_pictures(pair.noisy, sigma=pair.sigma)), pipeline.precision
 
 
-def advice(device: Device, checks: list[ModelCheck], opened: dict[str, bool]) -> Iterator[str]:
-    """What the user should do about each thing that is wrong."""
-    if problem := unusable_card():
-        yield problem
+def advice(device: Device, doubts: list[str], checks: list[ModelCheck], opened: dict[str, bool]) -> Iterator[str]:
+    """What the user should do about each thing that is wrong. `doubts` are the notices from choosing `device`."""
+    yield from [problem] if (problem := unusable_card()) else doubts
     if are_missing():
         yield SLOW_PATH
     if not opened.get(_DEFAULT_ENCODER):

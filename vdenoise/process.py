@@ -1,4 +1,4 @@
-"""The memory of the whole process. Only the command line and its workers may change its settings."""
+"""The memory and the threads of the whole process. Only the command line and its workers may change its settings."""
 
 from __future__ import annotations
 
@@ -22,3 +22,11 @@ def release_memory() -> None:
     """Return what is free to the system, so that holes in the heap do not add up over time."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def limit_opencv(threads: int | None) -> None:
+    """OpenCV has one pool of threads for the whole process. A pipeline limits all other threads itself."""
+    if threads:
+        import cv2
+
+        cv2.setNumThreads(threads)

@@ -1,3 +1,4 @@
+import copy
 import shlex
 from dataclasses import replace
 from itertools import chain, repeat
@@ -10,14 +11,14 @@ import torch
 import vdenoise
 from tests.support.clips import ffmpeg, noisy_video, rgb_pictures, scene, write_lossless
 from tests.support.commands import interrupt
-from tests.support.models import CPU
+from tests.support.models import CPU, analysed
 from tests.support.reading import mean_psnr, pictures
 from vdenoise.adapt import masks, online
 from vdenoise.adapt.examples import flipped, mf2f_examples
 from vdenoise.adapt.mf2f import Mf2f, catmull_rom
 from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.data import synthetic_noise
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.jobs.store import Store
 from vdenoise.models.table import MODELS
 from vdenoise.motion.warp import warp_frame
@@ -40,11 +41,12 @@ def streaked(folder, **how):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_target_has_no_path_into_the_networks_input(name):
     model = find_weights(name, None).load()
-    stack = list(Engine(model, CPU).analyse(noisy_video(frames=9, size=(32, 32)).noisy, lambda picture: picture, 0.08))
-    poisoned = list(stack)
-    poisoned[3] = replace(stack[3], packed=1 - stack[3].packed, guide=255 - stack[3].guide)
-    for neighbour in (3, 4):
-        poisoned[neighbour] = replace(poisoned[neighbour], to_previous=stack[1].to_previous * 9, from_previous=None)
+    stack = analysed(FramePipeline(model, CPU), noisy_video(frames=9, size=(32, 32)).noisy, 0.08)
+    poisoned = [replace(frame, stream=copy.copy(frame.stream)) for frame in stack]
+    target = poisoned[3].stream
+    target.packed, target.guide = 1 - target.packed, 255 - target.guide
+    for frame in poisoned[3:5]:
+        frame.stream.to_previous, frame.stream.from_previous = stack[1].stream.to_previous * 9, None
     learner = Mf2f(model, CPU, "weights")
     first, second = (
         mf2f_examples(frames, model.spec, "dis", 2, np.random.default_rng(0)) for frames in (stack, poisoned)
@@ -58,7 +60,7 @@ def test_the_target_has_no_path_into_the_networks_input(name):
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_mirrored_example_still_lines_up(axis):
     model = find_weights(None, "fast").load()
-    stack = list(Engine(model, CPU).analyse(noisy_video(frames=9).noisy, lambda picture: picture))
+    stack = analysed(FramePipeline(model, CPU), noisy_video(frames=9).noisy)
     (example,) = mf2f_examples(stack, model.spec, "dis", 1, np.random.default_rng(0))
 
     def gaps(example):
@@ -73,10 +75,8 @@ def test_a_mirrored_example_still_lines_up(axis):
 
 def test_a_long_run_goes_on_learning_from_mirrored_crops(tmp_path, monkeypatch):
     monkeypatch.setattr("vdenoise.adapt.offline._MIRROR_EVERY", 4)
-    engine, noisy = Engine(find_weights(None, "fast").load(), CPU), pictures(streaked(tmp_path, size=WIDE)[0])
-    outcome = adapt(
-        engine.model, CPU, Plan(steps=20), frames=len(noisy), read=lambda run: engine.analyse(noisy, lambda p: p)
-    )
+    engine, noisy = FramePipeline(find_weights(None, "fast").load(), CPU), pictures(streaked(tmp_path, size=WIDE)[0])
+    outcome = adapt(engine.model, CPU, Plan(steps=20), frames=len(noisy), read=lambda run: analysed(engine, noisy))
     assert outcome.loss_after < 0.95 * outcome.loss_before
 
 
@@ -161,7 +161,7 @@ def test_online_needs_more_evidence_to_switch_than_to_stay(monkeypatch, first_fa
     model = find_weights(None, "fast").load()
     adapter = online.OnlineMf2f(model, CPU, "weights", "dis")
     noisy = synthetic_noise.gaussian(scene(frames=16, size=(48, 64)), 0.04, np.random.default_rng(0))
-    list(adapter.follow(Engine(model, CPU).analyse(rgb_pictures(noisy), lambda picture: picture)))
+    list(adapter.run(analysed(FramePipeline(model, CPU), rgb_pictures(noisy))))
     assert adapter.is_adapted == is_used
 
 
@@ -197,7 +197,7 @@ def test_weights_are_kept_when_nothing_better_is_found(cli, tmp_path):
 def test_ctrl_c_keeps_the_best_so_far(tmp_path):
     noisy, engine, steps = (
         pictures(streaked(tmp_path, size=WIDE)[0]),
-        Engine(find_weights(None, "fast").load(), CPU),
+        FramePipeline(find_weights(None, "fast").load(), CPU),
         iter(range(20)),
     )
 
@@ -210,7 +210,7 @@ def test_ctrl_c_keeps_the_best_so_far(tmp_path):
         CPU,
         Plan(steps=999),
         frames=14,
-        read=lambda run: engine.analyse(noisy, lambda p: p),
+        read=lambda run: analysed(engine, noisy),
         on_progress=stop,
     )
     assert (outcome.interrupted, outcome.improved, outcome.steps) == (True, True, 21)

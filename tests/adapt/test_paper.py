@@ -6,10 +6,10 @@ import torch
 
 import vdenoise
 from tests.support.clips import noisy_video, scene, write_lossless
-from tests.support.models import CPU, NARROW
+from tests.support.models import CPU, NARROW, analysed
 from vdenoise.adapt import paper
 from vdenoise.data.synthetic_noise import box
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.models.table import build
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
@@ -71,7 +71,7 @@ def test_online_changes_the_frames_after_its_first_steps_and_not_those_before(tm
 
 def test_an_example_is_the_whole_frame_up_to_800_pixels_with_the_target_left_out():
     model = find_weights("fastdvdnet", None).load()
-    stack = list(Engine(model, CPU).analyse(noisy_video(frames=9, size=(32, 832)).noisy, lambda p: p, 0.1))
+    stack = analysed(FramePipeline(model, CPU), noisy_video(frames=9, size=(32, 832)).noisy, 0.1)
     example = paper.whole_example(stack, model.spec)
     for tensor, index in zip([*example.clip.frames, example.target], (0, 2, 4, 6, 8, 3), strict=True):
         assert np.array_equal(tensor[0], stack[index].packed[..., :400])

@@ -3,8 +3,10 @@
 import cv2
 import numpy as np
 import pytest
+import torch
 
-from vdenoise.engine.brightness import without_drift
+from vdenoise.engine import brightness
+from vdenoise.noise.profile import BANDS
 
 LEVEL = 1 / 255
 
@@ -14,7 +16,17 @@ def fine_noise(shape, sigma):
 
 
 def flat_map(sigma):
-    return np.full((1, 1), sigma * LEVEL, "f4")
+    return torch.full((1, len(BANDS), 1, 1), sigma * LEVEL)
+
+
+def without_drift(change, levels, subsampling=1):
+    """`change` as that of luma, or with a `subsampling` of 2 as that of chroma."""
+    plane, (height, width) = torch.from_numpy(change)[None, None], change.shape
+    if subsampling == 1:
+        held = brightness.without_drift(plane, torch.zeros(1, 2, (height + 1) // 2, (width + 1) // 2), levels)[0]
+    else:
+        held = brightness.without_drift(torch.zeros(1, 1, 2 * height, 2 * width), plane.repeat(1, 2, 1, 1), levels)[1]
+    return held[0, 0].numpy()
 
 
 @pytest.mark.parametrize("shape", [(128, 192), (101, 77), (5, 3)])

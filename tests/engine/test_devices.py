@@ -16,18 +16,19 @@ from tests.support.models import CPU, engine
 from tests.support.reading import mean_psnr, pictures
 from vdenoise import doctor
 from vdenoise.data.degradations import degradation
-from vdenoise.engine.device import Device, is_out_of_memory
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.backends.device import Device, is_out_of_memory
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.models.swift.network import Swift
 from vdenoise.models.table import MODELS
 from vdenoise.motion import warp
 from vdenoise.motion.sampling import sample_by_indexing
 from vdenoise.weights import checkpoint
-from vdenoise.weights.manifest import BUNDLED
+from vdenoise.weights.download import sha256_of
 from vdenoise.weights.store import find_weights
 
 RELEASED = sorted(Path(__file__).parents[1].glob("released/*/*.safetensors"))
-FILES = [path for path in sorted(BUNDLED.iterdir()) if path.stem != "noise-map"] + RELEASED
+BUNDLED = [entry.bundled_path for entry in doctor.bundled_weights()]
+FILES = list({sha256_of(path): path for path in RELEASED + BUNDLED}.values())
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -36,9 +37,10 @@ def test_all_weights_agree_in_every_precision_for_several_frames_on_a_gpu(path, 
     pair, notices = degradation(kind)(scene(frames=3, size=(32, 32)), np.random.default_rng(0)), []
 
     def denoised(device):
-        runner = Engine(checkpoint.load(path), device, notify=notices.append)
+        runner = FramePipeline(checkpoint.load(path), device, notify=notices.append)
         return list(runner.denoise_pictures(pair.noisy, sigma=pair.sigma))
 
+    monkeypatch.setenv("VDENOISE_BACKEND", "torch")
     expected, results = denoised(CPU), {}
     for precision, least in (("float32", 65), ("float16", 50), ("bfloat16", 42)):
         with monkeypatch.context() as patch:
@@ -60,10 +62,12 @@ def overflowing_from(frame):
     return model
 
 
+@pytest.mark.parametrize("backend", ["native", "torch"])
 @pytest.mark.parametrize("frame", [0, 2, 4])
-def test_an_overflow_in_float16_is_redone_in_float32_with_a_notice(frame):
+def test_an_overflow_in_float16_is_redone_in_float32_with_a_notice(frame, backend, monkeypatch):
+    monkeypatch.setenv("VDENOISE_BACKEND", backend)
     noisy, notices = noisy_video(frames=5, size=(32, 32)).noisy, []
-    runner = Engine(overflowing_from(frame), Device.choose("cpu", "float16"), notify=notices.append)
+    runner = FramePipeline(overflowing_from(frame), Device.choose("cpu", "float16"), notify=notices.append)
     assert mean_psnr(runner.denoise_pictures(noisy), engine(None, "fast").denoise_pictures(noisy)) > 60
     assert (len(notices), "float32" in notices[0], runner.precision) == (1, True, "float32")
 
@@ -91,6 +95,7 @@ def test_ncfl_in_float16_gives_its_float32_video(run, tmp_path):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_an_old_mps_is_driven_from_one_thread_and_needs_no_border_or_bicubic_sampling(name, monkeypatch):
+    monkeypatch.setenv("VDENOISE_BACKEND", "torch")
     noisy = noisy_video(frames=3, size=(32, 48)).noisy
     expected = list(engine(name, None).denoise_pictures(noisy))
 
@@ -165,7 +170,7 @@ def test_run_and_doctor_say_when_torch_cannot_use_an_nvidia_card(cli, tmp_path, 
 def test_doctor_checks_every_bundled_model_and_really_opens_encoders(cli):
     report = cli("doctor", "--json").json
     assert report["ok"] and report["device"] in report["devices"] and report["versions"]["torch"] == torch.__version__
-    assert len(report["models"]) == len(list(BUNDLED.iterdir())) - 1
+    assert len(report["models"]) == sum("noise-map" not in path.name for path in BUNDLED[0].parent.iterdir())
     assert report["encoders"]["libx264"] and not all(report["encoders"].values())
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+import torch
 
-from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.engine.steady import SteadyDetail
 from vdenoise.noise.profile import NoiseProfile
 
@@ -12,12 +12,10 @@ SHAPE, SIGMA, FRAMES = (6, 64, 96), 6 / 255, 24
 
 def put_back(removed):
     """What is added to the last of some plain results, from each of which `removed` was taken."""
-    stage, plain = SteadyDetail(), np.full(SHAPE, 0.4, "f4")
-    for number, part in enumerate(removed.astype("f4")):
-        frame = AnalysedFrame([None], number, 0, plain + part, np.zeros(0), to_previous=np.zeros(0) if number else None)
-        frame.noise = NoiseProfile.white(SIGMA).as_map()
-        restored = stage.restored(frame, plain)
-    return restored - plain
+    stage, plain, sigma = SteadyDetail(), torch.full((1, *SHAPE), 0.4), NoiseProfile.white(SIGMA).luma
+    for number, part in enumerate(torch.from_numpy(removed).float()):
+        restored = stage.restored(plain + part, plain, plain[0, 0].numpy(), sigma, starts_scene=not number)
+    return (restored - plain)[0].numpy()
 
 
 def noise(*shape, seed=0):

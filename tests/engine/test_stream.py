@@ -1,5 +1,4 @@
 import threading
-from contextlib import closing
 from itertools import count, islice
 
 import numpy as np
@@ -11,11 +10,11 @@ from hypothesis import strategies as st
 from tests.support.clips import noisy_video, rgb_pictures, scene
 from tests.support.models import engine
 from tests.support.reading import mean_psnr
-from vdenoise.engine.device import Device
+from vdenoise.engine.backends.device import Device
+from vdenoise.engine.backends.tiling import split_axis
 from vdenoise.engine.strength import Strength
-from vdenoise.engine.threads import in_background
-from vdenoise.engine.tiling import split_axis
 from vdenoise.errors import VdenoiseError
+from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Picture
 from vdenoise.media.spaces import as_yuv
 
@@ -49,35 +48,12 @@ def test_a_long_still_scene_neither_drifts_nor_diverges():
 
 def test_an_endless_stream_is_read_only_a_little_ahead():
     noisy, read = noisy_video(size=(32, 32)).noisy, count()
-    results = swift().denoise((noisy[next(read) % 6] for _ in count()), lambda picture: picture)
-    threads = threading.active_count()
+    threads, runner = threading.active_count(), swift()
+    results = runner.run(frames_of(noisy[next(read) % 6] for _ in count()))
     assert len(list(islice(results, 10))) == 10
     results.close()
     assert next(read) < 10 + 20
     assert threading.active_count() == threads
-
-
-def test_a_failure_in_a_background_stage_surfaces():
-    with pytest.raises(ZeroDivisionError):
-        list(in_background(1 / n for n in (1, 0)))
-
-
-@pytest.mark.parametrize("size", [1, 5])
-def test_a_background_stage_runs_as_far_ahead_as_its_items_allow(size):
-    taken, full = [], threading.Event()
-
-    def items():
-        for number in range(20):
-            taken.append(number)
-            # One was consumed, `size` wait, and the stage holds this one.
-            if len(taken) == size + 2:
-                full.set()
-            yield size
-
-    with closing(in_background(items(), depth=lambda item: item)) as stage:
-        next(stage)
-        assert full.wait(30)
-    assert len(taken) == size + 2
 
 
 def test_strength_chroma_strength_and_grain_scale_what_is_removed():
@@ -115,14 +91,23 @@ def test_tiles_cover_an_axis_once_and_stay_aligned(cells, tile, margin, multiple
         assert range(length)[span.outer][span.inner] == range(length)[span.core]
 
 
-@pytest.mark.parametrize("room", [150, 0])
-def test_running_out_of_memory_retries_with_smaller_tiles(room):
+@pytest.mark.parametrize(
+    ("room", "error"),
+    [
+        (0, torch.OutOfMemoryError("CUDA out of memory")),
+        (150, torch.OutOfMemoryError("CUDA out of memory")),
+        (150, RuntimeError("cuDNN error: CUDNN_STATUS_ALLOC_FAILED")),
+        (150, RuntimeError("FIND was unable to find an engine to execute this computation")),
+        (150, RuntimeError("UR backend failed. UR backend returns: 39 (UR_RESULT_ERROR_OUT_OF_DEVICE_MEMORY)")),
+    ],
+)
+def test_running_out_of_memory_retries_with_smaller_tiles(room, error):
     noisy, notices = noisy_video(frames=2, size=(32, 400)).noisy, []
     runner = swift(notify=notices.append)
 
     def limit(_, inputs):
         if inputs[0].frames[0].shape[-1] > room:
-            raise torch.OutOfMemoryError("CUDA out of memory")
+            raise error
 
     runner.model.register_forward_pre_hook(limit)
     if not room:
@@ -139,27 +124,6 @@ def test_tiles_shrink_with_the_free_memory(monkeypatch):
     runner.model.register_forward_pre_hook(lambda _, inputs: widths.append(inputs[0].frames[0].shape[-1]))
     list(runner.denoise_pictures(noisy_video(frames=1, size=(32, 800)).noisy))
     assert len(widths) > 1 and max(widths) < 400
-
-
-@pytest.mark.parametrize(
-    ("cuda", "mps", "bfloat16", "expected"),
-    [(1, 1, 1, "cuda float16"), (0, 1, 1, "mps float32"), (0, 0, 1, "cpu bfloat16"), (0, 0, 0, "cpu float32")],
-)
-def test_the_best_device_and_precision_are_chosen(monkeypatch, cuda, mps, bfloat16, expected):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    monkeypatch.setattr("vdenoise.engine.device._cpu_has_bfloat16", lambda: bfloat16)
-    assert f"{Device.choose()} {Device.choose().precision}" == expected
-
-
-def test_aligning_in_another_thread_changes_nothing():
-    frames = list(swift().analyse(noisy_video().noisy, lambda picture: picture))
-    first, second = (
-        [result.wait() for _, result, _ in swift().infer((frame for frame in frames), overlap=overlap)]
-        for overlap in (True, False)
-    )
-    assert len(first) == len(frames) and np.allclose(first, second, atol=1e-6)
 
 
 def test_rgb_is_denoised_better_than_the_same_picture_as_yuv():

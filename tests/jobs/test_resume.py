@@ -5,6 +5,8 @@ import signal
 import subprocess
 import time
 import weakref
+from dataclasses import make_dataclass
+from unittest import mock
 
 import pytest
 
@@ -132,3 +134,11 @@ def test_an_encoder_is_let_go_before_the_next_segment_starts(tmp_path, monkeypat
     monkeypatch.setattr(VideoWriter, "encoder", encoder)
     vdenoise.denoise_file(long_video(tmp_path / "in.mp4"), tmp_path / "out.mp4", vdenoise.Options(preset="fast"))
     assert len(counts) >= 3 and not any(counts)
+
+
+def test_a_new_option_does_not_discard_an_unfinished_job(cli, tmp_path):
+    source, output = long_video(tmp_path / "in.mkv"), tmp_path / "out.mkv"
+    interrupt(source, output, 60, strength=0.0)
+    with_one_more = make_dataclass("Later", [("later", int, 7)], bases=(vdenoise.Options,), frozen=True, kw_only=True)
+    with mock.patch("vdenoise.jobs.options.Options", with_one_more):
+        assert vdenoise.denoise_file(source, output, with_one_more(strength=0.0), on_notice=print).resumed_frames == 48

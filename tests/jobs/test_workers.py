@@ -10,8 +10,10 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+import vdenoise
 from tests.support.clips import long_video, make_video
 from tests.support.commands import COMMAND, assert_same_film, wait_for
+from vdenoise.jobs import workers
 from vdenoise.jobs.store import Store
 
 OPTIONS = ("--codec", "ffv1", "--preset", "fast")
@@ -22,6 +24,31 @@ def test_two_devices_make_the_same_film_as_one(run, tmp_path):
     run(source, tmp_path / "one.mkv", *OPTIONS, "--precision", "float32")
     run(source, tmp_path / "two.mkv", *OPTIONS, "--precision", "float32", "--device", "cpu,cpu")
     assert_same_film(tmp_path / "two.mkv", tmp_path / "one.mkv", source, least_psnr=60)
+
+
+@pytest.mark.parametrize(
+    ("cores", "gigabytes", "frames", "expected"),
+    [(2, 64, 9000, 1), (16, 64, 9000, 4), (64, 256, 9000, 16), (64, 7, 9000, 2), (64, 256, 300, 2), (64, 256, 50, 1)],
+)
+def test_workers_are_as_many_as_cores_memory_and_length_allow(cores, gigabytes, frames, expected, monkeypatch):
+    monkeypatch.setattr(workers, "usable_cores", lambda: cores)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=gigabytes * 2**30))
+    assert workers.cpu_workers(frames, 1920 * 1080) == expected
+
+
+def test_the_command_shares_one_file_among_many_cores_unasked(cli, tmp_path, monkeypatch):
+    source, pools, on_devices = long_video(tmp_path / "in.mp4"), [], workers._on_devices
+    monkeypatch.setattr(workers, "cpu_workers", lambda frames, pixels: 2)
+    monkeypatch.setattr(
+        workers, "_on_devices", lambda options, *rest: pools.append(options.device) or on_devices(options, *rest)
+    )
+    cli("run", source, tmp_path / "one.mkv", *OPTIONS, "--threads", 1)
+    vdenoise.denoise_file(source, tmp_path / "api.mkv", vdenoise.Options(strength=0))
+    assert pools == []
+    assert cli("run", source, tmp_path / "many.mkv", *OPTIONS, "--json").json["device"] == "cpu" and pools == [
+        "cpu,cpu"
+    ]
+    assert_same_film(tmp_path / "many.mkv", tmp_path / "one.mkv", source)
 
 
 def test_a_folder_is_mirrored_past_a_bad_file_and_finished_files_are_skipped(cli, tmp_path, monkeypatch):

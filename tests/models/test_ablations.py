@@ -4,7 +4,7 @@ import torch
 from tests.support.clips import noisy_video
 from tests.support.models import CPU, NARROW, random_clip
 from tests.support.reading import mean_psnr
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import UsageError
 from vdenoise.models.table import ablated, build
 from vdenoise.weights.store import find_weights
@@ -27,7 +27,7 @@ def test_the_bundled_weights_rely_on_their_papers_parts(name):
     pair, whole = noisy_video(), find_weights(name, None).load()
 
     def score(model):
-        return mean_psnr(Engine(model, CPU).denoise_pictures(pair.noisy), pair.clean)
+        return mean_psnr(FramePipeline(model, CPU).denoise_pictures(pair.noisy), pair.clean)
 
     best = score(whole)
     assert [part for part in LOAD_BEARING[name] if score(ablated(whole, part)) > best - 0.05] == []

@@ -1,91 +1,96 @@
-"""What every model promises, through the engine and with its bundled weights."""
+"""What every model promises, through the pipeline, with its bundled weights, on every back end."""
 
-from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
 import torch
 
 from tests.support.clips import noisy_video, rgb_pictures, scene
-from tests.support.models import engine, random_clip
+from tests.support.models import CPU, INT8, analysed, engine, random_clip
 from tests.support.reading import mean_psnr
+from vdenoise.bench.stand_in import StandIn
 from vdenoise.data.synthetic_noise import gaussian
-from vdenoise.engine.device import Device
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.backends.device import Device
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.media.picture import Picture
-from vdenoise.media.spaces import pack, pad_to
 from vdenoise.models.base import Clip, TrainBatch
 from vdenoise.models.table import MODELS, build
+from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.noise.profile import NoiseProfile
+from vdenoise.tensors.filters import pad_to
+from vdenoise.tensors.packing import pack
 
 BUNDLED = [(name, None) for name in MODELS] + [("swift", "fast"), ("swift", "best")]
 CONFIGS = [(name, config) for name, model in MODELS.items() for config in model.configs]
-every_model = pytest.mark.parametrize(("name", "weights"), BUNDLED)
+BACK_ENDS = {"native": ("native", CPU), "int8": ("native", INT8), "torch": ("torch", CPU)}
 
 
-@cache
-def denoised(name, weights):
-    return list(engine(name, weights).denoise_pictures(noisy_video().noisy))
+@pytest.fixture(params=product(BUNDLED, BACK_ENDS), ids=lambda case: f"{case[0][1] or case[0][0]}-{case[1]}")
+def pipeline(request, monkeypatch):
+    """Makes the pipeline of one model on one back end."""
+    (name, weights), (backend, device) = request.param[0], BACK_ENDS[request.param[1]]
+    if device.int8 and (name == "cascade" or not cpu_has_int8_kernels()):
+        pytest.skip("these weights have no integer form on this CPU")
+    monkeypatch.setenv("VDENOISE_BACKEND", backend)
+
+    def make(**settings):
+        made = engine(name, weights, device=device, **settings)
+        assert (made.backend.name, made.precision) == (backend, "int8" if device.int8 else "float32")
+        return made
+
+    return make
 
 
-@every_model
-def test_bundled_weights_remove_noise_that_they_were_not_told_of(name, weights):
+def test_bundled_weights_remove_noise_that_they_were_not_told_of(pipeline):
     pair = noisy_video()
-    assert mean_psnr(denoised(name, weights), pair.clean) > mean_psnr(pair.noisy, pair.clean) + 5
+    assert mean_psnr(pipeline().denoise_pictures(pair.noisy), pair.clean) > mean_psnr(pair.noisy, pair.clean) + 5
 
 
-@every_model
-def test_plain_rgb_with_a_known_sigma_works(name, weights):
+def test_plain_rgb_with_a_known_sigma_works(pipeline):
     clean = rgb_pictures(scene(frames=3))
     noisy = rgb_pictures(gaussian(scene(frames=3), 30 / 255, np.random.default_rng(0)))
-    assert mean_psnr(engine(name, weights).denoise_pictures(noisy, sigma=30 / 255), clean) > mean_psnr(noisy, clean) + 7
+    assert mean_psnr(pipeline().denoise_pictures(noisy, sigma=30 / 255), clean) > mean_psnr(noisy, clean) + 7
 
 
-@every_model
-def test_clean_video_comes_back_almost_untouched(name, weights):
+def test_clean_video_comes_back_almost_untouched(pipeline):
     clean = noisy_video().clean[:4]
-    assert mean_psnr(engine(name, weights).denoise_pictures(clean), clean) > 45
+    assert mean_psnr(pipeline().denoise_pictures(clean), clean) > 45
 
 
-@every_model
 @pytest.mark.parametrize(("frames", "size"), [(1, (1, 1)), (2, (5, 3)), (3, (37, 51))])
-def test_any_size_and_length_keeps_its_shape(name, weights, frames, size):
+def test_any_size_and_length_keeps_its_shape(pipeline, frames, size):
     noisy = rgb_pictures(np.random.default_rng(0).random((frames, *size, 3)))
-    results = list(engine(name, weights).denoise_pictures(noisy))
+    results = list(pipeline().denoise_pictures(noisy))
     assert [result.size for result in results] == [size] * frames
     assert np.isfinite([result.planes for result in results]).all()
 
 
-@every_model
-def test_a_single_frame_is_denoised(name, weights):
+def test_a_single_frame_is_denoised(pipeline):
     pair = noisy_video()
-    result = engine(name, weights).denoise_pictures(pair.noisy[:1])
+    result = pipeline().denoise_pictures(pair.noisy[:1])
     assert mean_psnr(result, pair.clean[:1]) > mean_psnr(pair.noisy[:1], pair.clean[:1]) + 2
 
 
-@every_model
-def test_tiles_agree_with_whole_frames(name, weights):
+def test_tiles_agree_with_whole_frames(pipeline):
     noisy = noisy_video(frames=4, size=(48, 400)).noisy
-    whole, tiled = (engine(name, weights, tile=tile).denoise_pictures(noisy) for tile in (None, 128))
+    whole, tiled = (pipeline(tile=tile).denoise_pictures(noisy) for tile in (None, 128))
     assert mean_psnr(tiled, whole) > 50
 
 
-@every_model
-def test_streaming_agrees_with_one_call_on_the_whole_clip(name, weights):
-    noisy, sigma, runner = noisy_video(frames=14, size=(32, 64)).noisy, 20 / 255, engine(name, weights)
-    # The network alone is compared, so the engine must not hold its brightness.
-    runner.model.relights = True
-    analysed = list(runner.analyse(noisy, lambda picture: picture, sigma))
-
-    def tensor(array):
-        return torch.from_numpy(np.ascontiguousarray(pad_to(array, runner.model.spec.multiple)))[None]
-
-    flows = (
-        [tensor(getattr(f, way).transpose(2, 0, 1)) for f in analysed[1:]] for way in ("to_previous", "from_previous")
+def test_streaming_agrees_with_one_call_on_the_whole_clip(pipeline):
+    noisy, sigma, runner = noisy_video(frames=14, size=(32, 64)).noisy, 20 / 255, pipeline()
+    network = runner.backend.network
+    # The network alone is compared, so the pipeline must not hold its brightness.
+    network.treatment = network.treatment.without("brightness-hold")
+    frames = [frame.stream for frame in analysed(runner, noisy, sigma)]
+    packed, *flows = (
+        [pad_to(getattr(frame, name), network.spec.multiple) for frame in frames[first:]]
+        for name, first in (("packed", 0), ("to_previous", 1), ("from_previous", 1))
     )
     bands = torch.from_numpy(NoiseProfile.white(sigma).bands)[None, :, None, None]
-    with torch.no_grad():
-        whole = runner.model(Clip([tensor(f.packed) for f in analysed], [bands] * 14, *flows), range(14)).frames
+    with runner.backend.working():
+        whole = network(Clip(packed, [bands] * 14, *flows), range(14)).frames
     for streamed, frame in zip(runner.denoise_pictures(noisy, sigma=sigma), whole, strict=True):
         # A pass backwards in time starts a few frames on, not at the end, so those models are near and not equal.
         floor = 46 if runner.model.spec.chunk > 1 else 80
@@ -125,6 +130,6 @@ def test_every_configuration_takes_a_training_step_and_then_infers(name, config)
 @pytest.mark.parametrize("name", MODELS)
 def test_nothing_is_left_on_the_host_or_read_back_from_the_device(name):
     """The meta device has no data, so any read of a value, or any tensor made on the CPU, raises."""
-    runner = Engine(build(name), Device.choose("meta"), tile=96 if name == "swift" else None)
-    analysed = runner.analyse(noisy_video(frames=2, size=(32, 200)).noisy, lambda picture: picture)
-    assert [download.tensor.device.type for _, download, _ in runner.infer(analysed)] == ["meta"] * 2
+    runner = FramePipeline(build(name), StandIn(), tile=96 if name == "swift" else None)
+    results = runner.denoise_pictures(noisy_video(frames=2, size=(32, 200)).noisy)
+    assert [picture.size for picture in results] == [(32, 200)] * 2

@@ -12,7 +12,7 @@ from vdenoise.models.flow.pwcnet import PwcNet, cost_volume
 from vdenoise.models.flow.raft import Raft
 from vdenoise.models.flow.spynet import SpyNet
 from vdenoise.models.table import MODELS, build
-from vdenoise.nn.filters import blur
+from vdenoise.tensors.filters import blur
 from vdenoise.weights.store import find_weights
 
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from tests.support.clips import noisy_video
-from tests.support.models import CPU, random_clip, still_clip
+from tests.support.models import CPU, INT8, random_clip, still_clip
 from tests.support.reading import mean_psnr
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.table import build
 from vdenoise.nn.int8 import cpu_has_int8_kernels
@@ -20,11 +20,8 @@ needs_int8 = pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has
 @needs_int8
 @pytest.mark.parametrize("name", METHODS)
 def test_integers_denoise_as_well_as_floats(name):
-    video, results = noisy_video(), []
-    for int8 in (False, True):
-        model = find_weights(name, None).load()
-        model.int8 = int8 and model.has_int8_form
-        results.append(list(Engine(model, CPU).denoise_pictures(video.noisy)))
+    video, model = noisy_video(), find_weights(name, None).load()
+    results = [list(FramePipeline(model, device).denoise_pictures(video.noisy)) for device in (CPU, INT8)]
     assert 50 < mean_psnr(*results) < 90
     # Without VNNI the weights have only seven bits, and cost these small frames about 0.1 dB.
     assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.15
@@ -40,12 +37,11 @@ def test_only_calibrated_weights_have_an_integer_form(name):
 
 
 @needs_int8
-def test_a_model_that_has_run_in_integers_can_be_copied():
-    model = find_weights("ncfl", None).load()
-    model.int8, clip = True, random_clip(model, 2, 16)
+def test_running_in_integers_leaves_the_model_as_it_was():
+    clip = random_clip(model := find_weights("ncfl", None).load(), 2, 16)
     with torch.no_grad():
-        result = model(clip, range(2)).frames[1]
-        assert torch.equal(copy.deepcopy(model)(clip, range(2)).frames[1], result)
+        before, rounded = (each(clip, range(2)).frames[1] for each in (model, model.in_integers()))
+        assert torch.equal(copy.deepcopy(model)(clip, range(2)).frames[1], before) and not torch.equal(rounded, before)
 
 
 @pytest.mark.parametrize("name", ["stbn", "fastdvdnet"])

@@ -1,22 +1,21 @@
 import copy
 from dataclasses import asdict
 
-import numpy as np
 import pytest
 import torch
 
 from tests.support.clips import noisy_video, scene, write_lossless
-from tests.support.models import CPU, still_clip
+from tests.support.models import CPU, INT8, still_clip
 from tests.support.reading import mean_psnr, pictures
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import UsageError
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.swift.guidance import corrected
 from vdenoise.models.table import build
 from vdenoise.nn.dead_relu import dead_relu_penalty
-from vdenoise.nn.filters import blur
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.layers import Residual
+from vdenoise.tensors.filters import blur
 from vdenoise.training.recipe import Recipe
 from vdenoise.training.setup import starting_model
 from vdenoise.weights.store import find_weights
@@ -31,11 +30,8 @@ def random_clip(batch=1):
 @needs_vnni
 @pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
 def test_integers_denoise_as_well_as_floats(preset):
-    video, results = noisy_video(), []
-    for int8 in (False, True):
-        model = find_weights(None, preset).load()
-        model.int8 = int8
-        results.append(list(Engine(model, CPU).denoise_pictures(video.noisy)))
+    video, model = noisy_video(), find_weights(None, preset).load()
+    results = [list(FramePipeline(model, device).denoise_pictures(video.noisy)) for device in (CPU, INT8)]
     assert 50 < mean_psnr(*results) < 90
     assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.1
 
@@ -55,8 +51,8 @@ def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
 
 
 def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("vdenoise.engine.device.cpu_has_int8_kernels", lambda: False)
-    monkeypatch.setattr("vdenoise.engine.device.kernels", lambda: None)
+    monkeypatch.setattr("vdenoise.engine.backends.device.cpu_has_int8_kernels", lambda: False)
+    monkeypatch.setattr("vdenoise.engine.backends.device.kernels", lambda: None)
     source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
     assert "AVX2" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
     assert cli("run", source, tmp_path / "out.mkv", "--json").json["precision"] != "int8"
@@ -64,12 +60,12 @@ def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path,
 
 
 @needs_vnni
-def test_a_model_that_has_run_in_integers_can_be_copied():
+def test_running_in_integers_leaves_the_model_as_it_was():
     model, clip = find_weights(None, "fast").load(), random_clip()
-    model.int8 = True
     with torch.no_grad():
-        result = model(clip, range(1)).frames[0]
-        assert torch.equal(copy.deepcopy(model)(clip, range(1)).frames[0], result)
+        before = model(clip, range(1)).frames[0]
+        rounded = (model.on_native_kernels() or model.in_integers())(clip, range(1)).frames[0]
+        assert torch.equal(copy.deepcopy(model)(clip, range(1)).frames[0], before) and not torch.equal(rounded, before)
 
 
 def test_only_calibrated_weights_have_an_integer_form():
@@ -111,18 +107,6 @@ def test_a_wrong_flow_is_corrected_on_clean_frames():
     first = blur(torch.rand(1, 1, 48, 48)) * 255
     flow = corrected(torch.full((1, 2, 48, 48), 1.5), first, first.roll((1, 2), (2, 3)))
     assert flow[0, :, 8:-8, 8:-8].flatten(1).median(dim=1).values.tolist() == pytest.approx([2, 1], abs=0.05)
-
-
-@pytest.mark.parametrize("preset", ["balanced", "best"])
-def test_work_done_early_in_another_thread_changes_nothing(preset):
-    engine, noisy = Engine(find_weights(None, preset).load(), CPU), noisy_video().noisy
-    there_and_back = (noisy + noisy[-2:0:-1]) * 2
-    early, late = (
-        [result.wait() for _, result, _ in engine.infer(engine.analyse(there_and_back, lambda p: p), overlap=overlap)]
-        for overlap in (True, False)
-    )
-    assert len(early) > 2 * engine.model.spec.chunk
-    assert np.allclose(early, late, atol=1e-4)
 
 
 def test_a_dead_unit_is_pushed_back_to_life_and_live_ones_are_left_alone():

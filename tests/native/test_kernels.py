@@ -5,23 +5,23 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
-import cv2
 import numpy as np
 import pytest
 import torch
 from torch.nn import functional
 
 from tests.support.clips import make_video, noisy_video
-from tests.support.models import CPU
+from tests.support.models import CPU, INT8
 from tests.support.reading import mean_psnr, pictures
-from vdenoise.engine.stream import Engine
-from vdenoise.media.spaces import pack, shuffle, unshuffle
+from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.media.spaces import shuffle, unshuffle
 from vdenoise.motion.flow import dis_flow, guide, warp_planes
 from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.native import build, library
 from vdenoise.native.conv import Grid, NativeConv, Term
 from vdenoise.native.rounding import rounded
 from vdenoise.noise.bands import detail_powers
+from vdenoise.tensors.packing import pack
 from vdenoise.weights.noise_map import noise_estimator
 from vdenoise.weights.store import find_weights
 
@@ -145,16 +145,14 @@ def test_the_flow_is_refined_as_without_the_kernels(size):
 def test_the_noise_map_is_estimated_as_without_the_kernels(size):
     first, second = (torch.from_numpy(pack(p, "yuv420"))[None] for p in noisy_video(frames=2, size=size).noisy)
     assert torch.allclose(*both_ways(lambda: detail_powers(first)), rtol=1e-3, atol=1e-8)
-    estimator = noise_estimator.__wrapped__()
+    estimator = noise_estimator("noise-map")
     assert torch.allclose(*both_ways(lambda: estimator(first, first - second, torch.ones(1, 1, 1, 1))), atol=5e-3)
 
 
 def swift(preset, frames, *, int8, **settings):
-    model = find_weights(None, preset).load()
-    model.int8 = int8
-    results = list(Engine(model, CPU, **settings).denoise_pictures(frames))
-    assert model.runs_natively == int8
-    return results
+    pipeline = FramePipeline(find_weights(None, preset).load(), INT8 if int8 else CPU, **settings)
+    assert pipeline.backend.is_on_kernels == int8
+    return list(pipeline.denoise_pictures(frames))
 
 
 @pytest.mark.usefixtures("instructions")
@@ -173,11 +171,8 @@ def test_swift_agrees_with_torch_on_odd_sizes_at_borders_under_large_motion_and_
 
 
 def test_any_number_of_threads_gives_the_same_samples():
-    noisy, threads, results = noisy_video(frames=2, size=(256, 64)).noisy, cv2.getNumThreads(), []
-    for count in (1, 4):
-        cv2.setNumThreads(count)
-        results.append(swift("fast", noisy, int8=True))
-    cv2.setNumThreads(threads)
+    noisy = noisy_video(frames=2, size=(256, 64)).noisy
+    results = [swift("fast", noisy, int8=True, threads=count) for count in (1, 4)]
     assert all(np.array_equal(a.planes[0], b.planes[0]) for a, b in zip(*results, strict=True))
 
 

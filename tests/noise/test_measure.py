@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from tests.support.clips import scene, write_lossless
+from tests.support.models import analysed, engine
 from vdenoise.data import synthetic_noise
 from vdenoise.data.degradations import NAMES, degradation
-from vdenoise.engine.measuring import as_yuv420
+from vdenoise.media.picture import Picture
+from vdenoise.media.spaces import as_yuv
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
 from vdenoise.noise.profile import NoiseProfile
 from vdenoise.noise.stabilise import SensorNoise
-from vdenoise.noise.tracker import NoiseTracker
-from vdenoise.weights.noise_map import noise_estimator
 
 SIZE = (144, 192)
 
@@ -59,7 +59,7 @@ def test_noise_is_resolved_by_brightness(scenes):
 
 def test_noise_beyond_white_is_measured():
     ramp = np.random.default_rng(0).normal(np.linspace(0, 4, 192), 5 / 255, (3, *SIZE)).astype("f4")
-    brightest = NoiseTracker(noise_estimator()).update(0, as_yuv420(ramp, "rgb"))[..., -3:]
+    brightest = analysed(engine(None, None), [as_yuv(Picture(tuple(ramp), "rgb"))])[0].noise[..., -3:]
     assert NoiseProfile.of_map(brightest).luma == pytest.approx(NoiseProfile.white(5 / 255).luma, rel=0.1)
 
 

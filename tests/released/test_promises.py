@@ -11,15 +11,22 @@ import pytest
 import typer.main
 
 import vdenoise
-from scripts.pin_release import JOB_INPUT_TIME, JOB_INPUTS, key_paths
+from scripts.pin_release import JOB_INPUT_TIME, JOB_INPUTS, changes_by, key_paths
 from tests.support.reading import frame_times, pictures
 from vdenoise.cli.app import app
+from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.training.recipe import read_recipe
 from vdenoise.weights import checkpoint
+from vdenoise.weights.store import find_weights
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 CHECKPOINTS = [path for release in RELEASES for path in sorted(release.glob("*.safetensors"))]
+IN_INTEGERS = [path for path in CHECKPOINTS if f"{path.stem} int8" in np.load(path.with_name("changes.npz"))]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def with_release(path):
+    return f"{path.parent.name}/{path.stem}"
 
 
 def offered(release, what):
@@ -61,14 +68,35 @@ def test_every_json_key_is_still_printed(release, line, copy, cli):
     assert set(offered(release, "json")[line]) <= key_paths(cli(*line.split(), "--json").json)
 
 
-@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_a_stored_checkpoint_gives_the_same_result(path):
+def distance_from_release(path, precision):
+    """How far the results in `precision` are from the release's, as a share of what the release changed."""
     stored = np.load(path.with_name("changes.npz"))
-    noisy, then = stored["input"] / np.float32(255), stored[path.stem]
-    options = vdenoise.Options(weights=str(path), device="cpu", precision="float32")
-    now = np.stack(list(vdenoise.denoise_frames(noisy, options))) - noisy
+    then = stored[path.stem if precision == "float32" else f"{path.stem} {precision}"]
+    now = changes_by(path, stored["input"], precision)[stored.get("recorded", slice(None))]
     assert np.abs(then).mean() > 0.5 / 255
-    assert np.abs(now - then).mean() < 0.01 * np.abs(then).mean()
+    return np.abs(now - then).mean() / np.abs(then).mean()
+
+
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=with_release)
+def test_a_stored_checkpoint_gives_the_same_result(path):
+    assert distance_from_release(path, "float32") < 0.01
+
+
+@pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has no 8-bit kernels")
+@pytest.mark.parametrize("path", IN_INTEGERS, ids=with_release)
+def test_a_stored_checkpoint_gives_the_same_result_in_int8_but_for_rounding(path):
+    """CPUs with and without VNNI round the weights differently."""
+    assert distance_from_release(path, "int8") < 0.08
+
+
+@pytest.mark.parametrize("stage", ["steady-detail", "brightness-hold"])
+def test_the_stored_results_show_each_finishing_stage(stage, tmp_path):
+    release = RELEASES[0].with_name("0.2.0")
+    model = checkpoint.load(release / "swift.safetensors")
+    model.treatment = model.treatment.without(stage)
+    checkpoint.save(model, tmp_path / "swift.safetensors")
+    shutil.copy(release / "changes.npz", tmp_path)
+    assert distance_from_release(tmp_path / "swift.safetensors", "float32") > 0.01
 
 
 @every_release
@@ -92,8 +120,11 @@ def test_an_interrupted_training_run_carries_on(release, copy, cli, recipe):
 def test_an_unfinished_job_keeps_its_frames_although_the_weights_are_new(release, copy, cli, source):
     os.utime(source, (JOB_INPUT_TIME, JOB_INPUT_TIME))
     (stored := Path(f"job-of-{source}")).rename((stored / "name").read_text())
+    are_new = (
+        json.loads(next(copy.glob(".job.mp4.*/job.json")).read_text())["weights"] != find_weights(None, None).digest()
+    )
     done = cli("run", source, "job.mp4", "--json")
-    assert (done.json["resumed_frames"], done.json["frames"], "new weights" in done.err) == (48, 64, True)
+    assert (done.json["resumed_frames"], done.json["frames"], "new weights" in done.err) == (48, 64, are_new)
     assert frame_times(copy / "job.mp4") == pytest.approx(np.arange(64) / 25, abs=0.002)
     for result, noisy in zip(pictures(copy / "job.mp4"), pictures(copy / source), strict=True):
         assert np.std(result.planes[0] - noisy.planes[0]) < 0.05

@@ -1,14 +1,16 @@
 """Each repair removes its damage, and leaves alone what only looks like it."""
 
 import json
+from functools import cache
 
 import cv2
 import numpy as np
 import pytest
 
 from tests.support.clips import rgb_pictures, scene, write_lossless
+from tests.support.models import engine
 from vdenoise import Options, UsageError, denoise_frames
-from vdenoise.engine.repairing import repair
+from vdenoise.engine.strength import Strength
 from vdenoise.media.picture import Picture
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.repair.stage import Repairs
@@ -25,9 +27,17 @@ def clean(pan=1.3):
     return scene(FRAMES, (HEIGHT, WIDTH), pan=pan) * 0.7 + 0.1
 
 
+@cache
+def any_pipeline():
+    return engine(None, "fast")
+
+
+def repaired_pictures(pictures, repairs):
+    return any_pipeline().with_settings(Strength(0, 0), repairs).denoise_pictures(pictures)
+
+
 def repaired(clip, **amounts):
-    frames = repair(rgb_pictures(clip), lambda picture: picture, Repairs(**amounts))
-    return np.stack([frame.read().interleaved() for frame in frames])
+    return np.stack([picture.interleaved() for picture in repaired_pictures(rgb_pictures(clip), Repairs(**amounts))])
 
 
 def error(a, b):
@@ -129,8 +139,8 @@ def test_hot_pixels_leave_a_bayer_burst():
     whole = grainy(through_a_lens)[..., 1] * np.tile([[0.5, 1], [1, 0.6]], (HEIGHT // 2, WIDTH // 2)).astype("f4")
     damaged = whole.copy()
     damaged[:, 31, 40] = damaged[:, 100, 101] = 1.5
-    frames = repair(damaged, lambda mosaic: Picture((mosaic,), "bayer"), Repairs(1, 1, 1, 1))
-    assert np.abs(np.stack([frame.read().planes[0] for frame in frames]) - whole).max() < 0.15
+    frames = repaired_pictures([Picture((mosaic,), "bayer") for mosaic in damaged], Repairs(1, 1, 1, 1))
+    assert np.abs(np.stack([frame.planes[0] for frame in frames]) - whole).max() < 0.15
 
 
 def test_deep_frames_that_use_little_of_their_range_are_repaired():

@@ -5,14 +5,14 @@ that device's own kernels.
 """
 
 import threading
-from contextlib import ExitStack, contextmanager
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from vdenoise.engine.device import PRECISIONS, Device, Download
+from vdenoise.engine.backends.device import PRECISIONS, Device
 
 
 class OnAccelerator(torch.Tensor):
@@ -57,22 +57,23 @@ class Accelerator(Device):
                 store.update({k: v.detach().as_subclass(OnAccelerator) for k, v in store.items() if v is not None})
         return network
 
-    def upload(self, array):
-        return torch.from_numpy(array)[None].as_subclass(OnAccelerator)
+    def current(self):
+        return _Factories()
+
+    def host_tensor(self, length, dtype):
+        return torch.empty(length, dtype=dtype)
+
+    def upload(self, host):
+        return host.as_subclass(OnAccelerator)
 
     def download(self, tensor):
-        return super().download(tensor) if self.where.type == "mps" else Download(tensor.cpu())
+        return super().download(tensor) if self.where.type == "mps" else tensor.cpu().numpy
 
     def budget(self):
         return 2**30
 
-    @contextmanager
     def autocast(self):
-        with ExitStack() as stack:
-            stack.enter_context(_Factories())
-            if self.precision != "float32":
-                stack.enter_context(torch.autocast("cpu", PRECISIONS[self.precision]))
-            yield
+        return nullcontext() if self.precision == "float32" else torch.autocast("cpu", PRECISIONS[self.precision])
 
 
 def accelerator(monkeypatch, kind, precision="float32"):

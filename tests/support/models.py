@@ -2,14 +2,17 @@
 
 import torch
 
-from vdenoise.engine.device import Device
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.backends.device import Device
+from vdenoise.engine.inputs import ClipInfo
+from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.media.frames import frames_of
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip
 from vdenoise.noise.profile import BANDS
 from vdenoise.weights.store import find_weights
 
 CPU = Device.choose("cpu", "float32")
+INT8 = Device(torch.device("cpu"), int8=True)
 NARROW = {
     "stbn": {"width": 8, "srfe_width": 32, "units": [1, 1, 1, 1]},
     "fastdvdnet": {"per_frame": 8, "widths": [16, 16, 16]},
@@ -23,7 +26,12 @@ NARROW = {
 def engine(name, weights, **settings):
     model = find_weights(name, weights).load()
     model.fold()
-    return Engine(model, settings.pop("device", CPU), **settings)
+    return FramePipeline(model, settings.pop("device", CPU), **settings)
+
+
+def analysed(pipeline, pictures, sigma=None):
+    """The frames as the pipeline's network would get them."""
+    return list(pipeline.analyse(frames_of(pictures), ClipInfo(sigma=sigma)))
 
 
 def still_clip(frames, sigma=0.05):

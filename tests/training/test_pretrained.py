@@ -103,6 +103,12 @@ def test_a_recipe_that_starts_from_a_released_checkpoint_gets_its_network(name):
     assert all(torch.equal(tensor, stored.state_dict()[key]) for key, tensor in model.state_dict().items())
 
 
+def test_a_recipe_with_an_option_of_a_released_network_gets_that_network_with_a_notice():
+    model = starting_model(Recipe(model="ncfl", options={"widths": [8, 8]}), notify=(notices := []).append)
+    assert (model.config.generation, model.config.widths) == (1, (8, 8))
+    assert "vdenoise 0.1" in notices[0] and "'widths'" in notices[0]
+
+
 def test_the_released_recipe_for_weather_still_starts():
     assert starting_model(Recipe(model="ncfl", config="compact-weather", init="compact")).config.weather
 

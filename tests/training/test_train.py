@@ -12,15 +12,16 @@ from tests.support.clips import save_frames, scene, write_crvd, write_lossless
 from vdenoise.data.footage import Footage
 from vdenoise.data.generated_images import dead_leaves
 from vdenoise.data.pairs import as_rgb
-from vdenoise.engine.device import Device
+from vdenoise.engine.backends.device import Device
 from vdenoise.models.swift.config import CONFIGS
 from vdenoise.models.swift.network import Swift
 from vdenoise.motion.warp import warp_frame
+from vdenoise.training.pool import Pool
 from vdenoise.training.ranks import Ranks
 from vdenoise.training.recipe import read_recipe, shipped_recipes
 from vdenoise.training.samples import Sample, collate
 from vdenoise.training.setup import starting_model, train
-from vdenoise.training.trainer import Paths
+from vdenoise.training.trainer import Paths, Trainer
 from vdenoise.weights import checkpoint
 
 TINY = """\
@@ -96,6 +97,38 @@ def test_spawned_workers_prepare_the_same_clips(train_command, photos):
     ] == pytest.approx(alone["best_psnr"], abs=1e-3)
 
 
+def test_a_late_worker_leaves_no_clips_behind(photos, recipe, tmp_path):
+    chosen = replace(read_recipe(str(recipe)), refresh=1.0)
+    pool = Pool(Footage(photos, chosen.noise), chosen, starting_model(chosen), tmp_path / "pool")
+    for step in range(0, 12, 2):
+        # The worker for the later step is done first.
+        for key in (step + 1, step):
+            assert pool[key, chosen.phases[0]][2] is not None
+        pool.discard_before(step + 1)
+        pool.discard_before(step + 2)
+    assert all(int(path.name[1:].split(".")[0]) >= 12 for path in pool.folder.glob("t*"))
+    train(chosen, photos, Paths(tmp_path / "w.safetensors", tmp_path / "other"), Ranks(Device.choose("cpu")))
+    assert min(int(path.name[1:].split(".")[0]) for path in tmp_path.glob("other/*/t*")) >= 11
+
+
+@pytest.mark.parametrize(("device", "has_workers"), [("cpu", False), ("meta", True)])
+def test_clips_are_prepared_by_workers_for_any_device_but_the_cpu(photos, recipe, tmp_path, device, has_workers):
+    chosen = read_recipe(str(recipe))
+    given = (Footage(photos, chosen.noise), Paths(tmp_path / "w.safetensors"), Ranks(Device.named(device)))
+    assert bool(Trainer(starting_model(chosen), chosen, *given)._default_workers()) == has_workers
+
+
+def test_an_overflow_in_float16_is_trained_through_in_float32(train_command, photos, monkeypatch):
+    loss = Swift.loss
+
+    def overflowing(self, batch):
+        return loss(self, batch) * (np.inf if batch.progress > 0.3 and torch.is_autocast_enabled("cpu") else 1)
+
+    monkeypatch.setattr(Swift, "loss", overflowing)
+    done = train_command(photos, "--precision", "float16", "--steps", 3)
+    assert (done.json["step"], done.err.count("step 2 overflowed in float16")) == (3, 1)
+
+
 def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_weights(
     train_command, photos, tmp_path, monkeypatch
 ):
@@ -121,12 +154,14 @@ def test_every_kind_of_footage_trains(train_command, tmp_path, kind):
     footage = Footage(data, "mix")
     assert (len(footage.pairs), footage.photos) == (1, [])
     assert train_command(data, "--steps", 2, *["--config", "raw"] * (kind == "crvd")).json["step"] == 2
-    assert checkpoint.load(tmp_path / "w.safetensors").relights == (kind in ("paired", "crvd"))
+    assert ("brightness-hold" in checkpoint.load(tmp_path / "w.safetensors").treatment.finishing) == (
+        kind not in ("paired", "crvd")
+    )
 
 
 def test_weights_that_learned_weather_may_change_brightness(train_command, photos, tmp_path):
     train_command(photos, "--steps", 1, "--noise", "haze")
-    assert checkpoint.load(tmp_path / "w.safetensors").relights
+    assert checkpoint.load(tmp_path / "w.safetensors").treatment.finishing == ("steady-detail",)
 
 
 def test_mismatched_pairs_and_empty_folders_are_named(train_command, tmp_path):

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+from collections import deque
 from pathlib import Path
 
 from torch import Tensor
 
-from vdenoise.engine.analysis import AnalysedFrame, Item
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.pipeline import Adapter
 from vdenoise.weights.checkpoint import read_tensors, write_tensors
 
 
-class OnlineAdapter:
+class OnlineAdapter(Adapter):
     def __init__(self) -> None:
+        self.waiting = deque[AnalysedFrame]()
         self.learned: dict[str, Tensor] = {}
         self.is_adapted = False
         """Whether the learned weights are in use."""
         self.frames = self.adapted_frames = 0
 
-    def _released(self, frame: AnalysedFrame[Item]) -> AnalysedFrame[Item]:
-        self.frames += len(frame.items)
-        if self.is_adapted:
-            self.adapted_frames += len(frame.items)
-        return frame
+    def _released(self, left: int) -> list[AnalysedFrame]:
+        """The frames that have waited longest, so that no more than `left` go on waiting."""
+        frames = [self.waiting.popleft() for _ in range(len(self.waiting) - left)]
+        self.frames += (count := sum(frame.count for frame in frames))
+        self.adapted_frames += count if self.is_adapted else 0
+        return frames
+
+    def close(self) -> None:
+        self.waiting.clear()
 
     def save(self, path: Path) -> None:
         if learned := self.learned:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import Learner
-from vdenoise.engine.device import Device
+from vdenoise.engine.backends.device import Device
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.models.base import Denoiser, TrainBatch
 from vdenoise.noise.profile import NoiseProfile

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,9 +13,9 @@ from torch import Tensor
 
 from vdenoise.adapt.masks import calm, in_frame, unoccluded, well_aligned
 from vdenoise.adapt.tvl1 import tvl1_flow
-from vdenoise.engine.analysis import AnalysedFrame
+from vdenoise.engine.analysed import AnalysedFrame
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import CELL, Space, half_luma
+from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Clip, Spec
 from vdenoise.motion.flow import dis_flow, flow_pair, resize_flow
 from vdenoise.nn.flips import Flip
@@ -68,7 +67,7 @@ def flipped(example: Example, space: Space, flip: Flip) -> Example:
     )
 
 
-def is_usable(frames: Sequence[AnalysedFrame[Any]]) -> bool:
+def is_usable(frames: Sequence[AnalysedFrame]) -> bool:
     """Whether frames lie in one scene. Repeats are already merged, so no frame here is another's copy."""
     return frames[0].scene == frames[-1].scene
 
@@ -96,7 +95,7 @@ def _follow(corner: Array, flow: Array, side: int) -> Array:
 class Cropper:
     """Cuts clips out of `frames`, each following the motion. Flow is estimated between these frames and no others."""
 
-    def __init__(self, frames: Sequence[AnalysedFrame[Any]], spec: Spec) -> None:
+    def __init__(self, frames: Sequence[AnalysedFrame], spec: Spec) -> None:
         self.frames, self.middle = frames, (len(frames) - 1) // 2
         self.space, self.shape = spec.space, frames[0].packed.shape[1:]
         self.side = crop_side(spec, self.shape)
@@ -125,14 +124,14 @@ class Cropper:
 
 def _luma(packed: Array, space: Space) -> Array:
     """Brightness on the space's own grid."""
-    return np.tensordot(_BT601_LUMA, packed, 1) if space == "rgb" else half_luma(packed, space)
+    return np.tensordot(_BT601_LUMA, packed, 1) if space == "rgb" else packed[:4].mean(axis=0)
 
 
 def _colours(packed: Array, space: Space) -> Array:
-    return np.stack([half_luma(packed, space), *packed[4:]]) if space == "yuv420" else packed
+    return np.stack([_luma(packed, space), *packed[4:]]) if space == "yuv420" else packed
 
 
-def target_flow(stack: Sequence[AnalysedFrame[Any]], space: Space, method: str) -> Array:
+def target_flow(stack: Sequence[AnalysedFrame], space: Space, method: str) -> Array:
     """flow(target, centre) on the space's grid."""
     target, centre = stack[TARGET], stack[CENTRE]
     if method == "tvl1":
@@ -140,14 +139,14 @@ def target_flow(stack: Sequence[AnalysedFrame[Any]], space: Space, method: str) 
     return resize_flow(dis_flow(target.guide, centre.guide, "fine"), target.packed.shape[1:])
 
 
-def trusted_places(stack: Sequence[AnalysedFrame[Any]], space: Space, flow: Array) -> Array:
+def trusted_places(stack: Sequence[AnalysedFrame], space: Space, flow: Array) -> Array:
     """The paper's masks."""
     target, centre = (_colours(stack[index].packed, space) for index in (TARGET, CENTRE))
     return np.asarray(in_frame(flow) & unoccluded(flow) & well_aligned(target, centre, flow, stack[TARGET].guide.shape))
 
 
 def mf2f_examples(
-    stack: Sequence[AnalysedFrame[Any]], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
+    stack: Sequence[AnalysedFrame], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
 ) -> list[Example]:
     """`count` examples from nine consecutive frames."""
     cropper, target, centre = Cropper(stack[::2], spec), stack[TARGET], stack[CENTRE]

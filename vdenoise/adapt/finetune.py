@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from vdenoise.adapt.offline import Outcome, Plan, Run, adapt
-from vdenoise.engine.device import Device
+from vdenoise.engine.backends.device import Device
 from vdenoise.engine.inputs import Input
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import Notify, UsageError
 from vdenoise.files import atomic, check_output
 from vdenoise.media.frames import Frame, Layout
@@ -65,11 +65,11 @@ def finetune(
         torch.manual_seed(0)
         # A restorer learns from clean frames only, so there is none to be had.
         model = type(model)(replace(model.config, without=("restorer",)) if model.spec.blind_spot else model.config)
-    engine = Engine(model, device)
+    pipeline = FramePipeline(model, replace(device, int8=False))
 
     def read(run: range) -> Run:
         frames = islice(opened.source.frames(timeline[run.start] if run.start else None), len(run))
-        return engine.analyse(frames, opened.read, opened.sigma, deep=opened.is_deep, series_of=opened.series_of)
+        return pipeline.analyse(frames, opened.clip)
 
     outcome = adapt(model, device, plan, frames=len(timeline), read=read, notify=notify, on_progress=on_progress)
     notes = {"adapted_to": source_name, "tuned": plan.tune, "improved": outcome.improved}

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from vdenoise.engine.analysis import AnalysedFrame
-from vdenoise.engine.measuring import as_yuv420
+from vdenoise.engine.analysed import AnalysedFrame
 from vdenoise.media.spaces import Space
 from vdenoise.noise.measure import fresh_share
 
@@ -19,12 +17,12 @@ WARNING = (
 _MIN_FRESH = 0.6
 
 
-def freshness(stack: Sequence[AnalysedFrame[Any]], space: Space) -> float:
+def freshness(stack: Sequence[AnalysedFrame], space: Space) -> float:
     """About 1 where the noise of a stack's middle frame is all new, and near 0 where none of it is."""
     previous, frame = stack[len(stack) // 2 - 1 : len(stack) // 2 + 1]
-    if space == "bayer" or frame.to_previous is None:
+    if space == "bayer" or (flow := frame.to_previous) is None:
         return 1.0
-    return fresh_share(as_yuv420(frame.packed, space), as_yuv420(previous.packed, space), frame.to_previous)
+    return fresh_share(frame.yuv420, previous.yuv420, flow)
 
 
 def is_frozen(freshnesses: Sequence[float]) -> bool:

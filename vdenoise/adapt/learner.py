@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.adapt.examples import Example
-from vdenoise.engine.device import Device
+from vdenoise.engine.backends.device import Device
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
 
@@ -37,7 +37,6 @@ class Learner:
 
     def __init__(self, model: Denoiser, device: Device) -> None:
         self.model, self.device = device.place(model).eval(), device
-        self.model.int8 = False
         self.start = copy.deepcopy(self.model).requires_grad_(False)
         self.rng = np.random.default_rng(0)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,16 +17,16 @@ from torch.nn import functional
 
 from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import STANDARD_ERRORS, Learner, in_groups, really_fell
-from vdenoise.engine.analysis import AnalysedFrame
-from vdenoise.engine.device import Device
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.backends.device import Device
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Denoiser, Result
 from vdenoise.models.tuned_noise import Kind, TunedNoise
 from vdenoise.motion.sampling import CATMULL_ROM, sample_by_indexing
 from vdenoise.motion.warp import scale_flow
-from vdenoise.nn.filters import blur
 from vdenoise.nn.whitening import local_mean
+from vdenoise.tensors.filters import blur
 
 _LEARNING_PENALTY, _JUDGING_PENALTY = 3.0, 6.0
 """Weights of the lasting change. Blur can lower the loss by five times its lasting change, so judging charges more."""
@@ -58,7 +58,7 @@ def _warp_to_target(frame: Tensor, flow: Tensor, space: Space) -> Tensor:
     return torch.cat([luma, catmull_rom(frame[:, 4:], flow)], dim=1)
 
 
-def give_tuned_noise(model: Denoiser, kind: str, frame: AnalysedFrame[Any]) -> None:
+def give_tuned_noise(model: Denoiser, kind: str, frame: AnalysedFrame) -> None:
     """Make the model's noise level a thing to learn, starting from that of `frame`."""
     if kind != "weights" and not (model.tuned_noise and model.tuned_noise.kind == kind):
         rows, columns = (max(2, side * CELL[model.spec.space] // _KNOT_PIXELS) for side in frame.packed.shape[1:])

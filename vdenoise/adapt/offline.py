@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +14,14 @@ from vdenoise.adapt import blindspot, frozen, paper
 from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, flipped, is_usable, mf2f_examples
 from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysis import AnalysedFrame
-from vdenoise.engine.device import Device
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.backends.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.models.base import Denoiser
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.nn.flips import Flip
 
-Run = Iterable[AnalysedFrame[Any]]
+Run = Iterable[AnalysedFrame]
 _RUNS, _STACKS_IN_RUN = 10, 3
 _PAPER_STACKS_IN_RUN = 10
 """So that all of the paper's videos, of a hundred frames, are learned from."""
@@ -81,9 +80,9 @@ class Outcome:
     """Where learning ended, even if that proved no better than the measurement."""
 
 
-def _windows(runs: Iterable[Run], length: int) -> Iterator[list[AnalysedFrame[Any]]]:
+def _windows(runs: Iterable[Run], length: int) -> Iterator[list[AnalysedFrame]]:
     for run in runs:
-        window: list[AnalysedFrame[Any]] = []
+        window: list[AnalysedFrame] = []
         for frame in run:
             window = [*window[1 - length :], frame]
             if len(window) == length and is_usable(window):
@@ -152,7 +151,7 @@ def _adapt_as_published(
     model: Denoiser,
     device: Device,
     plan: Plan,
-    stacks: Iterable[list[AnalysedFrame[Any]]],
+    stacks: Iterable[list[AnalysedFrame]],
     on_progress: Callable[[float], None],
 ) -> Outcome:
     """Nothing is held out, and the last weights are kept whatever they score."""

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 from collections import deque
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from vdenoise.adapt.adapter import OnlineAdapter
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
 from vdenoise.adapt.learner import STANDARD_ERRORS
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysis import AnalysedFrame, Item
-from vdenoise.engine.device import Device
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.backends.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
@@ -35,7 +34,9 @@ _STANDARD_ERRORS_TO_SWITCH = 5.0
 
 
 class OnlineMf2f(OnlineAdapter):
-    """An `Adapter` for the engine that runs `model`."""
+    """For the pipeline that runs `model`."""
+
+    latency = _LOOK_AHEAD - 1
 
     def __init__(self, model: Denoiser, device: Device, tune: str, flow: str, notify: Notify = ignore) -> None:
         super().__init__()
@@ -47,23 +48,19 @@ class OnlineMf2f(OnlineAdapter):
         self.evidence: deque[float] = deque(maxlen=_REMEMBERED)
         self.has_warned = False
 
-    def follow(self, frames: Iterator[AnalysedFrame[Item]]) -> Iterator[AnalysedFrame[Item]]:
-        waiting: deque[AnalysedFrame[Item]] = deque()
-        for frame in frames:
-            waiting.append(frame)
-            if (
-                len(stack := list(waiting)[-STACK:]) == STACK
-                and is_usable(stack)
-                and crop_side(self.model.spec, frame.packed.shape[1:])
-            ):
-                self._learn(stack)
-            if len(waiting) == _LOOK_AHEAD:
-                yield self._released(waiting.popleft())
-        if not (self.frames or self.learned) and (length := sum(len(frame.items) for frame in waiting)) <= STACK:
-            raise VdenoiseError(f"--mf2f needs at least {STACK + 1} frames, and this clip has {length}.")
-        yield from map(self._released, waiting)
+    def push(self, frame: AnalysedFrame) -> list[AnalysedFrame]:
+        self.waiting.append(frame)
+        stack = list(self.waiting)[-STACK:]
+        if len(stack) == STACK and is_usable(stack) and crop_side(self.model.spec, frame.packed.shape[1:]):
+            self._learn(stack)
+        return self._released(self.latency)
 
-    def _student(self, frame: AnalysedFrame[Item]) -> Mf2f:
+    def flush(self) -> list[AnalysedFrame]:
+        if not (self.frames or self.learned) and (length := sum(frame.count for frame in self.waiting)) <= STACK:
+            raise VdenoiseError(f"--mf2f needs at least {STACK + 1} frames, and this clip has {length}.")
+        return self._released(0)
+
+    def _student(self, frame: AnalysedFrame) -> Mf2f:
         student = copy.deepcopy(self.model)
         give_tuned_noise(student, self.tune, frame)
         learner = Mf2f(student, self.device, self.tune)
@@ -73,7 +70,7 @@ class OnlineMf2f(OnlineAdapter):
             student.load_state_dict(self.learned)
         return learner
 
-    def _learn(self, stack: list[AnalysedFrame[Item]]) -> None:
+    def _learn(self, stack: list[AnalysedFrame]) -> None:
         learner = self.learner = self.learner or self._student(stack[0])
         examples = mf2f_examples(stack, self.model.spec, self.flow, _CROPS, learner.rng, self.tune)
         self.evidence.append(frozen.freshness(stack, self.model.spec.space))

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,8 +16,8 @@ from vdenoise.adapt.choices import PAPER_SIGMA
 from vdenoise.adapt.examples import CENTRE, STACK, TARGET, Example, is_usable, target_flow, trusted_places
 from vdenoise.adapt.masks import in_frame
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysis import AnalysedFrame, Item
-from vdenoise.engine.device import Device
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.backends.device import Device
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL
@@ -41,7 +40,7 @@ _ADAM = {
 }
 
 
-def whole_example(stack: Sequence[AnalysedFrame[Any]], spec: Spec) -> Example:
+def whole_example(stack: Sequence[AnalysedFrame], spec: Spec) -> Example:
     """The top left 800x800 pixels of nine consecutive frames. It shares their memory."""
     shape = stack[0].packed.shape[1:]
     height, width = (min(side, _LARGEST_PIXELS // CELL[spec.space]) // spec.multiple * spec.multiple for side in shape)
@@ -97,31 +96,35 @@ class PaperMf2f(Mf2f):
 
 
 class OnlinePaperMf2f(OnlineAdapter):
-    """An `Adapter` that takes 20 steps on each pair of frames, and always uses the weights of the moment."""
+    """Takes 20 steps on each pair of frames, and always uses the weights of the moment."""
+
+    latency = CENTRE
 
     def __init__(self, model: Denoiser, device: Device, tune: str) -> None:
         super().__init__()
         self.model, self.device, self.tune = model, device, tune
         self.learner: PaperMf2f | None = None
         self.pair: list[Example] = []
+        self.stack = deque[AnalysedFrame](maxlen=STACK)
 
-    def follow(self, frames: Iterator[AnalysedFrame[Item]]) -> Iterator[AnalysedFrame[Item]]:
-        stack: deque[AnalysedFrame[Item]] = deque(maxlen=STACK)
-        waiting: deque[AnalysedFrame[Item]] = deque()
-        for frame in frames:
-            if self.learner is None:
-                self.learner = self._learner(frame)
-            stack.append(frame)
-            waiting.append(frame)
-            if len(stack) == STACK and is_usable(stack):
-                self._learn(self.learner, whole_example(list(stack), self.model.spec))
-            if len(waiting) > CENTRE:
-                yield self._released(waiting.popleft())
-        if not self.learned and self.frames + sum(len(frame.items) for frame in waiting) <= STACK:
+    def push(self, frame: AnalysedFrame) -> list[AnalysedFrame]:
+        self.learner = self.learner or self._learner(frame)
+        self.stack.append(frame)
+        self.waiting.append(frame)
+        if len(self.stack) == STACK and is_usable(self.stack):
+            self._learn(self.learner, whole_example(list(self.stack), self.model.spec))
+        return self._released(self.latency)
+
+    def flush(self) -> list[AnalysedFrame]:
+        if not self.learned and self.frames + sum(frame.count for frame in self.waiting) <= STACK:
             raise VdenoiseError(f"--mf2f needs at least {STACK + 1} frames.")
-        yield from map(self._released, waiting)
+        return self._released(0)
 
-    def _learner(self, frame: AnalysedFrame[Item]) -> PaperMf2f:
+    def close(self) -> None:
+        super().close()
+        self.stack.clear()
+
+    def _learner(self, frame: AnalysedFrame) -> PaperMf2f:
         give_tuned_noise(self.model, self.tune, frame)
         if self.learned:
             self._use_learned()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from vdenoise.engine.device import Device
+from vdenoise.engine.backends.device import Device
 from vdenoise.media.spaces import CELL, CHANNELS
 from vdenoise.models.base import Clip, Denoiser
 from vdenoise.noise.profile import BANDS
@@ -35,9 +35,7 @@ def macs_per_pixel(model: Denoiser) -> int:
     middle = spec.past + spec.chunk
     state = model(clip, range(spec.past, middle)).state
     hooks = [m.register_forward_hook(count) for m in model.modules() if isinstance(m, nn.Conv2d | nn.ConvTranspose2d)]
-    int8, model.int8 = model.int8, False
     model(clip, range(middle, middle + spec.chunk), state)
-    model.int8 = int8
     for hook in hooks:
         hook.remove()
     return round(total / spec.chunk / (side * CELL[spec.space]) ** 2)

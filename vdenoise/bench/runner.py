@@ -1,4 +1,4 @@
-"""Score models and peers on a data set, through the same engine as `run`."""
+"""Score models and peers on a data set, through the same pipeline as `run`."""
 
 from __future__ import annotations
 
@@ -17,8 +17,10 @@ from vdenoise.bench.cost import macs_per_pixel, peak_memory
 from vdenoise.bench.peers import PEERS, best_strength, run_peer
 from vdenoise.bench.published import published
 from vdenoise.data.datasets import PROTOCOL_FRAMES, Dataset
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.inputs import ClipInfo
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import UsageError
+from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Picture
 
 Row = dict[str, Any]
@@ -28,10 +30,10 @@ _AVERAGED = ("psnr", "ssim", "flicker", "vmaf", "fps", "input_psnr", "mean_itera
 
 @dataclass(frozen=True)
 class BenchEntry:
-    """A model under a name. `engine` makes it anew, for a mosaic or not, so that no case learns from another."""
+    """A model under a name. `pipeline` makes it anew, for a mosaic or not, so that no case learns from another."""
 
     name: str
-    engine: Callable[[bool], Engine]
+    pipeline: Callable[[bool], FramePipeline]
     offline: Plan | None = None
 
 
@@ -73,30 +75,30 @@ class Benchmark:
             yield name, pictures, {"fps": round(len(pictures) / (time.perf_counter() - began), 2), "strength": strength}
 
     def _denoise(self, entry: BenchEntry, case: Case) -> tuple[list[Picture], Row]:
-        engine, noisy, sigma = entry.engine(case.sensor_noise is not None), case.pair.noisy, case.pair.sigma
+        pipeline, noisy, sigma = entry.pipeline(case.sensor_noise is not None), case.pair.noisy, case.pair.sigma
         if entry.name not in self._macs:
-            threshold, engine.model.exit_threshold = engine.model.exit_threshold, None
-            self._macs[entry.name], engine.model.exit_threshold = macs_per_pixel(engine.model), threshold
+            threshold, pipeline.model.exit_threshold = pipeline.model.exit_threshold, None
+            self._macs[entry.name], pipeline.model.exit_threshold = macs_per_pixel(pipeline.model), threshold
         costs: Row = {"macs_per_pixel": self._macs[entry.name]}
-        with peak_memory(engine.device) as peak:
+        with peak_memory(pipeline.device) as peak:
             began = time.perf_counter()
             if entry.offline:
-                engine.adapter = None
+                pipeline.adapter = None
                 outcome = adapt(
-                    engine.model,
-                    engine.device,
+                    pipeline.model,
+                    pipeline.device,
                     entry.offline,
                     frames=len(noisy),
-                    read=lambda run: engine.analyse(noisy[run.start : run.stop], lambda picture: picture, sigma),
+                    read=lambda run: pipeline.analyse(frames_of(noisy[run.start : run.stop]), ClipInfo(sigma=sigma)),
                 )
                 costs["adapted"] = outcome.improved
-            results = list(engine.denoise(noisy, lambda picture: picture, sigma=sigma))
+            results = list(pipeline.run(frames_of(noisy), ClipInfo(sigma=sigma)))
             costs["fps"] = round(len(results) / (time.perf_counter() - began), 2)
         if "iterations" in results[0].maps:
             costs["mean_iterations"] = round(
                 float(np.mean([result.maps["iterations"].mean() for result in results])), 2
             )
-        return [result.picture for result in results], costs | {"peak_memory_mb": peak.megabytes}
+        return [result.picture() for result in results], costs | {"peak_memory_mb": peak.megabytes}
 
     @staticmethod
     def _score(results: list[Picture], clean: list[Picture]) -> Row:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv as csv_format
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -14,6 +15,7 @@ from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError, require_choice
 from vdenoise.files import atomic, check_output
 from vdenoise.jobs.options import Options
+from vdenoise.process import limit_opencv
 
 if TYPE_CHECKING:
     from vdenoise.bench.runner import BenchEntry
@@ -93,6 +95,7 @@ def bench(
     from vdenoise.bench.cases import noise_names
     from vdenoise.data.datasets import KNOWN, open_dataset
 
+    limit_opencv(threads)
     named = _models(
         model or [], preset or [], Options(weights=weights, device=device, precision=precision, threads=threads)
     )
@@ -165,25 +168,25 @@ def _entries(
 ) -> list[BenchEntry]:
     from vdenoise.adapt.offline import Plan
     from vdenoise.bench.runner import BenchEntry
-    from vdenoise.engine.stream import Engine
-    from vdenoise.jobs.loading import choose_weights, make_engine
+    from vdenoise.engine.pipeline import FramePipeline
+    from vdenoise.jobs.loading import choose_weights, make_pipeline
 
-    def engine(options: Options, bayer: bool) -> Engine:
-        return make_engine(options, bayer=bayer)
+    def pipeline(options: Options, bayer: bool) -> FramePipeline:
+        return make_pipeline(options, bayer=bayer)
 
     entries, exits = [], False
     for name, options in named.items():
         with console.download_bar() as on_download:
             has_exit = choose_weights(options, on_download=on_download).load().spec.uncertainty
-        entries.append(BenchEntry(name, partial(engine, options)))
+        entries.append(BenchEntry(name, partial(pipeline, options)))
         if early_exit and has_exit:
             exits = True
-            entries.append(BenchEntry(f"{name} early exit", partial(engine, replace(options, early_exit=True))))
+            entries.append(BenchEntry(f"{name} early exit", partial(pipeline, replace(options, early_exit=True))))
         if online:
-            entries.append(BenchEntry(f"{name} online", partial(engine, replace(options, mf2f=True, tune=tune))))
+            entries.append(BenchEntry(f"{name} online", partial(pipeline, replace(options, mf2f=True, tune=tune))))
         if offline:
             entries.append(
-                BenchEntry(f"{name} offline", partial(engine, replace(options, mf2f=True, tune=tune)), Plan(tune))
+                BenchEntry(f"{name} offline", partial(pipeline, replace(options, mf2f=True, tune=tune)), Plan(tune))
             )
     if early_exit and not exits:
         raise UsageError("--early-exit needs --model cascade.")
@@ -212,17 +215,20 @@ def _speed(named: dict[str, Options], sizes: list[str], frames: int, *, json: bo
 
     results: list[dict[str, Any]] = []
     for (name, options), size in product(named.items(), sizes):
-        runner = Runner(options)
-        engine = runner.load()[1]
-        where = {"model": name, "device": str(engine.device), "precision": engine.precision}
-        results.append(where | measure_speed(engine, _SIZES[size.lower()], frames, runner.run))
+        runner = Runner(options, may_spawn=True)
+        pipeline = runner.load()[1]
+        where = {"model": name, "device": str(pipeline.device), "precision": pipeline.precision}
+        results.append(where | measure_speed(pipeline, _SIZES[size.lower()], frames, runner.run))
     if json:
         console.print_json({"results": results})
         return
-    flat = [{**result, **{f"ms in {k}": v for k, v in result["milliseconds_per_frame"].items()}} for result in results]
-    rows = (
-        [key.replace("_", " "), *(r[key] for r in flat)]
-        for key in flat[0]
-        if key not in ("model", "milliseconds_per_frame")
-    )
+    flat = [dict(_flattened(result)) for result in results]
+    keys = dict.fromkeys(key for result in flat for key in result if key != "model")
+    rows = ([key, *(result.get(key) for result in flat)] for key in keys)
     console.print_table(["", *(result["model"] for result in results)], rows)
+
+
+def _flattened(result: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in result.items():
+        name = prefix + key.replace("_", " ")
+        yield from _flattened(value, f"{name}: ") if isinstance(value, dict) else [(name, value)]

@@ -24,9 +24,10 @@ def doctor(
     The exit status is 1 if a model gives wrong results.
     """
     from vdenoise import doctor as checks
-    from vdenoise.engine.device import Device, device_names
+    from vdenoise.engine.backends.device import Device, device_names
 
-    chosen, entries, models = Device.choose(device, precision), checks.bundled_weights(), []
+    doubts: list[str] = []
+    chosen, entries, models = Device.choose(device, precision, doubts.append), checks.bundled_weights(), []
     with console.progress_bar("checking", "models", quiet=quiet) as bar:
         for entry in entries:
             models.append(checks.check_model(entry, Options(device=device, precision=precision)))
@@ -40,7 +41,7 @@ def doctor(
         "cpu_path": checks.cpu_path(),
         "encoders": encoders,
         "models": [asdict(check) | {"ok": check.passed} for check in models],
-        "advice": list(checks.advice(chosen, models, encoders)),
+        "advice": list(checks.advice(chosen, doubts, models, encoders)),
     }
     if json:
         console.print_json(report)

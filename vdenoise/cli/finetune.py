@@ -97,7 +97,7 @@ def finetune(
     from vdenoise.adapt.finetune import Targets
     from vdenoise.adapt.finetune import finetune as adapt_to_file
     from vdenoise.adapt.offline import Plan
-    from vdenoise.engine.device import Device, set_threads
+    from vdenoise.engine.backends.device import Device, set_threads
     from vdenoise.jobs.loading import choose_weights, load_model
     from vdenoise.jobs.sources import open_source
 
@@ -114,7 +114,7 @@ def finetune(
             opened,
             targets,
             plan=plan,
-            device=Device.choose(device),
+            device=Device.choose(device, notify=console.show_notice),
             source_name=source.name,
             notify=console.show_notice,
             on_progress=lambda share: bar(100 * share, 100),

@@ -68,7 +68,8 @@ WhiteLevel = Annotated[
     option("With --bayer, the value at which the sensor clips (default 65535).", panel="Images and raw", metavar="X"),
 ]
 DeviceName = Annotated[
-    str, option("Run on cpu, cuda, cuda:N or mps; by default on the best there is.", panel="Machine", metavar="DEVICE")
+    str,
+    option("Run on cpu, cuda, cuda:N, xpu or mps; by default on the best there is.", panel="Machine", metavar="DEVICE"),
 ]
 Precision = Annotated[
     str,

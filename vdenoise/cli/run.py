@@ -14,6 +14,7 @@ from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError
 from vdenoise.jobs.options import Options
+from vdenoise.process import limit_opencv
 
 if TYPE_CHECKING:
     from vdenoise.jobs.run import Runner
@@ -116,7 +117,7 @@ def run(
     device: Annotated[
         str,
         option(
-            "Run on cpu, cuda, cuda:N or mps, or on several, with commas; by default on the best there is.",
+            "Run on cpu, cuda, cuda:N, xpu or mps, or on several, with commas; by default on the best there is.",
             panel="Machine",
             metavar="DEVICE",
         ),
@@ -191,8 +192,9 @@ def run(
     from vdenoise.jobs.run import Runner
     from vdenoise.jobs.sources import is_folder_of_videos
 
+    limit_opencv(threads)
     with console.download_bar(quiet=quiet) as on_download:
-        runner = Runner(options, console.show_notice, on_download)
+        runner = Runner(options, console.show_notice, on_download, may_spawn=True)
         if is_folder_of_videos(source):
             _run_folder(runner, source, output, quiet=quiet, json=json)
             return

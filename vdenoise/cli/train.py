@@ -76,8 +76,14 @@ def train(
         option("Keep prepared clips in this folder, to share them between runs.", panel="Machine", metavar="DIR"),
     ] = None,
     workers: Annotated[
-        int, option("Prepare clips in this many further processes (default 0).", panel="Machine", min=0, metavar="N")
-    ] = 0,
+        int | None,
+        option(
+            "Prepare clips in this many further processes; by default none on a CPU, and up to 12 for a GPU.",
+            panel="Machine",
+            min=0,
+            metavar="N",
+        ),
+    ] = None,
     device: flags.DeviceName = "auto",
     precision: flags.FloatPrecision = "auto",
     threads: flags.Threads = None,
@@ -107,7 +113,7 @@ def train(
     given["steps"] = steps or (10**9 if minutes else None)
     chosen = replace(chosen, **{name: value for name, value in given.items() if value is not None})
 
-    from vdenoise.engine.device import set_threads
+    from vdenoise.engine.backends.device import set_threads
     from vdenoise.training import setup as job
     from vdenoise.training.ranks import join_ranks
     from vdenoise.training.trainer import Paths
@@ -115,7 +121,7 @@ def train(
     set_threads(threads)
     paths = Paths(output or Path(f"{chosen.model}.safetensors"), pool_dir)
     with (
-        join_ranks(device, precision) as ranks,
+        join_ranks(device, precision, console.show_notice) as ranks,
         console.progress_bar("training", "%", quiet=quiet or ranks.rank > 0) as bar,
     ):
         position = job.train(

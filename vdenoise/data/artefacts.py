@@ -131,6 +131,14 @@ def _region(size: tuple[int, int], rng: Generator) -> Array:
     return np.asarray(~mask if rng.random() < 0.3 else mask)
 
 
+def picture_area(size: tuple[int, int], rng: Generator) -> Array:
+    """A mask of the part of a frame that holds footage: between bars, in a box, or a cut-out that may be small."""
+    if rng.random() < 0.55:
+        return _region(size, rng)
+    field = smooth_field(rng, size, rng.uniform(60, 200))[..., 0]
+    return np.asarray(field > np.quantile(field[::8, ::8], rng.uniform(0.5, 0.92)))
+
+
 def changing_gain(frames: int, rng: Generator) -> Array:
     """A (T, 1, 1, 1) gain that rises to one, or falls from it, at once or over several frames."""
     ramp = (np.arange(frames) - rng.uniform(-2, frames - 2)) / log_uniform(rng, 0.5, 14)

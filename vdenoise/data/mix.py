@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cv2
 import numpy as np
 from numpy.random import Generator
 
@@ -15,9 +16,10 @@ _SOURCES = {
     "none": 0.09,
     "told": 0.05,
     "white": 0.1,
-    "camera": 0.32,
-    "smoothed": 0.16,
-    "adaptive": 0.11,
+    "camera": 0.25,
+    "phone": 0.1,
+    "smoothed": 0.14,
+    "adaptive": 0.1,
     "grain": 0.1,
     "tape": 0.07,
 }
@@ -46,9 +48,9 @@ def mix(clip: Array, rng: Generator) -> Degraded:
     if source == "none":
         return _clean(clip, rng)
     clip, noise = _edited(clip, _processed(_noise(source, clip, rng), source, rng), rng)
-    if rng.random() < (0.3 if source == "white" else 0.62):
+    if rng.random() < (0.3 if source in ("white", "phone") else 0.62):
         return as_video(clip, clip + noise, random_encoding(rng))
-    if rng.random() < 0.3:
+    if rng.random() < (0.7 if source == "phone" else 0.3):
         return as_rgb(clip, np.rint((clip + noise).clip(0, 1) * 255) / 255)
     return as_video(clip, clip + noise)
 
@@ -103,7 +105,9 @@ def _noise(source: str, clip: Array, rng: Generator) -> Array:
         return np.asarray(synthetic_noise.grain(clip, log_uniform(rng, 2, 18) / 255, rng) - clip)
     if source == "tape":
         return artefacts.analogue(clip.shape, log_uniform(rng, 1.5, 12) / 255, rng)
-    shot = log_uniform(rng, 3e-4, 2e-2)
+    if source == "phone":
+        return np.asarray(synthetic_noise.small_sensor(clip, rng) - clip)
+    shot = log_uniform(rng, 2e-4, 2e-2)
     noise = synthetic_noise.camera(clip, shot, shot**0.85 * log_uniform(rng, 0.2, 2), rng, varied=True) - clip
     if source == "adaptive":
         return artefacts.left_at_edges(noise, clip, rng)
@@ -123,15 +127,23 @@ def _processed(noise: Array, source: str, rng: Generator) -> Array:
 
 
 def _edited(clip: Array, noise: Array, rng: Generator) -> tuple[Array, Array]:
-    """Fades, changes of gain, black bars, and footage without colour."""
+    """Fades, changes of gain, black bars, cut-outs, quiet sides, and footage without colour."""
     if rng.random() < 0.07:
         gain = artefacts.changing_gain(len(clip), rng)
         noise = noise * gain
         if rng.random() < 0.5:
             clip = clip * gain
-    if rng.random() < 0.03:
-        is_picture = (np.arange(clip.shape[1]) > rng.uniform(0.1, 0.4) * clip.shape[1])[:, None, None]
-        clip, noise = clip * is_picture, noise * is_picture
+    if rng.random() < 0.09:
+        is_picture = artefacts.picture_area((clip.shape[1], clip.shape[2]), rng)[..., None]
+        clip, noise = np.where(is_picture, clip, _ground(clip, rng)), noise * is_picture
     if rng.random() < 0.07:
         clip, noise = (np.repeat(array[..., 1:2], 3, axis=-1) for array in (clip, noise))
     return clip, noise
+
+
+def _ground(clip: Array, rng: Generator) -> Array:
+    """What an editor puts around footage: black, a plain colour, or a blurred copy."""
+    if (kind := rng.random()) < 0.65:
+        return np.asarray(rng.random(3) * (kind < 0.15), np.float32)
+    radius = rng.uniform(4, 14)
+    return np.stack([cv2.GaussianBlur(frame, (0, 0), radius) for frame in clip])

@@ -8,9 +8,11 @@ import cv2
 import numpy as np
 from numpy.random import Generator
 
+from vdenoise.data.particles import with_particles
 from vdenoise.media.picture import Array
 
 _TRIPOD_SHARE, _FIXED_BACKGROUND_SHARE, _SLOW_SHARE = 0.12, 0.22, 0.2
+_RUSHING_SHARE, _PARTICLES_SHARE = 0.14, 0.12
 
 
 def smooth_field(rng: Generator, size: tuple[int, int], spacing: float, channels: int = 1) -> Array:
@@ -49,6 +51,11 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
     shake = rng.normal(0, 1, (frames, 2)) * pace * rng.choice([0, 0.3, 1])
     zoom, turn = rng.normal(0, 0.008, 2) * pace * rng.choice([0.2, 1, 2])
     bend = smooth_field(rng, size, rng.uniform(30, 120), 2) * np.float32(pace * rng.choice([0, 0.2, 0.5, 1]))
+    if pace and rng.random() < _RUSHING_SHARE:
+        velocity = velocity + rng.normal(0, 1, 2) * [14, 5]
+        # Seen from a moving vehicle, the near side of the ground passes faster than the far side.
+        nearness = grid @ rng.normal(0, 0.7, 2) / size[0] + 0.15 * smooth_field(rng, size, rng.uniform(15, 80))[..., 0]
+        bend += (nearness[..., None] * velocity * rng.random()).astype(np.float32)
     turbulence = pace * rng.uniform(0.1, 1.2) * (rng.random() < 0.3)
     if rng.random() < (0.3 if cut_out else 0.08):
         # Water, leaves and flames: no flow follows them, and yet they are not noise.
@@ -89,13 +96,15 @@ def animate(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[
 
 
 def _scene(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[int, int], on_tripod: bool) -> Array:
-    """A background and up to two cut-out layers."""
+    """A background, up to two cut-out layers, and sometimes rain or the like."""
     is_fixed = on_tripod or rng.random() < _FIXED_BACKGROUND_SHARE
     pace = 0.3 if rng.random() < _SLOW_SHARE else 1.0
     clip = _layer(pick(), rng, frames, size, cut_out=False, pace=0 if is_fixed else pace)
-    for _ in range(rng.choice(3, p=[0.55, 0.35, 0.1])):
+    for _ in range(rng.choice(3, p=[0.48, 0.39, 0.13])):
         layer = _layer(pick(), rng, frames, size, cut_out=True, pace=pace)
         clip += (layer[..., :3] - clip) * layer[..., 3:]
+    if rng.random() < _PARTICLES_SHARE:
+        clip = with_particles(clip, rng)
     if rng.random() < 0.15:
         flicker = np.cumsum(rng.normal(0, rng.uniform(0.002, 0.02), frames)).astype(np.float32)
         clip *= 1 + flicker[:, None, None, None] * (1 + smooth_field(rng, size, 60))

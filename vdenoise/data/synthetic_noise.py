@@ -92,6 +92,33 @@ def camera(clip: Array, shot: float, read: float, rng: Generator, *, varied: boo
     return np.asarray(np.clip(linear + noise, 0, 1) ** np.float32(1 / gamma))
 
 
+def small_sensor(clip: Array, rng: Generator) -> Array:
+    """A phone's sensor at a high gain, developed with no noise reduction.
+
+    The noise is clipped at black, and then raised by the white balance, the colour matrix and a steep tone curve.
+    """
+    gamma, contrast = np.float32(rng.uniform(2, 2.6)), np.float32(rng.uniform(0, 0.8))
+    saturation, linear = rng.uniform(1.1, 2), np.maximum(clip, 0) ** gamma
+    gains = np.array([rng.uniform(1.1, 2.4), 1, rng.uniform(1.3, 2.8)], np.float32)
+    signal = np.maximum(mosaic(_saturate(linear, 1 / saturation) / gains), 0)
+    shot = log_uniform(rng, 2e-4, 2e-2)
+    read = shot**0.9 * log_uniform(rng, 0.3, 2.5)
+    noise = _normal(rng, signal.shape) * np.sqrt(np.float32(shot) * signal + np.float32(read**2))
+    if rng.random() < 0.5:
+        noise = np.maximum(noise, -signal)
+    noise *= mosaic(np.broadcast_to(gains, clip.shape[1:]))
+    developed = _each(noise, _demosaic_by_differences if rng.random() < 0.7 else demosaic)
+    noisy = np.clip(linear + _saturate(developed, saturation), 0, 1) ** (1 / gamma)
+    # An S-shaped tone curve is steepest in the mid-tones.
+    return np.asarray(clip + (noisy - clip) * (1 + contrast * (4 * clip * (1 - clip) - 0.5)))
+
+
+def _demosaic_by_differences(plane: Array) -> Array:
+    """Red and blue are filled in by their differences from green, so that all three share their finest detail."""
+    green = demosaic(plane, edge_aware=True)[..., 1]
+    return np.asarray(green[..., None] + demosaic(plane - green))
+
+
 def _saturate(noise: Array, amount: float) -> Array:
     matrix = (np.eye(3) * amount + (1 - amount) / 3).astype(np.float32)
     return _each(noise, lambda f: cv2.transform(f, matrix))

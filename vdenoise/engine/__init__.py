@@ -1,1 +1,1 @@
-"""Frames in, frames out: streaming, tiling, device and precision."""
+"""Frames in, frames out: the pipeline, its stages, and the back ends that run them."""

@@ -6,10 +6,12 @@ so it shifts shadows and highlights by several levels. An area's mean may theref
 
 from __future__ import annotations
 
-import cv2
-import numpy as np
+import torch
+from torch import Tensor
 
-from vdenoise.media.picture import Array
+from vdenoise.noise.profile import BANDS
+from vdenoise.tensors.constants import by_channel
+from vdenoise.tensors.filters import box, pad_to, resize_map, shrink
 
 _CELL = 8
 _AREAS = (64, 32)
@@ -21,26 +23,23 @@ _UNTOUCHED = 0.5 / 255
 """Where the change is smaller than this, as in black bars, the correction fades out."""
 
 
-def without_drift(change: Array, broad_sigma: Array, subsampling: int = 1) -> Array:
-    """A plane's `change`, less what it would shift areas by. `broad_sigma` is the map of its broadest band of noise."""
-    height, width = change.shape
-    cell = _CELL // subsampling
-    cells = (-(-width // cell), -(-height // cell))
-    means, sigma = _cell_means(change, cell), cv2.resize(broad_sigma, cells)
-    correction = np.zeros_like(means)
-    for side in _AREAS * _ROUNDS:
-        window = side // _CELL
-        limit = np.maximum(_FREE_DRIFT, _NOISE_SIGMAS * sigma / (window * cell))
-        drift = cv2.blur(means - correction, (window, window))
+def without_drift(luma: Tensor, chroma: Tensor, levels: Tensor) -> list[Tensor]:
+    """The changes to the planes of 4:2:0, less what they would shift areas by. `levels` is the noise map."""
+    changes, cells = ((luma, _CELL), (chroma, _CELL // 2)), [-(-side // _CELL) for side in luma.shape[2:]]
+    means = left = torch.cat([shrink(pad_to(change, cell), cells) for change, cell in changes], dim=1)
+    broad = [levels[:, BANDS.index(band), None] for band in ("luma_broad", "chroma_broad", "chroma_broad")]
+    # An area has a quarter as many samples of chroma, so their mean is twice as noisy.
+    sigma = resize_map(torch.cat(broad, dim=1) * by_channel(levels, 1, 2, 2), cells)
+    limits = [(sigma * (_NOISE_SIGMAS / side)).clamp_(min=_FREE_DRIFT) for side in _AREAS]
+    for window, low, high in [
+        (side // _CELL, -limit, limit) for side, limit in zip(_AREAS, limits, strict=True)
+    ] * _ROUNDS:
+        drift = box(left, window)
         # The opposite anchor undoes the half cell by which an even window is off centre.
-        correction += cv2.blur(drift - drift.clip(-limit, limit), (window, window), anchor=(window // 2 - 1,) * 2)
-    if not correction.any():
-        return change
-    touched = np.minimum(cv2.blur(np.abs(change), (3, 3)) * np.float32(1 / _UNTOUCHED), 1)
-    return np.asarray(change - touched * cv2.resize(correction, None, fx=cell, fy=cell)[:height, :width])
-
-
-def _cell_means(plane: Array, cell: int) -> Array:
-    rows, columns = (-length % cell for length in plane.shape)
-    whole = cv2.copyMakeBorder(plane, 0, rows, 0, columns, cv2.BORDER_REFLECT)
-    return cv2.resize(whole, None, fx=1 / cell, fy=1 / cell, interpolation=cv2.INTER_AREA)
+        left = left - box(drift - drift.clamp(low, high), window, anchor=window // 2 - 1)
+    held = []
+    for (change, cell), correction in zip(changes, (means - left).split([1, 2], dim=1), strict=True):
+        height, width = change.shape[2:]
+        spread = resize_map(correction * (1 / _UNTOUCHED), [side * cell for side in cells])[..., :height, :width]
+        held.append(change.addcmul(box(change.abs(), 3).clamp_(max=_UNTOUCHED), spread, value=-1))
+    return held

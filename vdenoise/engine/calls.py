@@ -1,24 +1,22 @@
-"""Turn a stream of frames into calls of a model: windows of frames on its device, as its declaration asks."""
+"""Turn a stream of frames into calls of a model: windows of padded frames, as its declaration asks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby, islice
-from typing import Any
+from fractions import Fraction
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from vdenoise.engine.analysis import AnalysedFrame
-from vdenoise.engine.device import Device
+from vdenoise.engine.frames import StreamFrame
 from vdenoise.engine.strength import Strength
-from vdenoise.media.spaces import pad_to
 from vdenoise.models.base import Clip, Denoiser
-from vdenoise.motion.flow import planar_flow, resize_flow
-from vdenoise.noise.maps import block_side, is_uniform
+from vdenoise.motion.warp import scale_flow
+from vdenoise.noise.maps import block_side
+from vdenoise.stages import Stage
+from vdenoise.tensors.filters import pad_to
 
 _MAX_MOTION = 64
 _MAX_FRAMES_OF_MOTION = 3
@@ -30,83 +28,74 @@ class Call:
 
     clip: Clip
     span: range
-    sources: list[AnalysedFrame[Any]]
-    """The frames of `span`."""
-    motion: int
-    """How far, in positions, anything travels between the frames that one result depends on."""
+    window: list[StreamFrame]
+    """The frames of `clip`."""
+    reach: int
+    """How many frames on either side one result depends on."""
 
     @property
     def starts_scene(self) -> bool:
         return self.clip.start + self.span.start == 0
 
+    def motion(self) -> int:
+        """How far, in positions, anything travels between the frames that one result depends on."""
+        frames = self.window if self.clip.to_previous else []
+        speeds = [float(np.quantile(np.abs(frame.flow_sample()), 0.995)) for frame in frames if frame.flow_sample]
+        scale = self.window[0].packed.shape[3] / self.window[0].guide.shape[3]
+        return min(math.ceil(max(speeds, default=0) * scale * min(self.reach, _MAX_FRAMES_OF_MOTION)), _MAX_MOTION)
+
 
 @dataclass(frozen=True)
-class _DeviceFrame:
-    """A frame of the window, padded and on the device."""
-
-    source: AnalysedFrame[Any]
+class _Padded:
+    source: StreamFrame
     frame: Tensor
     noise: Tensor
     flows: list[Tensor]
     """To the previous frame and from it; or none."""
-    motion: float
 
 
-@dataclass(frozen=True)
-class CallMaker:
-    model: Denoiser
-    device: Device
-    strength: Strength
+class Calls(Stage[StreamFrame, Call]):
+    def __init__(self, model: Denoiser, strength: Strength) -> None:
+        self.model, self.spec, self.strength = model, model.spec, strength
+        self.latency, self.gathers = model.spec.chunk - 1 + model.spec.future, Fraction(model.spec.chunk)
+        self.window, self.start, self.done = list[_Padded](), 0, 0
 
-    def calls(self, frames: Iterable[AnalysedFrame[Any]]) -> Iterator[Call]:
-        for _, scene in groupby(frames, key=lambda frame: frame.scene):
-            yield from self._scene_calls(map(self._upload, scene))
+    def push(self, frame: StreamFrame) -> Iterator[Call]:
+        if frame.to_previous is None:
+            yield from self.flush()
+        self.window.append(self._padded(frame))
+        if len(self.window) - self.done > self.latency:
+            yield self._next()
 
-    def _scene_calls(self, frames: Iterator[_DeviceFrame]) -> Iterator[Call]:
-        spec = self.model.spec
-        window: list[_DeviceFrame] = []
-        start = done = 0
-        while True:
-            window += islice(frames, done + spec.chunk + spec.future - len(window))
-            span = range(done, min(done + spec.chunk, len(window)))
-            if not span:
-                return
-            motion = max(frame.motion for frame in window) * min(_MAX_FRAMES_OF_MOTION, max(spec.past, spec.future))
-            sources = [window[t].source for t in span]
-            yield Call(self._clip(window, span, start), span, sources, min(math.ceil(motion), _MAX_MOTION))
-            spent = max(0, span.stop - spec.past)
-            window, start, done = window[spent:], start + spent, span.stop - spent
+    def flush(self) -> Iterator[Call]:
+        while self.done < len(self.window):
+            yield self._next()
+        self.window, self.start, self.done = [], 0, 0
 
-    @torch.no_grad()
-    def _clip(self, window: list[_DeviceFrame], span: range, start: int) -> Clip:
+    def _next(self) -> Call:
+        spec, window = self.spec, self.window
+        span = range(self.done, min(self.done + spec.chunk, len(window)))
         centre, noise = window[span.start], [frame.noise for frame in window]
         if self.model.tuned_noise is not None:
-            levels = self.model.tuned_noise(centre.frame)
-            noise = [levels * self.device.upload(self.strength.noise_gains(levels.shape[1]))] * len(window)
-        elif self.model.spec.noise != "map":
+            noise = [self.strength.told(self.model.tuned_noise(centre.frame))] * len(window)
+        elif not self.model.treatment.has_map:
             # These weights were trained with one profile for all the frames of a call.
             noise = [centre.noise] * len(window)
         flows = [frame.flows for frame in window[1:] if frame.flows]
-        return Clip(
-            frames=[frame.frame for frame in window],
-            noise=noise,
-            to_previous=[pair[0] for pair in flows],
-            to_next=[pair[1] for pair in flows],
-            start=start,
-        )
+        clip = Clip([frame.frame for frame in window], noise, [f[0] for f in flows], [f[1] for f in flows], self.start)
+        spent = max(0, span.stop - spec.past)
+        self.window, self.start, self.done = window[spent:], self.start + spent, span.stop - spent
+        return Call(clip, span, [frame.source for frame in window], max(spec.past, spec.future))
 
-    def _upload(self, frame: AnalysedFrame[Any]) -> _DeviceFrame:
-        spec, upload = self.model.spec, self.device.upload
-        multiple, levels = spec.multiple, frame.noise * self.strength.noise_gains(len(frame.noise))
-        if not is_uniform(levels):
-            multiple = math.lcm(multiple, block_side(spec.space))
-            levels = pad_to(levels, multiple // block_side(spec.space))
-        known = [flow for flow in (frame.to_previous, frame.from_previous) if flow is not None and spec.flow]
-        flows = [resize_flow(flow, frame.packed.shape[1:]) for flow in known]
-        return _DeviceFrame(
-            source=frame,
-            frame=upload(pad_to(frame.packed, multiple)),
-            noise=upload(levels),
-            flows=[upload(pad_to(planar_flow(flow), multiple)) for flow in flows],
-            motion=max((float(np.quantile(np.abs(flow[::8, ::8]), 0.995)) for flow in flows), default=0),
+    def _padded(self, frame: StreamFrame) -> _Padded:
+        multiple, levels, block = (
+            self.spec.multiple,
+            self.strength.told(frame.noise.levels),
+            block_side(self.spec.space),
         )
+        if levels.shape[2:] != (1, 1):
+            multiple = math.lcm(multiple, block)
+            levels = pad_to(levels, multiple // block)
+        known = [flow for flow in (frame.to_previous, frame.from_previous) if flow is not None and self.spec.flow]
+        flows = [pad_to(scale_flow(flow, frame.packed.shape[2:]), multiple) for flow in known]
+        return _Padded(frame, pad_to(frame.packed, multiple), levels, flows)

@@ -1,86 +1,118 @@
-"""Put a network's result back into the picture.
+"""Put a network's result back into the picture, and round it.
 
 Only the *change* travels back through the colour conversion, so nothing else about the picture can shift.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 
-import cv2
-import numpy as np
+import torch
+from torch import Tensor
 
-from vdenoise.engine.analysis import AnalysedFrame
+from vdenoise.engine.backends.torch_backend import TorchBackend
 from vdenoise.engine.brightness import without_drift
+from vdenoise.engine.frames import Denoised, StreamFrame
+from vdenoise.engine.motion import MOST_IN_A_ROW
+from vdenoise.engine.network import Inferred
+from vdenoise.engine.steady import SteadyDetail
 from vdenoise.engine.strength import Strength, strengthened
-from vdenoise.media.picture import YUV_TO_RGB, Array, Picture
-from vdenoise.media.spaces import MEAN_LUMA, Space, resample, split, yuv_planes
-from vdenoise.noise.profile import BANDS, chroma_sigma, luma_sigma
+from vdenoise.media.picture import Picture
+from vdenoise.media.samples import Samples
+from vdenoise.media.spaces import has_mean_luma
+from vdenoise.models.base import BRIGHTNESS_HOLD, STEADY_DETAIL
+from vdenoise.noise.profile import NoiseProfile, chroma_sigma, luma_sigma
+from vdenoise.stages import Stage
+from vdenoise.tensors.filters import box, percentile, resample
+from vdenoise.tensors.packing import Planes, mean_luma_part, rgb_of, split
 
 
-def finish(
-    picture: Picture,
-    frame: AnalysedFrame[Any],
-    result: Array,
-    space: Space,
-    strength: Strength,
-    *,
-    holds_brightness: bool,
-) -> Picture:
-    """`picture` with the change from `frame.packed` to `result`, which is packed in `space` too."""
-    if not np.ptp(frame.packed[:, ::7], axis=(1, 2)).any() and not any(map(np.ptp, picture.planes)):
+class Finishing(Stage[Inferred, Callable[[], Denoised]]):
+    """Each result is on its way to the host, and is there once it is called."""
+
+    gathers = Fraction(1, MOST_IN_A_ROW)
+
+    def __init__(self, backend: TorchBackend, strength: Strength, *, rounds: bool) -> None:
+        self.backend, self.strength, self.rounds = backend, strength, rounds
+        self.space, self.stages = backend.network.spec.space, backend.network.treatment.finishing
+        self.steady = SteadyDetail()
+
+    def push(self, inferred: Inferred) -> Iterator[Callable[[], Denoised]]:
+        frame, result = inferred.frame, inferred.result
+        if STEADY_DETAIL in self.stages:
+            sigma, starts_scene = frame.noise.profile.luma, frame.to_previous is None
+            result = self.steady.restored(frame.packed, result, inferred.glimpse(), sigma, starts_scene=starts_scene)
+        change = result - frame.packed
+        some = change[..., ::4, :]
+        size, count = self.backend.link.fetch(torch.linalg.vector_norm(some)), some.numel()
         # A blank frame has no noise, and must not take on the network's rounding.
-        return picture
-    luma, *chroma = _changes(picture, frame, result, space, strength)
-    if holds_brightness:
-        luma = without_drift(luma, frame.noise[BANDS.index("luma_broad")])
-        chroma = [without_drift(change, frame.noise[BANDS.index("chroma_broad")], subsampling=2) for change in chroma]
-    to_picture = 1 / frame.value_range.gain
-    luma_share = min(1, strength.luma) * (1 - strength.keep_grain)
-    luma *= luma_share * to_picture
-    if picture.colour in ("grey", "bayer"):
-        return Picture((picture.planes[0] + luma,), picture.colour)
-    chroma = [change * to_picture for change in chroma]
-    planes = yuv_planes(picture)[1:]
-    if all(np.ptp(plane) < 1e-5 * to_picture for plane in planes):
-        # Footage without colour must not gain any.
-        chroma = [np.zeros_like(plane) for plane in planes]
-    elif planes[0].shape != chroma[0].shape:
-        is_finer = any(own > seen for own, seen in zip(planes[0].shape, chroma[0].shape, strict=True))
-        chroma = [resample(change, planes[0].shape) for change in chroma]
-        if is_finer:
-            sigma = frame.profile.chroma * max(1, strength.chroma) * to_picture
-            for change, plane, seen, share in zip(chroma, planes, frame.packed[4:], MEAN_LUMA, strict=True):
-                noise = _noise_in(plane - resample(seen * to_picture, plane.shape), sigma)
-                change -= noise
-                if frame.mean_luma:
-                    # This part of the luma's noise cancelled in packing, so the network never saw it.
-                    luma += noise * (share * luma_share)
-    u, v = (change * min(1, strength.chroma) for change in chroma)
-    changes = (luma, u, v) if picture.colour == "yuv" else tuple(luma + r[1] * u + r[2] * v for r in YUV_TO_RGB)
-    return Picture(tuple(plane + change for plane, change in zip(picture.planes, changes, strict=True)), picture.colour)
+        changes = None if frame.is_flat().all() else self._changes(frame, change)
+        for shown in (frame, *frame.repeats):
+            planes = self._unpacked(frame) if shown is frame and frame.is_packed_whole else shown.load()
+            planes = frame.transform.invert(self._changed(planes, frame, *changes) if changes else planes)
+            like = shown.source.picture if self.rounds and isinstance(shown.source.picture, Samples) else None
+            yield _delivery(
+                shown, inferred, self.backend.download(planes, like), lambda: float(size()) / math.sqrt(count)
+            )
+
+    def _unpacked(self, frame: StreamFrame) -> Planes:
+        return Planes(split(frame.packed, self.space, frame.size)[: 2 if frame.colour == "yuv" else 1], frame.colour)
+
+    def _changes(self, frame: StreamFrame, change: Tensor) -> list[Tensor]:
+        """The change to luma, and to chroma at the resolution of the space, with what a strength above 1 adds."""
+        (luma, chroma), strength, levels = split(change, self.space, frame.size), self.strength, frame.noise.levels
+        # Neighbouring samples of a mosaic differ in colour, so no filter may mix them.
+        if max(strength.luma, strength.chroma) > 1 and self.space != "bayer":
+            noisy_luma, noisy_chroma = split(frame.packed, self.space, frame.size)
+            if strength.luma > 1:
+                luma = strengthened(noisy_luma, luma, luma_sigma(levels[0]), strength.luma)
+            if strength.chroma > 1:
+                chroma = strengthened(noisy_chroma, chroma, chroma_sigma(levels[0]), strength.chroma)
+        return without_drift(luma, chroma, levels) if BRIGHTNESS_HOLD in self.stages else [luma, chroma]
+
+    def _changed(self, planes: Planes, frame: StreamFrame, luma: Tensor, chroma: Tensor) -> Planes:
+        luma_share, chroma_share = (
+            min(1, self.strength.luma) * (1 - self.strength.keep_grain),
+            min(1, self.strength.chroma),
+        )
+        if planes.colour in ("grey", "bayer"):
+            return Planes((planes.groups[0].add(luma, alpha=luma_share),), planes.colour)
+        shape = planes.groups[-1].shape[2:]
+        is_finer, chroma = shape[0] > chroma.shape[2] or shape[1] > chroma.shape[3], resample(chroma, shape)
+        if frame.is_flat()[4:].all():
+            # Footage without colour must not gain any.
+            chroma_share = 0
+        elif is_finer:
+            sigma = frame.noise.profile.chroma * max(1, self.strength.chroma)
+            noise = _noise_in(planes.as_yuv().groups[1] - resample(frame.packed[:, 4:], shape), sigma)
+            chroma = chroma - noise
+            if has_mean_luma(planes.colour, self.space):
+                # This part of the luma's noise cancelled in packing, so the network never saw it.
+                luma = luma + mean_luma_part(noise)
+        if planes.colour == "rgb":
+            return Planes((planes.groups[0] + rgb_of(luma * luma_share, chroma * chroma_share),), "rgb")
+        own_luma, own_chroma = planes.groups
+        return Planes((own_luma.add(luma, alpha=luma_share), own_chroma.add(chroma, alpha=chroma_share)), "yuv")
 
 
-def _changes(
-    picture: Picture, frame: AnalysedFrame[Any], result: Array, space: Space, strength: Strength
-) -> list[Array]:
-    """The change to luma, then to chroma at the resolution of `space`, with what a strength above 1 adds."""
-    luma, *chroma = split(result - frame.packed, space, picture.size)
-    # Neighbouring samples of a mosaic differ in colour, so no filter may mix them.
-    if max(strength.luma, strength.chroma) <= 1 or space == "bayer":
-        return [luma, *chroma]
-    noisy_luma, *noisy_chroma = split(frame.packed, space, picture.size)
-    return [
-        strengthened(noisy_luma, luma, luma_sigma(frame.noise), strength.luma),
-        *(
-            strengthened(plane, change, chroma_sigma(frame.noise), strength.chroma)
-            for plane, change in zip(noisy_chroma, chroma, strict=True)
-        ),
-    ]
-
-
-def _noise_in(detail: Array, chroma_noise: float) -> Array:
+def _noise_in(detail: Tensor, chroma_noise: float) -> Tensor:
     """The noisy part of chroma detail finer than 4:2:0, by a local Wiener filter that keeps sharp colour edges."""
-    power = cv2.blur(detail * detail, (7, 7))
-    floor = min(float(np.quantile(power[::4, ::4], 0.4)), (2.5 * chroma_noise) ** 2)
-    return np.asarray(detail * np.minimum(1, np.square(2 * floor / (power + 1e-20))))
+    power = box(detail.square(), 7)
+    floor = percentile(power[..., ::4, ::4], 40).clamp_(max=(2.5 * chroma_noise) ** 2)[..., None]
+    return detail * (2 * floor / power.add_(1e-20)).clamp_(max=1).square_()
+
+
+def _delivery(
+    shown: StreamFrame, inferred: Inferred, picture: Callable[[], Callable[[], Picture]], change: Callable[[], float]
+) -> Callable[[], Denoised]:
+    """It holds none of the frame's tensors, which are freed while it waits."""
+    source, number, found, gain = shown.source, shown.number, shown.found, shown.transform.gain
+    noise, maps = inferred.frame.noise, inferred.maps
+
+    def delivered() -> Denoised:
+        levels, profile = noise.fetched()[0] / gain, NoiseProfile(noise.profile.bands / gain)
+        return Denoised(source, picture(), number, found, levels, profile, change(), {k: v() for k, v in maps.items()})
+
+    return delivered

@@ -1,46 +1,35 @@
-"""A source of frames, with all that the engine must know to denoise it."""
+"""What the pipeline must know of a clip, beside its frames."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from vdenoise.media.frames import Frame, Source
-from vdenoise.media.images.stacks import StackReader
-from vdenoise.media.picture import Picture
-from vdenoise.noise.stabilise import SensorNoise
+from vdenoise.engine.transform import Transform
+from vdenoise.media.frames import Source
 
-_DEEP_BITS = 12
+MEASURE_EVERY = 16
+"""Every measurement of noise starts anew at frame numbers that are multiples of this, so that a run that starts
+at such a frame measures what a longer run did."""
+DEEP_BITS = 12
+"""Samples of this many bits or more may use only a small part of their range."""
 
 
-def _same(picture: Picture) -> Picture:
-    return picture
+@dataclass(frozen=True)
+class ClipInfo:
+    transform: Transform = field(default_factory=Transform)
+    sigma: float | None = None
+    """White noise of a known level, from 0 to 1, in place of the measurement. A mosaic needs it."""
+    first: int = 0
+    """The number of the first frame in its video."""
+    rounds: bool = True
+    """Whether frames that come as whole numbers are to go back as such."""
 
 
 @dataclass(frozen=True)
 class Input:
-    """A source, with the change of form before the network (`show`) and its inverse (`restore`)."""
-
     source: Source
-    sigma: float | None
-    show: Callable[[Picture], Picture] = _same
-    restore: Callable[[Picture], Picture] = _same
-    sensor_noise: SensorNoise | None = None
-    """Set for Bayer frames."""
-
-    @property
-    def is_deep(self) -> bool:
-        """Whether its samples may use only a small part of their range."""
-        is_counts = isinstance(self.source, StackReader)
-        return is_counts or (self.source.info.layout.bits >= _DEEP_BITS and not self.is_bayer)
+    clip: ClipInfo
 
     @property
     def is_bayer(self) -> bool:
-        return self.sensor_noise is not None
-
-    @staticmethod
-    def series_of(frame: Frame) -> int:
-        return frame.series
-
-    def read(self, frame: Frame) -> Picture:
-        return self.show(frame.picture())
+        return self.clip.transform.sensor_noise is not None

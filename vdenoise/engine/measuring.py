@@ -1,104 +1,107 @@
-"""Give each frame of a stream its noise levels, by the method that a model was trained with."""
+"""Give each frame of a stream its noise map, by the estimator that its model was trained with."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from itertools import chain, groupby, islice, pairwise
+from collections.abc import Iterable
 
-import numpy as np
+from torch import Tensor
 
-from vdenoise.engine.analysis import MEASURE_EVERY, AnalysedFrame, Item
-from vdenoise.media.picture import Array, Picture
-from vdenoise.media.spaces import Space, as_yuv, pack
-from vdenoise.models.base import NoiseMethod
-from vdenoise.motion.cuts import is_repeat
-from vdenoise.motion.flow import resize_flow
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.backends.link import Link
+from vdenoise.engine.frames import NoiseMap, StreamFrame
+from vdenoise.engine.inputs import MEASURE_EVERY
+from vdenoise.media.spaces import Space, has_mean_luma
 from vdenoise.noise.eigenvalue import eigenvalue_sigma
-from vdenoise.noise.measure import Blocks, measure_blocks
+from vdenoise.noise.estimator import NoiseEstimator
+from vdenoise.noise.measure import measure_run
 from vdenoise.noise.profile import NoiseProfile
 from vdenoise.noise.tracker import NoiseTracker
-from vdenoise.weights.noise_map import noise_estimator
+from vdenoise.stages import Stage
+from vdenoise.tensors.packing import as_yuv420
 
 _FRAMES_MEASURED = 5
 
 
-def measure_noise(
-    frames: Iterable[AnalysedFrame[Item]], space: Space, method: NoiseMethod
-) -> Iterator[AnalysedFrame[Item]]:
-    if method != "map":
-        return _with_profiles(frames, space, method)
-    scenes = groupby(frames, key=lambda frame: frame.scene)
-    return (frame for _, scene in scenes for frame in _with_maps(scene, space))
+def _uniform(profile: NoiseProfile, link: Link) -> NoiseMap:
+    levels = profile.as_map()[None]
+    return NoiseMap(link.upload([[levels[0]]])[0][0], lambda: levels)
 
 
-def as_yuv420(packed: Array, space: Space) -> Array:
-    """Noise is measured in one space, whichever a model works in."""
-    return packed if space == "yuv420" else pack(as_yuv(Picture(tuple(packed), "rgb")), "yuv420")
+class ToldNoise(Stage[StreamFrame, StreamFrame]):
+    """White noise of a known `sigma`."""
+
+    def __init__(self, sigma: float, space: Space, link: Link) -> None:
+        self.sigma, self.space, self.link = sigma, space, link
+
+    def push(self, frame: StreamFrame) -> Iterable[StreamFrame]:
+        if frame.to_previous is None:
+            mean_luma = has_mean_luma(frame.colour, self.space)
+            self.noise = _uniform(NoiseProfile.white(self.sigma * frame.transform.gain, mean_luma=mean_luma), self.link)
+        frame.noise = self.noise
+        return [frame]
 
 
-def _with_maps(scene: Iterator[AnalysedFrame[Item]], space: Space) -> Iterator[AnalysedFrame[Item]]:
-    """Each frame is compared with the one before it, and the first with the second."""
-    tracker, first, second = NoiseTracker(noise_estimator()), next(scene), next(scene, None)
-    previous = as_yuv420(first.packed, space)
-    if second is None:
-        first.noise = tracker.update(first.number, previous)
-        yield first
-        return
-    assert second.to_previous is not None
-    onward = -second.to_previous if second.from_previous is None else second.from_previous
-    first.noise = tracker.update(first.number, previous, as_yuv420(second.packed, space), onward)
-    yield first
-    for frame in chain([second], scene):
-        current = as_yuv420(frame.packed, space)
-        frame.noise, previous = tracker.update(frame.number, current, previous, frame.to_previous), current
-        yield frame
+class NoiseMaps(Stage[StreamFrame, StreamFrame]):
+    """Each frame is compared with the one before it, and the first of a scene with the second."""
+
+    latency = 1
+
+    def __init__(self, estimator: NoiseEstimator, space: Space, link: Link) -> None:
+        self.estimator, self.space, self.link = estimator, space, link
+        self.first: StreamFrame | None = None
+
+    def push(self, frame: StreamFrame) -> Iterable[StreamFrame]:
+        if frame.to_previous is None:
+            done = self.flush()
+            self.first, self.previous, self.tracker = frame, frame.packed, NoiseTracker(self.estimator)
+            return done
+        done = []
+        if first := self.first:
+            onward = -frame.to_previous if frame.from_previous is None else frame.from_previous
+            done, self.first = [self._measured(first, frame.packed, onward)], None
+        done.append(self._measured(frame, self.previous, frame.to_previous))
+        self.previous = frame.packed
+        return done
+
+    def flush(self) -> list[StreamFrame]:
+        first, self.first = self.first, None
+        return [self._measured(first)] if first else []
+
+    def _measured(self, frame: StreamFrame, neighbour: Tensor | None = None, flow: Tensor | None = None) -> StreamFrame:
+        cells, columns = frame.detail
+        if self.tracker.is_due(frame.number, cells()):
+            other = None if neighbour is None else as_yuv420(neighbour, self.space)
+            levels = self.tracker.update(as_yuv420(frame.packed, self.space), columns(), other, flow)
+            self.noise = NoiseMap(levels, self.link.fetch(levels))
+        frame.noise = self.noise
+        return frame
 
 
-def _with_profiles(
-    frames: Iterable[AnalysedFrame[Item]], space: Space, method: NoiseMethod
-) -> Iterator[AnalysedFrame[Item]]:
-    """One profile for each period of a scene, measured on its first few frames."""
-    for _, period in groupby(frames, key=lambda frame: (frame.scene, frame.number // MEASURE_EVERY)):
-        head = list(islice(period, _FRAMES_MEASURED))
-        if method == "eigenvalue":
-            profile = NoiseProfile.white(eigenvalue_sigma(head[0].packed))
-        else:
-            profile = _measure_run(head, space).profile()
-        for frame in chain((head.pop(0) for _ in range(len(head))), period):
-            frame.noise = profile.as_map()
-            yield frame
+class NoiseProfiles(Stage[StreamFrame, StreamFrame]):
+    """One profile for each period of a scene, measured on the CPU from its first few frames."""
 
+    latency = _FRAMES_MEASURED
 
-def measure_clip(frames: Array, to_previous: Array, space: Space, method: NoiseMethod, *, alone: bool) -> Array:
-    """The (T, bands, rows, columns) levels of a training clip, whose flows are (T - 1, 2, h, w).
+    def __init__(self, space: Space, link: Link, *, by_eigenvalues: bool) -> None:
+        self.space, self.link, self.by_eigenvalues = space, link, by_eigenvalues
+        self.period, self.head = (-1, -1), list[StreamFrame]()
+        self.noise: NoiseMap | None = None
 
-    With `alone`, each frame is measured as a still.
-    """
-    half = as_yuv420(frames[0].astype(np.float32), space).shape[1:]
-    flows = [None, *(resize_flow(np.ascontiguousarray(f.transpose(1, 2, 0), np.float32), half) for f in to_previous)]
-    clip = [
-        AnalysedFrame([None], t, t if alone else 0, frame.astype(np.float32), np.zeros(0), to_previous=flow)
-        for t, (frame, flow) in enumerate(zip(frames, flows, strict=True))
-    ]
-    return np.stack([frame.noise for frame in measure_noise(clip, space, method)])
+    def push(self, frame: StreamFrame) -> Iterable[StreamFrame]:
+        done = []
+        if (period := (frame.scene, frame.number // MEASURE_EVERY)) != self.period:
+            done, self.period, self.noise = self.flush(), period, None
+        self.head.append(frame)
+        return done + self.flush() if self.noise or len(self.head) == _FRAMES_MEASURED else done
 
+    def flush(self) -> list[StreamFrame]:
+        frames, self.head = self.head, []
+        for frame in frames:
+            frame.noise = self.noise = self.noise or _uniform(self._profile(frames), self.link)
+        return frames
 
-def _measure_run(frames: list[AnalysedFrame[Item]], space: Space) -> Blocks:
-    """Measure consecutive frames of one scene."""
-    packed = [as_yuv420(frame.packed, space) for frame in frames]
-    pairs = [
-        (current, previous, frame.to_previous)
-        for (previous, current), frame in zip(pairwise(packed), frames[1:], strict=True)
-        if frame.to_previous is not None and not is_repeat(current, previous)
-    ]
-    if not pairs:
-        return measure_blocks(packed[0])
-    # A large frame has blocks to spare, so each pair measures another strip of it.
-    strips = 1 if packed[0][0].size < 100_000 else max(d for d in (1, 2, 4) if len(pairs) % d == 0)
-    edges = np.linspace(0, packed[0].shape[1], strips + 1).astype(int)
-    rows = [slice(edges[index % strips], edges[index % strips + 1]) for index in range(len(pairs))]
-    parts = [measure_blocks(a[:, r], b[:, r], flow[r]) for (a, b, flow), r in zip(pairs, rows, strict=True)]
-    # A frame that was repeated and then compressed changes far less than its own grain suggests.
-    changes = [(bands[0] + 1e-4) / (bands[5] + 1e-4) for bands in (part.profile().bands for part in parts)]
-    least = 0.4 * min(1, max(changes))
-    return Blocks.pooled([part for part, change in zip(parts, changes, strict=True) if change >= least])
+    def _profile(self, frames: list[StreamFrame]) -> NoiseProfile:
+        run = [AnalysedFrame(frame, self.space) for frame in frames]
+        if self.by_eigenvalues:
+            return NoiseProfile.white(eigenvalue_sigma(run[0].packed))
+        return measure_run([frame.yuv420 for frame in run], [frame.to_previous for frame in run[1:]])

@@ -7,14 +7,15 @@ back only if it stands out from its surroundings, and a texture only where the n
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
-import cv2
 import numpy as np
+import torch
+from torch import Tensor
 
-from vdenoise.engine.analysis import AnalysedFrame
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import half_luma, shuffle, unshuffle
+from vdenoise.tensors.filters import box, gaussian, resize_map, shrink
+from vdenoise.tensors.packing import half_luma, shuffle, unshuffle
 
 _MEMORY = 0.92
 _MOST_CHANGED = 0.08
@@ -33,87 +34,78 @@ class SteadyDetail:
         self._average: _Average | None = None
         self._glimpse: Array = np.zeros(0, np.float32)
 
-    def _is_fixed(self, frame: AnalysedFrame[Any], result: Array, tolerance: float) -> bool:
-        """Flow cannot tell, since on a plain sky it follows the noise."""
-        previous, self._glimpse = self._glimpse, result[0, ::5, ::5].copy()
-        return frame.to_previous is not None and bool(
-            np.mean(np.abs(self._glimpse - previous) > tolerance) < _MOST_CHANGED
-        )
-
-    def restored(self, frame: AnalysedFrame[Any], result: Array) -> Array:
-        """The network's `result` for `frame`, with the steady detail that it lost."""
-        tolerance = 2 / 255 + frame.profile.luma / 2
-        if not self._is_fixed(frame, result, tolerance):
+    def restored(self, noisy: Tensor, result: Tensor, glimpse: Array, sigma: float, *, starts_scene: bool) -> Tensor:
+        """The network's `result`, with the steady detail that it lost. `glimpse` is some of its luma, on the host."""
+        tolerance, previous, self._glimpse = 2 / 255 + sigma / 2, self._glimpse, glimpse
+        # Flow cannot tell a fixed shot, since on a plain sky it follows the noise.
+        if starts_scene or np.mean(np.abs(glimpse - previous) > tolerance) >= _MOST_CHANGED:
             self._average = None
             return result
-        removed, background = _detail_of(frame.packed - result), cv2.blur(half_luma(result, "yuv420"), (3, 3))
+        removed, background = _detail_of(noisy - result), box(half_luma(result, "yuv420"), 3)
         if self._average is None:
             self._average = _Average(removed, background)
             return result
         average = self._average
         average.add(removed, background, tolerance)
-        restored, (luma_share, chroma_share) = result.copy(), average.texture_shares()
-        restored[:4] += average.removed[:4] * np.maximum(luma_share, average.point_share())
-        restored[4:] += average.removed[4:] * chroma_share
+        luma, chroma = average.texture_shares().split(1, dim=1)
+        restored = result.clone()
+        restored[:, :4].addcmul_(average.removed[:, :4], torch.maximum(luma, average.point_share()))
+        restored[:, 4:].addcmul_(average.removed[:, 4:], chroma)
         return restored
+
+
+def _rising(x: Tensor, start: float, end: float) -> Tensor:
+    """0 at `start`, 1 at `end`, and no further either way."""
+    return (x - start).mul_(1 / (end - start)).clamp_(0, 1)
 
 
 class _Average:
     """The fading mean of what was removed from a fixed shot, and how far it can be trusted."""
 
-    def __init__(self, removed: Array, background: Array) -> None:
-        self.removed, self.latest, self.background = removed.copy(), removed, background
-        self.frames = np.ones_like(background)
+    def __init__(self, removed: Tensor, background: Tensor) -> None:
+        self.removed, self.latest, self.background = removed.clone(), removed, background
+        self.frames = torch.ones_like(background)
         """How many frames the mean holds, for each 2x2 cell."""
-        self.products: Array = np.zeros(1, np.float32)
-        """The fading sums of `_products`, for luma and for chroma."""
+        self.products = removed.new_zeros(())
+        """Fading sums by area, each for luma and then for chroma: see `add`."""
 
-    def add(self, removed: Array, background: Array, tolerance: float) -> None:
+    def add(self, removed: Tensor, background: Tensor, tolerance: float) -> None:
         # Where something passes by, the average begins again.
-        kept = np.float32(_MEMORY) * (2 - cv2.absdiff(background, self.background) / tolerance).clip(0, 1)
-        self.frames = self.frames * kept + 1
-        self.products = self.products * _MEMORY + np.array([self._products(removed, plane) for plane in (0, 4)])
-        self.removed += (removed - self.removed) / self.frames
-        self.background = self.background + (background - self.background) / self.frames
-        self.latest = removed
-
-    def _products(self, removed: Array, plane: int) -> list[Array]:
-        new, last, mean = removed[plane], self.latest[plane], self.removed[plane]
-        weight = self.frames - 1
+        weight = (
+            _rising((background - self.background).abs_(), 2 * tolerance, tolerance).mul_(self.frames).mul_(_MEMORY)
+        )
+        new, last, mean = (planes[:, ::4] for planes in (removed, self.latest, self.removed))
         weighted = mean * weight
-        return [_area_means(product) for product in (new * new, new * last, new * weighted, mean * weighted)]
+        products = _area_means(torch.cat([new * new, new * last, new * weighted, mean * weighted], dim=1))
+        self.products, self.frames, self.latest = products.add_(self.products, alpha=_MEMORY), weight + 1, removed
+        share = self.frames.reciprocal()
+        self.removed.lerp_(removed, share)
+        self.background = self.background.lerp(background, share)
 
-    def texture_shares(self) -> list[Array]:
+    def texture_shares(self) -> Tensor:
         """For luma and for chroma: the share of the mean that best foretold what the next frame would lose.
 
         New noise cannot be foretold, so that share is picture.
         """
-        power, with_last, with_mean, mean_power = self.products.swapaxes(0, 1)
-        lingering = with_last / (power + 1e-12)
-        is_new = ((_LINGERING[1] - lingering) / (_LINGERING[1] - _LINGERING[0])).clip(0, 1)
-        shares = (with_mean / (mean_power + 1e-12)).clip(0, 1) * is_new
-        settled = ((self.frames - 1) / 3).clip(0, 1)
-        return [cv2.resize(share, self.frames.shape[::-1]) * settled for share in shares]
+        power, with_last, with_mean, mean_power = self.products.split(2, dim=1)
+        is_new = _rising(with_last / (power + 1e-12), _LINGERING[1], _LINGERING[0])
+        shares = (with_mean / (mean_power + 1e-12)).clamp_(0, 1) * is_new
+        return resize_map(shares, self.frames.shape[2:]) * _rising(self.frames, 1, 4)
 
-    def point_share(self) -> Array:
+    def point_share(self) -> Tensor:
         """From 0 to 1 for each cell, as its luma stands out."""
-        blurred = unshuffle(cv2.GaussianBlur(shuffle(self.removed[:4]), (5, 5), 0.8))
-        strength = np.abs(blurred) * np.sqrt(self.frames)
-        sigma = cv2.resize(_area_means(strength[0]), self.frames.shape[::-1]) * np.float32(np.sqrt(np.pi / 2))
-        sigmas = strength.max(axis=0) / (sigma + np.float32(1e-4))
-        sureness = ((sigmas - _SIGMAS[0]) / (_SIGMAS[1] - _SIGMAS[0])).clip(0, 1)
-        return np.asarray(sureness * ((self.frames - 3) / 3).clip(0, 1))
+        strength = unshuffle(gaussian(shuffle(self.removed[:, :4]), 0.8, radius=2)).abs_().mul_(self.frames.sqrt())
+        sigma = _area_means(strength[:, :1]).mul_(math.sqrt(math.pi / 2)).add_(1e-4)
+        sigmas = strength.amax(dim=1, keepdim=True) / resize_map(sigma, self.frames.shape[2:])
+        return _rising(sigmas, *_SIGMAS).mul_(_rising(self.frames, 3, 6))
 
 
-def _detail_of(removed: Array) -> Array:
+def _detail_of(removed: Tensor) -> Tensor:
     """Without the bias that clipped noise gives an area, and without the offsets of a sensor's columns."""
-    for plane in removed:
-        plane -= cv2.blur(plane, (_AREA, _AREA))
-    removed -= removed.mean(axis=1, keepdims=True)
-    return removed
+    removed.sub_(box(removed, _AREA))
+    return removed.sub_(removed.mean(dim=2, keepdim=True))
 
 
-def _area_means(plane: Array) -> Array:
+def _area_means(planes: Tensor) -> Tensor:
     """For each square of `_CELL`, with its neighbours."""
-    cells = cv2.resize(plane, [max(1, side // _CELL) for side in plane.shape[::-1]], interpolation=cv2.INTER_AREA)
-    return cv2.blur(cells, (3, 3))
+    return box(shrink(planes, [max(1, side // _CELL) for side in planes.shape[2:]]), 3)

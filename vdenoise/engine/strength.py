@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import cv2
-import numpy as np
+from torch import Tensor
 
-from vdenoise.media.picture import Array
 from vdenoise.noise.profile import IS_CHROMA
+from vdenoise.tensors.constants import by_channel
+from vdenoise.tensors.filters import box, resize_map
 
 _MAX_GAIN = 2.0
 _MIN_SIGMA = 1 / 255
@@ -31,30 +31,24 @@ class Strength:
     def changes_nothing(self) -> bool:
         return self.luma == self.chroma == 0
 
-    def noise_gains(self, bands: int) -> Array:
-        """The factor on each band of the noise map that the network is given, as (bands, 1, 1)."""
-        strengths = np.where(IS_CHROMA[:bands], self.chroma, self.luma)
-        return np.asarray(np.sqrt(strengths).clip(1, _MAX_GAIN), np.float32)[:, None, None]
+    def told(self, levels: Tensor) -> Tensor:
+        """The noise map that the network is given, for a measured one."""
+        luma, chroma = (min(max(strength, 1) ** 0.5, _MAX_GAIN) for strength in (self.luma, self.chroma))
+        gains = [chroma if is_chroma else luma for is_chroma in IS_CHROMA[: levels.shape[1]]]
+        return levels if luma == chroma == 1 else levels * by_channel(levels, *gains)
 
 
-def strengthened(plane: Array, change: Array, sigma: Array, strength: float) -> Array:
-    """The network's `change` to `plane` at a `strength` of 1 or more. `sigma` is the plane's noise map."""
-    if strength <= 1:
-        return change
-    local = cv2.resize(np.maximum(sigma, _MIN_SIGMA), plane.shape[::-1])
-    result = plane + change
+def strengthened(planes: Tensor, change: Tensor, sigma: Tensor, strength: float) -> Tensor:
+    """The network's `change` to `planes` at a `strength` above 1. `sigma` is their (rows, columns) noise map."""
+    local, result = resize_map(sigma.clamp(min=_MIN_SIGMA)[None, None], planes.shape[2:]), planes + change
     for window, contrast in _WINDOWS:
-        result = _guided_filter(result, window, local * np.float32(contrast * (strength - 1)))
-    return np.asarray(result - plane)
+        result = _guided_filter(result, window, local * (contrast * (strength - 1)))
+    return result - planes
 
 
-def _mean(plane: Array, window: int) -> Array:
-    return cv2.blur(plane, (window, window))
-
-
-def _guided_filter(plane: Array, window: int, threshold: Array) -> Array:
-    """He, Sun and Tang's filter, guided by the plane itself: it flattens what has less contrast than `threshold`."""
-    mean = _mean(plane, window)
-    variance = np.maximum(_mean(plane * plane, window) - mean * mean, 0)
-    kept = variance / (variance + threshold * threshold + 1e-12)
-    return np.asarray(_mean(kept, window) * plane + _mean((1 - kept) * mean, window))
+def _guided_filter(planes: Tensor, window: int, threshold: Tensor) -> Tensor:
+    """He, Sun and Tang's filter, guided by each plane itself: it flattens what has less contrast than `threshold`."""
+    mean = box(planes, window)
+    variance = (box(planes.square(), window) - mean.square()).clamp(min=0)
+    kept = variance / (variance + threshold.square() + 1e-12)
+    return box(kept, window) * planes + box((1 - kept) * mean, window)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,19 @@ from typing import Any
 import cv2
 import numpy as np
 
-from vdenoise.engine.analysis import AnalysedFrame, follow_motion
-from vdenoise.engine.inputs import Input
-from vdenoise.engine.measuring import measure_noise
-from vdenoise.engine.repairing import repair
+from vdenoise.engine.analysed import AnalysedFrame
+from vdenoise.engine.inputs import ClipInfo, Input
+from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, ignore
+from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.sources import open_source
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import as_yuv, half_luma, to_rgb
+from vdenoise.media.spaces import as_yuv, to_rgb
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
-from vdenoise.repair.findings import EVERY_REPAIR, damage_in
+from vdenoise.repair.findings import EVERY_REPAIR, Damage, damage_in
 from vdenoise.weights.download import Progress
 
 _STRETCHES, _STRETCH_FRAMES = 4, 24
@@ -57,14 +58,14 @@ class _SceneTotals:
     power: Array = field(default_factory=lambda: np.zeros((_BRIGHTNESS_BINS, len(BANDS))))
     blocks: Array = field(default_factory=lambda: np.zeros(_BRIGHTNESS_BINS))
 
-    def add(self, frame: AnalysedFrame[Frame]) -> None:
-        self.frames += len(frame.items)
-        self.repeated_frames += len(frame.items) - 1
-        luma = cv2.resize(half_luma(frame.packed, "yuv420"), frame.noise.shape[:0:-1], interpolation=cv2.INTER_AREA)
-        counted = noisy_blocks(frame.noise)
-        brightness = (luma[counted] - frame.value_range.offset) / frame.value_range.gain
+    def add(self, frame: AnalysedFrame) -> None:
+        self.frames += frame.count
+        self.repeated_frames += frame.count - 1
+        luma = cv2.resize(frame.half_luma, frame.noise.shape[:0:-1], interpolation=cv2.INTER_AREA)
+        counted, transform = noisy_blocks(frame.noise), frame.stream.transform
+        brightness = (luma[counted] - transform.offset) / transform.gain
         bins = np.clip((brightness * _BRIGHTNESS_BINS).astype(int), 0, _BRIGHTNESS_BINS - 1)
-        np.add.at(self.power, bins, np.square(frame.noise[:, counted] / frame.value_range.gain).T)
+        np.add.at(self.power, bins, np.square(frame.noise[:, counted] / transform.gain).T)
         np.add.at(self.blocks, bins, 1)
 
     def as_json(self) -> dict[str, Any]:
@@ -93,20 +94,28 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
     report: dict[str, Any] = {"input": str(path), "width": info.width, "height": info.height}
     frames = opened.source.frames()
     first_frames = list(islice(frames, _STRETCH_FRAMES))
-    repaired = (
-        repair(stretch, opened.read, EVERY_REPAIR, deep=opened.is_deep, series_of=opened.series_of)
-        for stretch in chain([first_frames], _later_stretches(opened))
-    )
-    report["repairs"] = [{"damage": kind.name, "option": kind.option} for kind in damage_in(repaired)]
-    if sensor := opened.sensor_noise:
+    pipeline = make_pipeline(Options(device="cpu", precision="float32"))
+    damage = damage_in_stretches(pipeline, opened.clip, chain([first_frames], _later_stretches(opened)))
+    report["repairs"] = [{"damage": kind.name, "option": kind.option} for kind in damage]
+    if sensor := opened.clip.transform.sensor_noise:
         report |= {"frames": info.frames, "sensor": {"shot": sensor.shot, "read": sensor.read}, "scenes": []}
         return Analysis(report)
-    scenes, noisiest = _measure_scenes(opened, chain(first_frames, frames), on_progress)
+    scenes, noisiest = _measure_scenes(pipeline, opened, chain(first_frames, frames), on_progress)
     report |= {"frames": sum(scene.frames for scene in scenes), "scenes": [scene.as_json() for scene in scenes]}
     if noisiest is None:
         return Analysis(report)
-    shown = to_rgb(noisiest.value_range.apply(opened.read(noisiest.items[0])))
-    return Analysis(report, MappedFrame(noisiest.number, shown, noisiest.noise / noisiest.value_range.gain))
+    frame = noisiest.stream
+    return Analysis(report, MappedFrame(frame.number, to_rgb(frame.read()), noisiest.noise / frame.transform.gain))
+
+
+def damage_in_stretches(pipeline: FramePipeline, clip: ClipInfo, stretches: Iterable[Iterable[Frame]]) -> list[Damage]:
+    looking = pipeline.with_settings(Strength(0, 0), EVERY_REPAIR)
+    return damage_in([result.found for result in looking.run(stretch, clip)] for stretch in stretches)
+
+
+def _with_plain_luma(frame: Frame) -> Frame:
+    """An RGB frame would be measured by the less noisy luma that the networks are given."""
+    return replace(frame, picture=lambda: as_yuv(frame.picture()))
 
 
 def _later_stretches(opened: Input) -> Iterator[Iterable[Frame]]:
@@ -117,26 +126,21 @@ def _later_stretches(opened: Input) -> Iterator[Iterable[Frame]]:
 
 
 def _measure_scenes(
-    opened: Input, frames: Iterable[Frame], on_progress: Progress | None
-) -> tuple[list[_SceneTotals], AnalysedFrame[Frame] | None]:
+    pipeline: FramePipeline, opened: Input, frames: Iterable[Frame], on_progress: Progress | None
+) -> tuple[list[_SceneTotals], AnalysedFrame | None]:
     """The totals of each scene, and the frame with the most luma noise."""
     info, scenes, noisiest = opened.source.info, list[_SceneTotals](), None
-    followed = follow_motion(
-        frames,
-        lambda item: as_yuv(opened.read(item)),
-        "yuv420",
-        None,
-        deep=opened.is_deep,
-        series_of=opened.series_of,
-    )
-    for _, scene in groupby(measure_noise(followed, "yuv420", "map"), key=lambda frame: frame.scene):
+    shown = map(_with_plain_luma, frames) if info.layout.colour == "rgb" else frames
+    for _, scene in groupby(pipeline.analyse(shown, replace(opened.clip, sigma=None)), key=lambda frame: frame.scene):
         totals = None
         for frame in scene:
             if totals is None:
-                scenes.append(totals := _SceneTotals(frame.number, float(frame.items[0].pts * info.time_base)))
+                scenes.append(
+                    totals := _SceneTotals(frame.stream.number, float(frame.stream.source.pts * info.time_base))
+                )
             totals.add(frame)
             if noisiest is None or frame.profile.luma > noisiest.profile.luma:
                 noisiest = frame
             if on_progress:
-                on_progress(frame.number + len(frame.items), info.frames)
+                on_progress(frame.stream.number + frame.count, info.frames)
     return scenes, noisiest

@@ -13,7 +13,7 @@ from itertools import chain, dropwhile, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from vdenoise.engine.analysis import MEASURE_EVERY
+from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.outputs import plan_output, plan_uncertainty_map
@@ -26,7 +26,8 @@ from vdenoise.media.video.reader import timestamp
 from vdenoise.process import release_memory
 
 if TYPE_CHECKING:
-    from vdenoise.engine.stream import Denoised, Engine
+    from vdenoise.engine.frames import Denoised
+    from vdenoise.engine.pipeline import FramePipeline
 
 _LEAD_IN = 20
 """Frames denoised and thrown away before a range, so that the noise map and a recurrent state have settled."""
@@ -48,9 +49,9 @@ class Job:
         if self.outputs[0].is_merged and section:
             raise UsageError("a merged DNG uses the whole burst, so --start and --duration do not apply.")
 
-    def add_by_products(self, engine: Engine) -> None:
+    def add_by_products(self, pipeline: FramePipeline) -> None:
         if self.options.uncertainty_map:
-            threshold = engine.model.exit_threshold or engine.model.stored_exit_threshold()
+            threshold = pipeline.model.exit_threshold or pipeline.model.stored_exit_threshold()
             self.outputs.append(plan_uncertainty_map(self.options.uncertainty_map, self.info, threshold))
 
     @cached_property
@@ -78,53 +79,51 @@ class Job:
             return self.info.frames
         return bisect_left(self.timeline, self.whole.end) - bisect_left(self.timeline, self.whole.start)
 
-    def results(self, engine: Engine, frame_range: FrameRange) -> Generator[Denoised[Frame], None, None]:
+    def results(self, pipeline: FramePipeline, frame_range: FrameRange) -> Generator[Denoised, None, None]:
         """The denoised frames of `frame_range`, just as a run from the beginning would give them."""
         first = 0
         if frame_range.start != BEGINNING and self.source.files:
-            first = bisect_left(self.timeline, frame_range.start) - _LEAD_IN - engine.repairs.reach
+            first = bisect_left(self.timeline, frame_range.start) - _LEAD_IN - pipeline.repairs.reach
             first = max(0, first // MEASURE_EVERY * MEASURE_EVERY)
         frames = self.source.frames(self.timeline[first] if first else None)
         if self.outputs[0].is_merged:
             # Running backwards lets the first frame, which is the one written, gather from all the others.
             frames = (next(self.source.frames(pts)) for pts in reversed(self.timeline))
             frame_range = FrameRange(BEGINNING, END)
-        with closing(
-            engine.denoise(
-                frames,
-                self.input.read,
-                sigma=self.input.sigma,
-                first=first,
-                deep=self.input.is_deep,
-                series_of=self.input.series_of,
-            )
-        ) as results:
-            started = dropwhile(lambda result: result.item.pts < frame_range.start, results)
-            yield from takewhile(lambda result: result.item.pts < frame_range.end, started)
+        clip = replace(self.input.clip, first=first, rounds=not self.outputs[0].holds_floats)
+        with closing(pipeline.run(frames, clip)) as results:
+            started = dropwhile(lambda result: result.source.pts < frame_range.start, results)
+            yield from takewhile(lambda result: result.source.pts < frame_range.end, started)
 
-    def rendered(self, result: Denoised[Frame]) -> list[Frame | None]:
+    def rendered(self, result: Denoised) -> list[Frame | None]:
         """The frame for each output."""
         shift = 0 if self.whole.start == BEGINNING else self.whole.start
-        frame, picture = replace(result.item, pts=result.item.pts - shift), self.input.restore(result.picture)
+        frame, picture = replace(result.source, pts=result.source.pts - shift), result.picture
         return [
             None if out.is_merged and frame.pts else out.render(frame, picture, result.maps) for out in self.outputs
         ]
 
-    def stream(self, engine: Engine, totals: dict[str, float], on_frame: Callable[[], None]) -> Iterator[EncodedFrame]:
-        """The main output's records, straight from the engine, for a pipe."""
+    def stream(
+        self, pipeline: FramePipeline, totals: dict[str, float], on_frame: Callable[[], None]
+    ) -> Iterator[EncodedFrame]:
+        """The main output's records, straight from the pipeline, for a pipe."""
         encoder = self.outputs[0].sink.encoder()
-        for result in self.results(engine, self.whole):
+        for result in self.results(pipeline, self.whole):
             count_frame(totals, result)
             on_frame()
             if frame := self.rendered(result)[0]:
                 yield from encoder.encode(frame)
 
     def work(
-        self, engine: Engine, store: Store, frame_range: FrameRange, on_frame: Callable[[], None] = lambda: None
+        self,
+        pipeline: FramePipeline,
+        store: Store,
+        frame_range: FrameRange,
+        on_frame: Callable[[], None] = lambda: None,
     ) -> None:
-        """Denoise `frame_range` into segments. The engine runs on across them; only the encoders start anew."""
-        length = self._segment_length(engine)
-        with closing(self.results(engine, frame_range)) as results:
+        """Denoise `frame_range` into segments. The pipeline runs on across them; only the encoders start anew."""
+        length = self._segment_length(pipeline)
+        with closing(self.results(pipeline, frame_range)) as results:
             start, following = frame_range.start, next(results, None)
             while start < frame_range.end:
                 with store.writing(start) as segment:
@@ -143,14 +142,14 @@ class Job:
                     # An encoder holds hundreds of megabytes, so none may live on into the next segment.
                     for index in range(len(encoders) if segment.frames else 0):
                         segment.add(index, encoders.pop(0).flush())
-                    start = segment.end = following.item.pts if following else frame_range.end
-                    if engine.adapter and following:
-                        engine.adapter.save(store.adapted_weights)
+                    start = segment.end = following.source.pts if following else frame_range.end
+                    if pipeline.adapter and following:
+                        pipeline.adapter.save(store.adapted_weights)
                 release_memory()
 
-    def _segment_length(self, engine: Engine) -> int:
+    def _segment_length(self, pipeline: FramePipeline) -> int:
         """Fixed lengths make a resumed run put its keyframes where an uninterrupted one does."""
         length = min(_LONGEST_SEGMENT, max(_SHORTEST_SEGMENT, (self.info.frames or 10**6) // 16))
-        if engine.device.where.type == "cpu":
+        if pipeline.device.where.type == "cpu":
             length = min(length, _CPU_SEGMENT_PIXELS // (self.info.width * self.info.height))
         return max(1, length // MEASURE_EVERY) * MEASURE_EVERY

@@ -1,12 +1,14 @@
-"""From options to a ready engine."""
+"""From options to a ready pipeline."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from vdenoise.adapt.online import OnlineMf2f
 from vdenoise.adapt.paper import OnlinePaperMf2f
-from vdenoise.engine.device import Device, set_threads
-from vdenoise.engine.nvidia import unusable_card
-from vdenoise.engine.stream import Engine
+from vdenoise.engine.backends.device import Device
+from vdenoise.engine.backends.native_backend import NativeBackend
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import is_first_time
@@ -49,30 +51,34 @@ def load_model(weights: Weights, options: Options, *, bayer: bool = False) -> De
     return model
 
 
-def make_engine(
+def make_pipeline(
     options: Options, *, weights: Weights | None = None, bayer: bool = False, notify: Notify = ignore
-) -> Engine:
-    set_threads(options.threads)
-    device = Device.choose(options.devices[0], options.precision)
-    if options.device == "auto" and device.where.type == "cpu" and (problem := unusable_card()):
-        notify(f"running on the CPU: {problem}")
+) -> FramePipeline:
+    device = Device.choose(options.devices[0], options.precision, notify)
     model = load_model(weights or choose_weights(options, bayer=bayer), options, bayer=bayer)
-    if not options.mf2f:
+    if options.mf2f:
+        device = replace(device, int8=False)
+    else:
         model.fold()
-        model.int8 = device.int8 and model.has_int8_form
-        wants_kernels = device.where.type == "cpu" and isinstance(model, Swift) and model.has_int8_form
-        if wants_kernels and are_missing() and is_first_time("slow-path"):
-            notify(SLOW_PATH)
-    if options.precision == "int8" and not model.int8:
-        what = "--mf2f" if options.mf2f else f"these {model.name} weights"
-        raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")
     chroma = options.strength if options.chroma_strength is None else options.chroma_strength
-    strength = Strength(options.strength, chroma, options.keep_grain)
-    engine = Engine(
-        model, device, strength=strength, repairs=Repairs(**options.repairs), tile=options.tile, notify=notify
+    pipeline = FramePipeline(
+        model,
+        device,
+        strength=Strength(options.strength, chroma, options.keep_grain),
+        repairs=Repairs(**options.repairs),
+        tile=options.tile,
+        threads=options.threads,
+        notify=notify,
     )
+    is_native = isinstance(pipeline.backend, NativeBackend)
+    wants_kernels = is_native and isinstance(model, Swift) and model.has_int8_form and not options.mf2f
+    if wants_kernels and are_missing() and is_first_time("slow-path"):
+        notify(SLOW_PATH)
+    if options.precision == "int8" and pipeline.precision != "int8":
+        what = "--mf2f" if options.mf2f else f"these {model.name} weights" if is_native else "the torch back end"
+        raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")
     if options.paper:
-        engine.adapter = OnlinePaperMf2f(engine.model, device, options.tune)
+        pipeline.adapter = OnlinePaperMf2f(model, device, options.tune)
     elif options.mf2f:
-        engine.adapter = OnlineMf2f(engine.model, device, options.tune, options.flow, notify)
-    return engine
+        pipeline.adapter = OnlineMf2f(model, device, options.tune, options.flow, notify)
+    return pipeline

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,11 @@ from vdenoise.errors import UsageError, require_choice
 
 PRESETS = ("fast", "balanced", "best")
 REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
+_FREE = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
+_FOR_FILES = (
+    "start duration compare deinterlace salvage uncertainty_map codec crf encoder_options drop_streams fps bayer "
+    "black_level white_level cluster overwrite"
+)
 
 
 def flag_of(name: str) -> str:
@@ -118,14 +123,28 @@ class Options:
     def is_spread(self) -> bool:
         return self.cluster is not None or len(self.devices) > 1
 
+    def for_files_only(self) -> list[str]:
+        """The names of the options that are set, and mean nothing for frames that are pushed one by one."""
+        defaults = Options()
+        names = [name for name in _FOR_FILES.split() if getattr(self, name) != getattr(defaults, name)]
+        return [*names, "several devices"] if len(self.devices) > 1 else names
+
+    def without(self, names: list[str]) -> Options:
+        """With the options that `for_files_only` named left out."""
+        defaults = {name: value for name, value in asdict(Options()).items() if name in names}
+        return replace(self, device=self.devices[0], **defaults)
+
     def result_settings(self) -> dict[str, str]:
-        """The options that shape the result. The others may change before a job is resumed."""
-        free = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
-        # Newer options that are off are left out, so that a job from before there were any is the same job.
-        settings = {name: value for name, value in asdict(self).items() if not name.startswith(free + REPAIRS)}
-        if not self.paper:
-            del settings["paper"]
-        return {name: str(value) for name, value in (settings | self.repairs).items()}
+        """The options that shape the result, and are set. The others may change before a job is resumed."""
+        left_out = {*_FREE, *REPAIRS, *(f"{name}_amount" for name in REPAIRS)}
+        settings = {name: value for name, value in asdict(self).items() if name not in left_out} | self.repairs
+        return without_defaults({name: str(value) for name, value in settings.items()})
+
+
+def without_defaults(settings: dict[str, str]) -> dict[str, str]:
+    """A job is known by these, so that one from before an option existed is the same job."""
+    defaults = asdict(Options())
+    return {name: value for name, value in settings.items() if value != str(defaults.get(name))}
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,8 @@ from vdenoise.media.video.side_data import plain_name
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
 
-Render = Callable[[Frame, Picture, dict[str, Array]], Frame]
+PictureSource = Callable[[], Picture]
+Render = Callable[[Frame, PictureSource, dict[str, Array]], Frame]
 """From a source frame, its denoised picture and the model's by-products, to the frame to encode."""
 
 
@@ -51,6 +52,7 @@ class Output:
     render: Render
     is_merged: bool = False
     """Whether a whole burst becomes one frame."""
+    holds_floats: bool = False
 
     def losses(self, first_seen: dict[str, int]) -> list[str]:
         """What the source had and the published output lacks. `first_seen` is as in `lost_side_data`."""
@@ -107,8 +109,8 @@ def check_free(path: Path, source: Path, *, overwrite: bool) -> None:
         raise VdenoiseError(f"{taken[0]} already exists. Pass --overwrite to replace it.")
 
 
-def _result(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
-    return replace(frame, picture=lambda: picture, noisy=frame.picture)
+def _result(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
+    return replace(frame, picture=picture, noisy=frame.picture)
 
 
 def plan_output(
@@ -137,7 +139,7 @@ def plan_output(
         if isinstance(source, VideoReader) and source.files:
             writer.aux_streams = AuxStreams(source, writer.muxer, section)
             writer.aux_streams.plan(path, drop=options.drop_streams, notify=notify)
-        return Output(path, writer, render)
+        return Output(path, writer, render, holds_floats=writer.plan.target.layout.bits == 32)
     _refuse_encoder(path, options)
     if isinstance(source, VideoReader) and source.files:
         with open_input(source.path) as container:
@@ -145,7 +147,9 @@ def plan_output(
                 notify(f"this output holds frames only, so the audio and subtitles of {source.path} are left out.")
     if path == PIPE or suffix == ".y4m":
         return Output(path, Y4mWriter(info, notify), render)
-    return Output(place_of(path), _image_sink(path, suffix, source, info, first, notify), render)
+    return Output(
+        place_of(path), _image_sink(path, suffix, source, info, first, notify), render, holds_floats=suffix == ".exr"
+    )
 
 
 def _refuse_encoder(path: Path, options: Options) -> None:
@@ -197,7 +201,7 @@ def _raw_output(path: Path, suffix: str, source: RawReader, options: Options, fi
 
 
 def _developed(source: RawReader) -> tuple[VideoInfo, Render]:
-    def render(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
+    def render(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
         return replace(frame, picture=lambda: develop(_dng(source, _result(frame, picture, maps))))
 
     first = next(source.frames())
@@ -213,8 +217,8 @@ def _compared(info: VideoInfo, render: Render) -> tuple[VideoInfo, Render]:
         width = -(-half // round(info.width / left.shape[1]))
         return np.hstack([left[:, :width], right[:, :width]])
 
-    def both(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
-        before, after = render(frame, frame.picture(), maps).picture(), render(frame, picture, maps).picture()
+    def both(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
+        before, after = render(frame, frame.picture, maps).picture(), render(frame, picture, maps).picture()
         joined, alpha = Picture(tuple(map(beside, before.planes, after.planes)), after.colour), frame.alpha
         return replace(frame, picture=lambda: joined, alpha=(lambda: beside(alpha(), alpha())) if alpha else None)
 
@@ -227,7 +231,7 @@ def plan_uncertainty_map(path: Path, info: VideoInfo, threshold: float) -> Outpu
     width, height = info.width + info.width % 2, info.height + info.height % 2
     shown = VideoInfo(width, height, Layout("rgb"), info.rate, info.time_base, display_matrix=info.display_matrix)
 
-    def render(frame: Frame, picture: Picture, maps: dict[str, Array]) -> Frame:
+    def render(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
         variance = maps.get("uncertainty", np.zeros((1, 1), np.float32))
         heat = heat_map((np.log2(variance / (threshold or 1e-3) + 1e-9) + 3) / 7, width, height)
         return Frame(frame.pts, frame.duration, lambda: heat)

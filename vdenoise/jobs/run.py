@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -29,7 +30,7 @@ from vdenoise.media.video.reader import VideoReader, timestamp
 from vdenoise.weights.download import Progress
 
 if TYPE_CHECKING:
-    from vdenoise.engine.stream import Engine
+    from vdenoise.engine.pipeline import FramePipeline
     from vdenoise.weights.store import Weights
 
 _MOSTLY = 0.9
@@ -38,19 +39,26 @@ _MOSTLY = 0.9
 class Runner:
     """Runs jobs with one set of options, loading the model once."""
 
-    def __init__(self, options: Options, notify: Notify = ignore, on_download: Progress | None = None) -> None:
-        self.options, self.notify, self.on_download = options, notify, on_download
-        self._loaded: dict[bool, tuple[Weights, Engine]] = {}
+    def __init__(
+        self, options: Options, notify: Notify = ignore, on_download: Progress | None = None, *, may_spawn: bool = False
+    ) -> None:
+        """With `may_spawn`, a long job on a large CPU is shared among processes without being asked to.
 
-    def load(self, *, bayer: bool = False) -> tuple[Weights, Engine]:
+        Only a command may allow that, since each process imports the main module anew.
+        """
+        self.may_spawn = may_spawn
+        self.options, self.notify, self.on_download = options, notify, on_download
+        self._loaded: dict[bool, tuple[Weights, FramePipeline]] = {}
+
+    def load(self, *, bayer: bool = False) -> tuple[Weights, FramePipeline]:
         # Importing torch takes seconds, so a bad input or output is refused before this point.
-        from vdenoise.jobs.loading import choose_weights, make_engine
+        from vdenoise.jobs.loading import choose_weights, make_pipeline
 
         if bayer not in self._loaded or self.options.mf2f:
             weights = choose_weights(self.options, bayer=bayer, on_download=self.on_download)
             self._loaded[bayer] = (
                 weights,
-                make_engine(self.options, weights=weights, bayer=bayer, notify=self.notify),
+                make_pipeline(self.options, weights=weights, bayer=bayer, notify=self.notify),
             )
         return self._loaded[bayer]
 
@@ -59,30 +67,30 @@ class Runner:
         progress = on_progress or (lambda done, total: None)
         self._check(source, output)
         job = Job(source, output, options, self.notify)
-        engine = self.load(bayer=job.input.is_bayer)[1]
-        job.add_by_products(engine)
+        pipeline = self.load(bayer=job.input.is_bayer)[1]
+        job.add_by_products(pipeline)
         resumed, totals = 0, Statistics()
         with _explained(output):
             if output == PIPE:
-                job.outputs[0].sink.write(lambda: job.stream(engine, totals, _ticker(progress, 0, job)), PIPE)
+                job.outputs[0].sink.write(lambda: job.stream(pipeline, totals, _ticker(progress, 0, job)), PIPE)
             else:
                 resumed, totals = self._run_in_segments(job, progress)
         frames = int(totals.get("frames", 0))
         self._give_notices(job, totals)
         noise = {name: round(totals.get(name, 0) / max(1, frames), 2) for name in ("luma", "chroma")}
-        if sensor := job.input.sensor_noise:
+        if sensor := job.input.clip.transform.sensor_noise:
             noise |= {"shot": sensor.shot, "read": sensor.read}
         return Report(
             output=str(output),
             frames=frames,
             seconds=round(time.monotonic() - began, 2),
-            model=engine.model.name,
-            device=self._device_name(engine),
-            precision=engine.precision,
+            model=pipeline.model.name,
+            device=self._device_name(pipeline),
+            precision=pipeline.precision,
             noise=noise,
             resumed_frames=resumed,
             mean_iterations=round(totals["iterations"] / frames, 3) if "iterations" in totals else None,
-            adapted_frames=engine.adapter.conclude() if engine.adapter else None,
+            adapted_frames=pipeline.adapter.conclude() if pipeline.adapter else None,
         )
 
     def _give_notices(self, job: Job, totals: Statistics) -> None:
@@ -103,10 +111,10 @@ class Runner:
                 "If it still looks noisy, try --strength 2, or up to 4."
             )
 
-    def _device_name(self, engine: Engine) -> str:
+    def _device_name(self, pipeline: FramePipeline) -> str:
         if self.options.cluster:
             return "cluster"
-        return self.options.device if self.options.is_spread else str(engine.device)
+        return self.options.device if self.options.is_spread else str(pipeline.device)
 
     def _check(self, source: Path, output: Path) -> None:
         options = self.options
@@ -118,9 +126,20 @@ class Runner:
                 raise UsageError("--uncertainty-map needs a file of its own, and a file as the main output.")
             check_output(options.uncertainty_map, overwrite=options.overwrite, source=source)
 
+    def _spread(self, job: Job, pipeline: FramePipeline, finished: int) -> Options:
+        """The options, with as many CPU workers as suit the job if the choice is left to us."""
+        from vdenoise.jobs.workers import cpu_workers
+
+        options = self.options
+        is_chosen = options.is_spread or options.threads or options.mf2f or pipeline.device.where.type != "cpu"
+        if is_chosen or not (self.may_spawn and job.source.files):
+            return options
+        count = cpu_workers((job.expected_frames() or 0) - finished, job.info.width * job.info.height)
+        return replace(options, device=",".join(["cpu"] * count))
+
     def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, Statistics]:
         """Returns how many frames an earlier run had finished, and the statistics of all."""
-        weights, engine = self._loaded[job.input.is_bayer]
+        weights, pipeline = self._loaded[job.input.is_bayer]
         store = Store.beside(job.outputs[0].path)
         description = {
             "input": _fingerprint(job.source.files),
@@ -134,17 +153,18 @@ class Runner:
             finished, missing = store.survey(job.whole)
             if resumed := sum(segment.frames for segment in finished):
                 self.notify(f"resuming after {resumed} finished frames.")
-                if engine.adapter and store.adapted_weights.exists():
-                    engine.adapter.restore(store.adapted_weights)
+                if pipeline.adapter and store.adapted_weights.exists():
+                    pipeline.adapter.restore(store.adapted_weights)
             progress(resumed, job.expected_frames())
-            if self.options.is_spread and not job.outputs[0].is_merged:
+            spread = self._spread(job, pipeline, resumed)
+            if spread.is_spread and not job.outputs[0].is_merged:
                 from vdenoise.jobs.workers import distribute
 
-                distribute(job, missing, weights=weights, store=store, progress=progress, notify=self.notify)
+                distribute(job, missing, spread, weights=weights, store=store, progress=progress, notify=self.notify)
             else:
                 tick = _ticker(progress, resumed, job)
                 for frame_range in missing:
-                    job.work(engine, store, frame_range, tick)
+                    job.work(pipeline, store, frame_range, tick)
             segments = store.survey(job.whole)[0]
             if not (totals := joined(segment.statistics() for segment in segments)):
                 raise VdenoiseError(f"{job.source_name} has no frames in the section asked for.")

@@ -7,21 +7,18 @@ from itertools import islice
 from pathlib import Path
 
 from vdenoise.data.collection import VIDEOS
-from vdenoise.engine.inputs import Input
+from vdenoise.engine.inputs import DEEP_BITS, ClipInfo, Input
+from vdenoise.engine.transform import Transform
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import visible_files
 from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Source
 from vdenoise.media.images import files as images
 from vdenoise.media.images.sequences import SequenceReader, is_pattern, list_files
-from vdenoise.media.images.stacks import open_stack
-from vdenoise.media.picture import Picture
-from vdenoise.media.pixels import from_light, to_light
+from vdenoise.media.images.stacks import StackReader, open_stack
 from vdenoise.media.raw.reader import RAW, RawReader, Sensor
-from vdenoise.media.video.fields import separate_fields, weave_fields
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import VideoReader
-from vdenoise.noise.sensor import estimate_sensor_noise
 
 _RAW_FRAMES_MEASURED = 3
 
@@ -49,7 +46,7 @@ def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: 
         frames = [file for file in pictures if file.suffix.lower() == usual]
         rate = options.fps or Fraction(25)
         stack = open_stack(frames[0], rate, notify) if frames == [path] else None
-        return _sequence(stack or SequenceReader(frames, rate), options)
+        return _input(stack or SequenceReader(frames, rate), options)
     if path.is_dir() or (is_pattern(path) and path.suffix.lower() in RAW | images.IMAGE_SUFFIXES):
         raise VdenoiseError(f"found no frames in {path}.")
     video = VideoReader(
@@ -58,36 +55,28 @@ def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: 
     if options.fps and not video.is_bare:
         name = "the input" if path == PIPE else path
         raise UsageError(f"--fps is for images and bare streams, and {name} has its own frame rate.")
-    if video.info.first_field:
-        return Input(video, options.unit_sigma, separate_fields, weave_fields)
-    return Input(video, options.unit_sigma)
+    return _input(video, options)
 
 
-def _sequence(source: Source, options: Options) -> Input:
-    layout = source.info.layout
-    if (layout.bits, layout.colour) != (32, "grey") or options.sigma is not None:
-        return Input(source, options.unit_sigma)
-    # Grey floats are measurements, often with a background taken off. Gamma would blow up their noise around zero.
-    return Input(
-        source,
-        None,
-        lambda picture: Picture((to_light(picture.planes[0]),), "grey"),
-        lambda picture: Picture((from_light(picture.planes[0]),), "grey"),
+def _input(source: Source, options: Options) -> Input:
+    info, is_images = source.info, isinstance(source, SequenceReader | StackReader)
+    transform = Transform(
+        by_field=bool(info.first_field),
+        is_linear=is_images and (info.layout.bits, info.layout.colour, options.sigma) == (32, "grey", None),
+        # A stack holds a camera's counts, whatever its depth.
+        is_deep=isinstance(source, StackReader) or info.layout.bits >= DEEP_BITS,
     )
+    return Input(source, ClipInfo(transform, options.unit_sigma))
 
 
 def _raw(burst: RawReader, options: Options) -> Input:
     if not burst.is_bayer:
-        return Input(burst, options.unit_sigma)
+        return _input(burst, options)
     if options.sigma is not None:
         raise UsageError(
             "--sigma describes RGB noise. The noise of Bayer frames is measured; scale it with --strength."
         )
+    from vdenoise.noise.sensor import estimate_sensor_noise
+
     noise = estimate_sensor_noise([frame.picture().planes[0] for frame in islice(burst.frames(), _RAW_FRAMES_MEASURED)])
-    return Input(
-        burst,
-        noise.sigma,
-        lambda picture: Picture((noise.stabilise(picture.planes[0]),), "bayer"),
-        lambda picture: Picture((noise.restore(picture.planes[0]),), "bayer"),
-        noise,
-    )
+    return Input(burst, ClipInfo(Transform(sensor_noise=noise), noise.sigma))

@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from vdenoise.noise.profile import NoiseProfile
-
 if TYPE_CHECKING:
-    from vdenoise.engine.stream import Denoised
-    from vdenoise.media.frames import Frame
+    from vdenoise.engine.frames import Denoised
 
 Statistics = dict[str, float]
 """Sums over frames; and for each kind of side data, the number of the first frame that had it."""
@@ -17,12 +14,12 @@ _FIRST_WITH = "first with "
 _BARELY_A_CHANGE = 0.6 / 255
 
 
-def count_frame(totals: Statistics, result: Denoised[Frame]) -> None:
-    for kind in result.item.side_data:
+def count_frame(totals: Statistics, result: Denoised) -> None:
+    for kind in result.source.side_data:
         totals.setdefault(_FIRST_WITH + kind, totals.get("frames", 0))
     values: Statistics = {"frames": 1}
-    if result.noise is not None:
-        values |= NoiseProfile.of_map(result.noise).summary()
+    if result.profile:
+        values |= result.profile.summary()
         values["barely_changed"] = float(result.change < _BARELY_A_CHANGE)
     if "iterations" in result.maps:
         values["iterations"] = float(result.maps["iterations"].mean())

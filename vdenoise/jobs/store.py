@@ -23,6 +23,7 @@ from filelock import FileLock, Timeout
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import atomic, remove
+from vdenoise.jobs.options import without_defaults
 from vdenoise.media.frames import EncodedFrame
 
 FORMAT_VERSION = 2
@@ -118,6 +119,7 @@ class Store:
             earlier = {}
         if earlier.get("format_version", 0) > FORMAT_VERSION:
             raise VdenoiseError(f"the unfinished job in {self.folder} is from a newer vdenoise. Upgrade, or delete it.")
+        earlier["options"] = without_defaults(earlier.get("options", {}))
         if changed := [key for key in job if earlier.get(key) != job[key]]:
             is_upgrade = changed == ["weights"] and is_bundled
             if self._segments() and is_upgrade:

@@ -18,12 +18,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from vdenoise.engine.analysis import MEASURE_EVERY
-from vdenoise.engine.device import Device
-from vdenoise.engine.stream import Engine
+import cv2
+import psutil
+
+from vdenoise.engine.backends.device import Device, set_threads
+from vdenoise.engine.inputs import MEASURE_EVERY
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.jobs.job import Job
-from vdenoise.jobs.loading import make_engine
+from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.store import FrameRange, Store
 from vdenoise.process import tune_memory
@@ -32,10 +35,15 @@ from vdenoise.weights.store import Weights
 
 _TASK_FRAMES = 480
 """Long enough for a task's lead-in and look-ahead to stay under a twentieth of its work."""
+_CORES_FOR_A_WORKER = 4
+_LEAST_FRAMES, _LEAST_PIXELS = 144, 100_000_000
+"""With less work than this, a worker spends too much of its time on its lead-in, or on starting."""
+_WORKER_BYTES, _WORKER_BYTES_A_PIXEL = 900 * 2**20, 1100
+"""With room to spare, for the models that need most."""
 _RETRIES = 5
 _FIRST_SAFE_RAY = (2, 61)
 """Earlier versions ignore their token unless they are told otherwise, which leaves a cluster open."""
-_engines: dict[str, Engine] = {}
+_pipelines: dict[str, FramePipeline] = {}
 _own_device = "auto"
 
 
@@ -52,19 +60,35 @@ class Task:
 def perform(task: Task) -> list[str]:
     """Make what is missing of a range, so that a retry repeats one segment at most. Returns the notices."""
     tune_memory()
+    set_threads(task.options.threads)
     notices: list[str] = []
     options = replace(task.options, device=_own_device, cluster=None)
     if not task.store.folder.is_dir():
         raise VdenoiseError(f"a worker cannot see {task.store.folder}. Input and output must be on shared storage.")
     job = Job(task.source, task.output, options, notices.append)
     notices.clear()  # Whoever started the job has said these already.
-    if (key := repr((options, task.weights.digest(), job.input.is_bayer))) not in _engines:
-        _engines.clear()
-        _engines[key] = make_engine(options, weights=task.weights, bayer=job.input.is_bayer)
-    job.add_by_products(_engines[key])
+    if (key := repr((options, task.weights.digest(), job.input.is_bayer))) not in _pipelines:
+        _pipelines.clear()
+        _pipelines[key] = make_pipeline(options, weights=task.weights, bayer=job.input.is_bayer)
+    job.add_by_products(_pipelines[key])
     for frame_range in task.store.survey(task.frame_range)[1]:
-        job.work(_engines[key], task.store, frame_range)
+        job.work(_pipelines[key], task.store, frame_range)
     return notices
+
+
+def cpu_workers(frames: int, pixels: int) -> int:
+    """Among how many processes to share `frames` frames of so many `pixels` on this machine's CPU.
+
+    Within one process each frame waits for the one before it, which leaves more than a few cores idle.
+    """
+    by_memory = psutil.virtual_memory().available // (_WORKER_BYTES + _WORKER_BYTES_A_PIXEL * pixels)
+    by_length = min(frames // _LEAST_FRAMES, frames * pixels // _LEAST_PIXELS)
+    return max(1, min(usable_cores() // _CORES_FOR_A_WORKER, by_memory, by_length))
+
+
+def usable_cores() -> int:
+    """OpenCV's count heeds the process's affinity, and the quota of a container."""
+    return cv2.getNumberOfCPUs()
 
 
 def split_ranges(timeline: list[int], missing: list[FrameRange], workers: int) -> list[FrameRange]:
@@ -81,9 +105,16 @@ def split_ranges(timeline: list[int], missing: list[FrameRange], workers: int) -
 
 
 def distribute(
-    job: Job, missing: list[FrameRange], *, weights: Weights, store: Store, progress: Progress, notify: Notify
+    job: Job,
+    missing: list[FrameRange],
+    options: Options,
+    *,
+    weights: Weights,
+    store: Store,
+    progress: Progress,
+    notify: Notify,
 ) -> None:
-    options = job.options
+    """`options` are those of `job`, with the devices or the cluster to use."""
     if options.uncertainty_map:
         options = replace(options, uncertainty_map=options.uncertainty_map.absolute())
     if options.cluster:
@@ -130,11 +161,11 @@ def _on_devices(options: Options, tasks: Tasks, watch: Watch) -> None:
     context, count = multiprocessing.get_context("spawn"), len(options.devices)
     devices, others = context.SimpleQueue(), set(multiprocessing.active_children())
     for name in options.devices:
-        Device.choose(name, options.precision)
+        Device.named(name, options.precision)
         devices.put(name)
     with ProcessPoolExecutor(count, context, _take_device, (devices,)) as pool:
         try:
-            watch([pool.submit(perform, task) for task in tasks(count, max(1, (os.cpu_count() or 1) // count))])
+            watch([pool.submit(perform, task) for task in tasks(count, max(1, usable_cores() // count))])
         except BrokenProcessPool as error:
             raise VdenoiseError(
                 "a worker was killed, perhaps for lack of memory. The same command carries on."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
@@ -88,6 +89,15 @@ class Frame:
     """The decoder's own frame, which holds that side data."""
     noisy: Callable[[], Picture] | None = None
     """Of a denoised frame, the picture that it was before."""
+
+
+def frames_of(pictures: Iterable[Picture]) -> Iterator[Frame]:
+    """Pictures as the frames of a clip that has no file."""
+    return (Frame(number, 1, partial(_itself, picture)) for number, picture in enumerate(pictures))
+
+
+def _itself(picture: Picture) -> Picture:
+    return picture
 
 
 class Source(Protocol):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import av
@@ -11,11 +12,12 @@ from av.video.reformatter import ColorRange
 
 from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, VideoInfo
 from vdenoise.media.picture import Array, Picture
+from vdenoise.media.samples import Levels, Samples, to_floats, to_samples
 from vdenoise.media.spaces import resample
-from vdenoise.native.library import kernels, run, suits
 
 SUBSAMPLINGS = {"444": (1, 1), "422": (2, 1), "440": (1, 2), "420": (2, 2), "411": (4, 1), "410": (4, 4)}
 BT709, BT601, RGB_MATRIX = 1, 6, 0
+GAMMA = 2.2
 _SWSCALE_MATRIX = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020", 10: "BT2020"}
 
 
@@ -54,41 +56,26 @@ def plane_views(frame: av.VideoFrame, layout: Layout) -> list[Array]:
     return [views[2], views[0], views[1], *views[3:]] if layout.colour == "rgb" else views
 
 
-def _levels(layout: Layout) -> list[tuple[float, float]]:
-    """For each plane, the code of zero and the codes in one unit."""
+def _levels(layout: Layout) -> tuple[Levels, ...]:
+    """Of each plane but alpha."""
     peak, step = (1, 0) if layout.bits == 32 else (2**layout.bits - 1, 2 ** (layout.bits - 8))
-    luma = (0, peak) if layout.full_range else (16 * step, 219 * step)
-    chroma = (128 * step, peak if layout.full_range else 224 * step)
-    colours: list[tuple[float, float]] = (
-        [luma, chroma, chroma] if layout.colour == "yuv" else [luma] * (3 if layout.colour == "rgb" else 1)
-    )
-    return [*colours, (0, peak)] if layout.alpha else colours
+    luma = Levels(0, peak, peak) if layout.full_range else Levels(16 * step, 219 * step, peak)
+    chroma = Levels(128 * step, peak if layout.full_range else 224 * step, peak)
+    return {"yuv": (luma, chroma, chroma), "rgb": (luma,) * 3, "grey": (luma,)}[layout.colour]
+
+
+def _alpha_levels(layout: Layout) -> Levels:
+    return _levels(replace(layout, full_range=True))[0]
 
 
 def to_light(encoded: Array) -> Array:
     """The inverse of `from_light`."""
-    return np.asarray(np.sign(encoded) * np.abs(encoded) ** np.float32(2.2))
+    return np.asarray(np.sign(encoded) * np.abs(encoded) ** np.float32(GAMMA))
 
 
 def from_light(linear: Array) -> Array:
     """Gamma-encode linear light, keeping what is below zero or above one: the networks know no other kind."""
-    return np.asarray(np.sign(linear) * np.abs(linear) ** np.float32(1 / 2.2))
-
-
-def _to_floats(samples: Array, zero: float, unit: float) -> Array:
-    if samples.dtype.kind == "f" or kernels() is None:
-        return np.asarray((samples.astype(np.float32) - np.float32(zero)) * np.float32(1 / unit))
-    plane, (height, width) = np.empty(samples.shape, np.float32), samples.shape
-    run("samples_to_floats", height, samples, samples.strides[0], samples.itemsize, float(zero), 1 / unit, plane, width)
-    return plane
-
-
-def _to_samples(plane: Array, samples: Array, *, zero: float, unit: float, peak: int) -> None:
-    if suits(plane):
-        levels, (height, width) = (float(unit), zero + 0.5, float(peak)), plane.shape
-        run("floats_to_samples", height, plane, *levels, samples, samples.strides[0], samples.itemsize, width)
-    else:
-        samples[:] = np.clip(plane * np.float32(unit) + np.float32(zero + 0.5), 0, peak)
+    return np.asarray(np.sign(linear) * np.abs(linear) ** np.float32(1 / GAMMA))
 
 
 def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
@@ -105,19 +92,39 @@ def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) ->
             format=name
         )
 
-    def plane(index: int) -> Array:
-        return _to_floats(plane_views(decoded, layout)[index], *_levels(layout)[index])
+    views, levels = plane_views(decoded, layout), _levels(layout)
+    samples = Samples(tuple(views[: len(levels)]), levels, layout.colour)
 
-    def picture() -> Picture:
-        planes = tuple(map(plane, range(1 if layout.colour == "grey" else 3)))
-        return Picture(tuple(map(from_light, planes)) if layout.bits == 32 else planes, layout.colour)
+    def from_linear() -> Picture:
+        return Picture(tuple(map(from_light, samples().planes)), layout.colour)
 
-    return Frame(pts, duration, picture, (lambda: plane(3)) if layout.alpha else None)
+    alpha = partial(to_floats, views[-1], _alpha_levels(layout)) if layout.alpha else None
+    return Frame(pts, duration, from_linear if layout.bits == 32 else samples, alpha)
+
+
+def _fill(built: av.VideoFrame, layout: Layout, frame: Frame) -> None:
+    views, levels = plane_views(built, layout), _levels(layout)
+
+    def store(values: Array, view: Array, levels: Levels) -> None:
+        if layout.bits == 32:
+            view[:] = resample(values, view.shape)
+        else:
+            to_samples(resample(values, view.shape), view, levels)
+
+    if frame.alpha:
+        store(frame.alpha(), views.pop(), _alpha_levels(layout))
+    given = frame.picture
+    if isinstance(given, Samples) and (given.levels, given.planes[-1].shape) == (levels, views[-1].shape):
+        for view, samples in zip(views, given.planes, strict=True):
+            view[:] = samples
+    else:
+        for view, values, own in zip(views, given().planes, levels, strict=True):
+            store(to_light(values) if layout.bits == 32 else values, view, own)
 
 
 def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str) -> av.VideoFrame:
     """A new frame in `pixel_format`, converted with the matrix and range that `target` is tagged with."""
-    layout, picture = source.layout, frame.picture()
+    layout = source.layout
     # Floating point holds linear light and whole numbers do not, which is no conversion that FFmpeg makes.
     if target.layout.bits == 32 and layout.colour == "yuv":
         between = replace(target, layout=replace(target.layout, bits=16))
@@ -126,15 +133,7 @@ def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str)
     if 32 in (layout.bits, target.layout.bits):
         layout = replace(layout, bits=max(16, target.layout.bits), full_range=True)
     built = av.VideoFrame(source.width, source.height, planar_format(layout))
-    planes = [
-        *(map(to_light, picture.planes) if layout.bits == 32 else picture.planes),
-        *([frame.alpha()] if frame.alpha else []),
-    ]
-    for view, values, (zero, unit) in zip(plane_views(built, layout), planes, _levels(layout), strict=True):
-        if layout.bits == 32:
-            view[:] = resample(values, view.shape)
-        else:
-            _to_samples(resample(values, view.shape), view, zero=zero, unit=unit, peak=2**layout.bits - 1)
+    _fill(built, layout, frame)
     built.color_range = colour_range(layout)
     if pixel_format == built.format.name:
         return built

@@ -1,4 +1,4 @@
-"""The layouts that networks work in, and the way from any picture into them and back.
+"""The layouts that networks work in, and what is done to the planes of a picture on the CPU.
 
 - `yuv420`: six half-size planes: the four lumas of each 2x2 cell, then U and V.
 - `rgb`: three full-size planes.
@@ -12,7 +12,7 @@ from typing import Literal
 import cv2
 import numpy as np
 
-from vdenoise.media.picture import RGB_TO_YUV, YUV_TO_RGB, Array, Picture, mix_planes
+from vdenoise.media.picture import RGB_TO_YUV, YUV_TO_RGB, Array, Colour, Picture, mix_planes
 from vdenoise.native.library import run, suits
 
 Space = Literal["yuv420", "rgb", "bayer"]
@@ -59,60 +59,20 @@ def yuv_planes(picture: Picture) -> tuple[Array, ...]:
     return mix_planes(RGB_TO_YUV, picture.planes) if picture.colour == "rgb" else picture.planes
 
 
-def _fine_part(plane: Array) -> Array:
-    """What 4:2:0 would lose of a plane."""
-    half = ((plane.shape[0] + 1) // 2, (plane.shape[1] + 1) // 2)
-    return np.asarray(plane - resample(resample(plane, half), plane.shape))
-
-
 def as_yuv(picture: Picture) -> Picture:
-    """An RGB picture as 4:4:4, whose luma `pack` takes as it is; any other unchanged."""
+    """An RGB picture as 4:4:4, whose luma is then packed as it is; any other unchanged."""
     return Picture(yuv_planes(picture), "yuv") if picture.colour == "rgb" else picture
 
 
-def has_mean_luma(picture: Picture, space: Space) -> bool:
-    """Whether `pack` gives this picture the less noisy luma."""
-    return picture.colour == "rgb" and space == "yuv420"
-
-
-def pack(picture: Picture, space: Space) -> Array:
-    """The picture as one (C, h, w) array of `space`.
-
-    Red, green and blue share their finest detail but not their noise. So the finest luma of an RGB picture is
-    their plain mean, which is about a fifth less noisy than the usual mix that is mostly green.
-    """
-    if space == "bayer":
-        return unshuffle(picture.planes[0])
-    if space == "rgb" and picture.colour == "rgb":
-        return np.stack(picture.planes)
-    luma, *chroma = yuv_planes(picture)
-    if has_mean_luma(picture, space):
-        luma = luma + _fine_part(MEAN_LUMA[0] * chroma[0] + MEAN_LUMA[1] * chroma[1])
-    planes = [luma] if space == "rgb" else list(unshuffle(luma))
-    planes += [resample(plane, planes[0].shape) for plane in chroma] or [np.zeros_like(planes[0])] * 2
-    return np.stack(mix_planes(YUV_TO_RGB, tuple(planes)) if space == "rgb" else planes)
-
-
-def split(packed: Array, space: Space, size: tuple[int, int]) -> tuple[Array, ...]:
-    """A packed array as luma (or the mosaic) of `size`, then chroma at the resolution of the space."""
-    if space == "rgb":
-        return mix_planes(RGB_TO_YUV, tuple(packed))
-    return (shuffle(packed[:4])[: size[0], : size[1]], *packed[4:])
+def has_mean_luma(colour: Colour, space: Space) -> bool:
+    """Whether packing gives a picture of this kind the less noisy luma."""
+    return colour == "rgb" and space == "yuv420"
 
 
 def to_rgb(picture: Picture) -> Array:
     """(H, W, 3) floats, for looking at."""
-    return pack(picture, "rgb").transpose(1, 2, 0)
-
-
-def half_luma(packed: Array, space: Space) -> Array:
-    """Brightness at half the picture's size, on which motion is estimated."""
-    if space == "rgb":
-        packed = unshuffle(np.tensordot(RGB_TO_YUV[0], packed, 1))
-    return np.asarray((packed[0] + packed[1] + packed[2] + packed[3]) * np.float32(0.25))
-
-
-def pad_to(array: Array, multiple: int) -> Array:
-    """Extend (C, h, w) at the right and bottom, by reflection."""
-    rows, columns = (-length % multiple for length in array.shape[1:])
-    return np.pad(array, ((0, 0), (0, rows), (0, columns)), mode="reflect") if rows or columns else array
+    if picture.colour == "rgb":
+        return picture.interleaved()
+    luma, *chroma = picture.planes
+    chroma = [resample(plane, luma.shape) for plane in chroma] or [np.zeros_like(luma)] * 2
+    return np.stack(mix_planes(YUV_TO_RGB, (luma, *chroma)), axis=-1)

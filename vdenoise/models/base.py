@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
-from functools import reduce
-from typing import Any, ClassVar, Literal
+from functools import cached_property, reduce
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,12 +16,34 @@ from vdenoise.media.spaces import Space
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.motion.flow import FlowQuality
 from vdenoise.motion.warp import compose
-from vdenoise.nn.filters import resize_map
+from vdenoise.nn.body import Body
+from vdenoise.nn.int8 import cpu_has_int8_kernels
+from vdenoise.nn.int8_body import Int8Body
+from vdenoise.tensors.filters import resize_map
 
 _UNSEEN_ERROR = 0.7 / 255
 
-NoiseMethod = Literal["map", "profile", "eigenvalue"]
-"""The learned noise map; the one profile for a whole frame that checkpoints of 0.1.0 know; or IVDNet's estimator."""
+PROFILE, EIGENVALUE = "profile", "eigenvalue"
+"""The estimators that give one level for a whole frame: that of 0.1.0, and IVDNet's. Any other is a learned map."""
+NEWEST_ESTIMATOR = "noise-map"
+STEADY_DETAIL, BRIGHTNESS_HOLD = FINISHING_STAGES = ("steady-detail", "brightness-hold")
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What is done before and after a network. Its checkpoint stores this, so that its results never change."""
+
+    estimator: str
+    """How the noise is measured when it is not given."""
+    finishing: tuple[str, ...] = ()
+    """Which of `FINISHING_STAGES` follow the network."""
+
+    @property
+    def has_map(self) -> bool:
+        return self.estimator not in (PROFILE, EIGENVALUE)
+
+    def without(self, stage: str) -> Treatment:
+        return Treatment(self.estimator, tuple(name for name in self.finishing if name != stage))
 
 
 @dataclass(frozen=True)
@@ -57,14 +81,8 @@ class Spec:
     """Whether to train on a later frame costs about as much as to train on one that is denoised."""
     flow: FlowQuality | None = None
     """The DIS flow that it wants, if any."""
-    prepares: Literal["nothing", "a little", "half"] = "nothing"
-    """How much of its work `prepare` does."""
     stateless: bool = False
     """Whether its calls carry nothing from one to the next, and so may run side by side."""
-    light: bool = False
-    """Whether in integers it costs no more than decoding, flow and encoding, which then get half of the cores."""
-    noise: NoiseMethod = "map"
-    """How the noise is measured when it is not given."""
     patch_grid: int = 1
     """Tile edges must also lie on multiples of this, for a model that cuts frames into patches."""
     uncertainty: bool = False
@@ -147,10 +165,19 @@ class TrainBatch:
     perceptual: Callable[[Tensor, Tensor], Tensor] | None = None
     teach_flow: bool = False
     """Whether flow networks learn from the flow of `clean`. This stands in for the papers' pretrained ones."""
+    harm: float = 0.0
+    """The weight of `harm` in `error`."""
 
     @property
     def targets(self) -> list[Tensor]:
         return [self.clean.frames[t] for t in self.span]
+
+    def error(self, frames: list[Tensor]) -> Tensor:
+        """The `balanced` objective, for the results of `span`."""
+        error = balanced_error(frames, self.targets)
+        if not self.harm:
+            return error
+        return error + self.harm * harm(frames, [self.clip.frames[t] for t in self.span], self.targets)
 
 
 class Denoiser(nn.Module):
@@ -163,37 +190,45 @@ class Denoiser(nn.Module):
         super().__init__()
         self.config = config
         self.tuned_noise: TunedNoise | None = None
-        self.relights = False
-        """Whether it learned to undo more than noise, such as haze, and so may change an area's brightness."""
         self.exit_threshold: float | None = None
         """Set to stop refining where the uncertainty is lower. Only for models that declare one."""
-        self.int8 = False
-        """Set to compute in 8-bit integers, after which the weights must not change. It needs `has_int8_form`."""
+
+    @cached_property
+    def treatment(self) -> Treatment:
+        """That of a new network. Loading a checkpoint sets the stored one."""
+        return Treatment(NEWEST_ESTIMATOR, FINISHING_STAGES if self.spec.space == "yuv420" else ())
+
+    def _integer_bodies(self) -> dict[str, Body]:
+        return {name: part for name, part in self.named_modules() if isinstance(part, Body) and part.integer}
 
     @property
     def has_int8_form(self) -> bool:
-        return False
+        bodies = self._integer_bodies().values()
+        return bool(bodies) and all(body.activation_range.any() for body in bodies)
 
-    @property
-    def floats_per_position(self) -> int:
-        """That of `spec`, or fewer in the form in which it now runs."""
-        return self.spec.floats_per_position
+    def in_integers(self) -> Self | None:
+        """A copy for inference whose U-Nets compute in 8-bit integers, or None if this CPU cannot do that."""
+        if not cpu_has_int8_kernels():
+            return None
+        twin = copy.deepcopy(self)
+        for name, body in twin._integer_bodies().items():
+            twin.set_submodule(name, Int8Body(body))
+        return twin
 
-    @property
-    def runs_natively(self) -> bool:
-        """Whether its work is done by the native kernels, which have threads of their own."""
-        return False
+    def on_native_kernels(self) -> Self | None:
+        """The same for our own kernels, which have threads of their own. None if they cannot run this network."""
+        return None
 
     def forward(self, clip: Clip, span: range, state: Any = None) -> Result:
         """Denoise the frames `span` of `clip`. `state` is the last call's, or None at the start of a scene."""
         raise NotImplementedError
 
     def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
-        """Work of `forward` that needs no state, by frame. The engine may do it early, in another thread."""
+        """Work of `forward` that needs no state, by frame. A back end may do it early, in another thread."""
         return {}
 
     def loss(self, batch: TrainBatch) -> Tensor:
-        return balanced_error(self(batch.clip, batch.span).frames, batch.targets)
+        return batch.error(self(batch.clip, batch.span).frames)
 
     def inherited(self, other: Denoiser) -> dict[str, Tensor]:
         """What training takes over from `other`, a model of the same kind, wherever names and shapes fit."""
@@ -213,8 +248,15 @@ class Denoiser(nn.Module):
     def restore_training_state(self, tensors: dict[str, Tensor]) -> None:
         """Take back `training_state`."""
 
+    @torch.no_grad()
     def calibrate(self, batches: list[TrainBatch]) -> None:
         """Set what is stored with the weights but not learned, from validation data."""
+        bodies = self._integer_bodies().values()
+        with ExitStack() as measuring:
+            for body in bodies:
+                measuring.enter_context(body.measuring())
+            for batch in batches if bodies else ():
+                self(batch.clip, batch.span)
 
     def stored_exit_threshold(self) -> float:
         """The calibrated threshold of a model that declares an uncertainty."""
@@ -228,3 +270,13 @@ def balanced_error(frames: list[Tensor], targets: list[Tensor]) -> Tensor:
     """The log of each sample's mean squared error, so that light and heavy noise count alike."""
     error = (torch.stack(frames) - torch.stack(targets)).square().mean(dim=(0, 2, 3, 4))
     return torch.log(error + _UNSEEN_ERROR**2).mean()
+
+
+def harm(frames: list[Tensor], noisy: list[Tensor], targets: list[Tensor]) -> Tensor:
+    """By how much blocks of 8x8 positions come out worse than they went in, as the mean log of that ratio."""
+
+    def block_errors(pictures: list[Tensor]) -> Tensor:
+        squares = (torch.cat(pictures) - torch.cat(targets)).square().mean(dim=1, keepdim=True)
+        return nn.functional.avg_pool2d(squares, 8, ceil_mode=True) + _UNSEEN_ERROR**2
+
+    return (block_errors(frames) / block_errors(noisy)).log().relu().mean()

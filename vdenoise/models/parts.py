@@ -6,6 +6,10 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from vdenoise.errors import require_choice
+from vdenoise.nn.body import BodyShape
+
+_RESTORER = BodyShape(widths=(32, 64, 96, 96), encoder=(1, 1, 0, 1), decoder=(1, 1, 0), hidden=6, bands=11)
+_FIRST_RESTORER = BodyShape(widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), decoder=(1, 1, 0), hidden=3, bands=11)
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,10 @@ class MethodConfig:
     """1 is the network of 0.1.0, where that differs from today's."""
     integer: bool = field(default=False, kw_only=True)
     """Store the range of every activation of a compact form's restorers, so that they can run in 8-bit integers."""
+    restorer: BodyShape = field(default=_RESTORER, kw_only=True)
+    """The U-Net in which a compact form ends."""
+    first_restorer: BodyShape = field(default=_FIRST_RESTORER, kw_only=True)
+    """That of the first stage, in a compact form that has two."""
 
     def __post_init__(self) -> None:
         for part in self.without:

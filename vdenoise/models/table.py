@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import MISSING, dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -33,7 +33,6 @@ from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.compact import CompactStbn
 from vdenoise.models.swift import config as swift_config
 from vdenoise.models.swift.network import Swift
-from vdenoise.noise.profile import BASIC_BANDS
 
 Network = Callable[[Any], Denoiser]
 
@@ -52,7 +51,7 @@ class Architecture:
     """For the compact configurations of generation 1."""
     released_paper: Network | None = None
     released_options: tuple[str, ...] = ()
-    """Options that today's compact form has no use for. Setting one asks for that of generation 1."""
+    """Options that today's compact form has no use for. They belong to that of generation 1."""
 
     def make(self, config: Any) -> Denoiser:
         if self.paper is None:
@@ -140,31 +139,32 @@ def build(name: str, config: str | None = None, options: dict[str, Any] | None =
     architecture = MODELS[name]
     config = config or next(iter(architecture.configs))
     require_choice(f"{name} configuration", config, architecture.configs)
-    if config == "compact" and set(options or ()) & set(architecture.released_options):
-        config = RELEASED_COMPACT
-    base = architecture.configs[config]
-    known = [field.name for field in fields(base)]
-    if unknown := [key for key in options or {} if key not in known]:
-        raise UsageError(f"{name} has no option '{unknown[0]}'. It has: {', '.join(known)}.")
-    changes = {key: tuple(value) if isinstance(value, list) else value for key, value in (options or {}).items()}
-    return architecture.make(replace(base, **changes))
-
-
-def released_model(name: str, config: str, options: dict[str, Any]) -> Denoiser:
-    """What `build` gave in 0.1.0."""
-    if name != "swift":
-        return build(name, RELEASED_COMPACT if config in ("", "compact") else config, {"generation": 1} | options)
-    if config == "raw":
-        return rebuild(name, {"space": "bayer"} | options)
-    return build(name, config, {"bands": BASIC_BANDS} | options)
+    if config == "compact" and (unused := [key for key in options or {} if key in architecture.released_options]):
+        raise UsageError(f"the compact {name} has no use for '{unused[0]}'. That option is for {RELEASED_COMPACT}.")
+    return architecture.make(_changed(architecture.configs[config], options or {}, name))
 
 
 def rebuild(name: str, stored: dict[str, Any]) -> Denoiser:
-    """The model of a stored configuration. Fields added since take their own defaults, which are the old behaviour."""
+    """The model of a stored configuration, which must be whole."""
     require_choice("model", name, MODELS)
     any_config = next(iter(MODELS[name].configs.values()))
-    defaults = {field.name: field.default for field in fields(any_config) if field.default is not MISSING}
-    return build(name, options=defaults | stored)
+    if missing := [field.name for field in fields(any_config) if field.name not in stored]:
+        raise UsageError(f"the configuration of {name} lacks '{missing[0]}'.")
+    return MODELS[name].make(_changed(any_config, stored, name))
+
+
+def _changed(config: Any, options: dict[str, Any], name: str) -> Any:
+    """`config` with `options` as JSON and TOML give them: lists for tuples, and tables for the configurations in it."""
+    known = [field.name for field in fields(config)]
+    if unknown := [key for key in options if key not in known]:
+        raise UsageError(f"{name} has no option '{unknown[0]}'. It has: {', '.join(known)}.")
+
+    def converted(key: str, value: Any) -> Any:
+        if isinstance(value, dict) and is_dataclass(inner := getattr(config, key)):
+            return _changed(inner, value, f"the {key} of {name}")
+        return tuple(value) if isinstance(value, list) else value
+
+    return replace(config, **{key: converted(key, value) for key, value in options.items()})
 
 
 def ablated(model: Denoiser, part: str) -> Denoiser:
@@ -172,4 +172,5 @@ def ablated(model: Denoiser, part: str) -> Denoiser:
     lesser = MODELS[model.name].make(replace(model.config, without=(*model.config.without, part)))
     own = lesser.state_dict()
     lesser.load_state_dict({name: tensor for name, tensor in model.state_dict().items() if name in own}, strict=False)
+    lesser.treatment = model.treatment
     return lesser.train(model.training)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdenoise.media.spaces import Space
-from vdenoise.nn.filters import blur
 from vdenoise.nn.whitening import rgb_sigma
 from vdenoise.noise.profile import BANDS, NoiseProfile
+from vdenoise.tensors.filters import blur
 
 Kind = Literal["sigma", "levels", "map"]
 LEVELS = 8

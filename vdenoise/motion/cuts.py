@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
-import cv2
-import numpy as np
+import torch
+from torch import Tensor
 
 from vdenoise.media.picture import Array
-from vdenoise.motion.flow import remap, resize_flow
+from vdenoise.motion.warp import scale_flow, warp
+from vdenoise.tensors.filters import box, gaussian, shrink
 
 
-def _shrink(image: Array, width: int) -> Array:
-    width = min(width, image.shape[1])
-    size = (width, max(1, round(image.shape[0] * width / image.shape[1])))
-    return cv2.resize(image, size, interpolation=cv2.INTER_AREA).astype(np.float32)
+def _shrunk(image: Tensor, width: int) -> Tensor:
+    width = min(width, image.shape[3])
+    return shrink(image, (max(1, round(image.shape[2] * width / image.shape[3])), width))
 
 
-def is_cut(current: Array, previous: Array, flow: Array) -> bool:
-    """Whether two guides show different scenes: they differ at a glance, and motion does not explain it."""
-    first, second = _shrink(current, 80), _shrink(previous, 80)
-    if np.abs(_shrink(first - second, 12)).mean() < 4:
-        return False
+def thumbnail_of(guide: Tensor) -> Tensor:
+    return _shrunk(guide, 80)
+
+
+def cut_evidence(current: Tensor, previous: Tensor, flow: Tensor) -> Tensor:
+    """Of two thumbnails: how much they differ at a glance, then the covariance of their detail once it is aligned."""
+    difference = _shrunk(current - previous, 12).abs().mean()
     # Smoothing keeps the flow from bending one scene into another, patch by patch.
-    smooth = cv2.blur(resize_flow(flow, first.shape), (7, 7))
-    a, b = (image - cv2.GaussianBlur(image, (0, 0), 3) for image in (first, remap(second, smooth, cv2.INTER_LINEAR)))
+    pair = torch.cat([current, warp(previous, box(scale_flow(flow, current.shape[2:]), 7))], dim=1)
+    detail = (pair - gaussian(pair, 3))[0].flatten(1)
+    return torch.cat([difference[None], (detail @ detail.T).flatten() / detail.shape[1]])
+
+
+def is_cut(evidence: Array) -> bool:
+    """Whether two frames show different scenes: they differ at a glance, and motion does not explain it."""
+    difference, own, shared, _, other = evidence.tolist()
     # The floor makes featureless frames agree, as in a fade.
-    return bool((np.mean(a * b) + 1) / (np.sqrt(np.mean(a * a) * np.mean(b * b) + 1e-6) + 1) < 0.5)
+    return bool(difference >= 4 and (shared + 1) / ((own * other + 1e-6) ** 0.5 + 1) < 0.5)
 
 
-def is_repeat(current: Array, previous: Array) -> bool:
+def is_repeat(current: Tensor, previous: Tensor) -> Tensor:
     """Whether two packed frames are one picture, noise included, but for an encoder's rounding."""
-    if np.abs(current[:, ::8, ::8] - previous[:, ::8, ::8]).mean() > 0.1 / 255:
-        return False
-    return bool(np.abs(current - previous).max() < 3.5 / 255)
+    difference = (current - previous).abs_()
+    return (difference[..., ::8, ::8].mean() <= 0.1 / 255) & (difference.amax() < 3.5 / 255)

@@ -1,5 +1,7 @@
 """Quick optical flow: dense inverse search (DIS), and then Lucas-Kanade steps that take the noise out of it.
 
+This is the form for the host, in OpenCV and the native kernels. `tensor_flow` has the form for any device.
+
 Everywhere in this package flow(a, b) lives on frame a and points into frame b: sampling b at
 p + flow(p) aligns it with a. Its channels are x then y, in pixels of the grid it lives on.
 """
@@ -11,37 +13,52 @@ from typing import Literal
 
 import cv2
 import numpy as np
+import torch
+from torch import Tensor
 
-from vdenoise.media.picture import Array, to_uint8
+from vdenoise.media.picture import Array
 from vdenoise.native.library import run, suits
+from vdenoise.tensors.filters import gaussian
 
 FlowQuality = Literal["quick", "fine"]
 _SMALLEST_SIDE = 48
 """DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
-_CHANCE_CORRECTION, _CHANCE_FLOW = 0.02, 0.03
+CHANCE_CORRECTION, CHANCE_FLOW = 0.02, 0.03
 """Shares of the difference between two frames. On a still scene, following the noise explains about 0.01."""
 
 
+def guide_of(luma: Tensor) -> Tensor:
+    """What motion is found in: half-size `luma`, lightly blurred, in whole levels from 0 to 255."""
+    return (gaussian(luma, 0.6, radius=1) * 255).clamp_(0, 255).round_()
+
+
 def guide(luma: Array) -> Array:
-    """The lightly blurred 8-bit image of half-size `luma` that DIS matches."""
-    return to_uint8(cv2.GaussianBlur(luma, (3, 3), 0.6))
+    """`guide_of` an (h, w) array, as the bytes that DIS takes."""
+    return guide_of(torch.from_numpy(np.ascontiguousarray(luma, np.float32))[None, None])[0, 0].byte().numpy()
 
 
-def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick") -> Array:
-    """flow(first, second) of two guides, as (h, w, 2)."""
+def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick", rough: Array | None = None) -> Array:
+    """flow(first, second) of two guides, as (h, w, 2). A `rough` flow of any size takes the place of the search."""
     height, width = first.shape
+    flow = None if rough is None else resize_flow(rough, first.shape)
     if min(height, width) < _SMALLEST_SIDE:
         padding = ((0, max(0, _SMALLEST_SIDE - height)), (0, max(0, _SMALLEST_SIDE - width)))
         first, second = np.pad(first, padding, mode="edge"), np.pad(second, padding, mode="edge")
+        flow = None if flow is None else np.pad(flow, (*padding, (0, 0)), mode="edge")
+    if flow is None:
+        flow = _search(np.ascontiguousarray(first, np.uint8), np.ascontiguousarray(second, np.uint8), quality)
+    first, second = np.asarray(first, np.float32), np.asarray(second, np.float32)
+    return _correct(first, second, _smooth(first, second, flow))[:height, :width]
+
+
+def _search(first: Array, second: Array, quality: FlowQuality) -> Array:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setVariationalRefinementIterations(0)
     search.setFinestScale(0 if quality == "fine" else 1)
     search.setPatchSize(12 if quality == "fine" else 8)
     search.setPatchStride(6 if quality == "fine" else 4)
     search.setGradientDescentIterations(12)
-    flow = search.calc(np.ascontiguousarray(first), np.ascontiguousarray(second), None)  # type: ignore[call-overload]
-    first, second = first.astype(np.float32), second.astype(np.float32)
-    return _correct(first, second, _smooth(first, second, flow))[:height, :width]
+    return np.asarray(search.calc(first, second, None))  # type: ignore[call-overload]
 
 
 def reverse_flow(first: Array, second: Array, flow: Array, quality: FlowQuality) -> Array:
@@ -122,10 +139,10 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     sums = _equations(first, aligned, wanted, mismatch=cv2.blur(wanted * wanted, (5, 5)), floor=1)
     (xx, xy, yy, x, y), (du, dv) = sums, _solve(sums, 1.0, 0.1, (0.0, 0.0))
     explained = _blur(du * _blur(x, 1.0) + dv * _blur(y, 1.0), 1.5)
-    share = explained**2 / (explained**2 + _CHANCE_CORRECTION**2)
+    share = explained**2 / (explained**2 + CHANCE_CORRECTION**2)
     du, dv = du * share, dv * share
     u, v = cv2.split(_shrink(flow) + cv2.merge([du, dv]))
-    moves = np.clip(_blur(xx * u * u + 2 * xy * u * v + yy * v * v, 3.0) / _CHANCE_FLOW - 1, 0, 1)
+    moves = np.clip(_blur(xx * u * u + 2 * xy * u * v + yy * v * v, 3.0) / CHANCE_FLOW - 1, 0, 1)
     step, kept = (cv2.resize(cv2.merge(pair), first.shape[::-1]) for pair in ([du, dv], [moves, moves]))
     return np.asarray((flow + step) * kept)
 

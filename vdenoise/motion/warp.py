@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache, wraps
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, wraps
 from typing import ParamSpec
 
 import cv2
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vdenoise.media.picture import Array
 from vdenoise.media.spaces import Space
 from vdenoise.motion.flow import positions, remap_packed, warp_planes
-from vdenoise.motion.planes import each_plane, suits_opencv
 from vdenoise.motion.sampling import Padding, Sampling, sample_by_indexing
 from vdenoise.native.library import suits
+from vdenoise.tensors.constants import by_channel, constant
+from vdenoise.tensors.host import each_plane, suits_opencv
 
 Arguments = ParamSpec("Arguments")
 PROFILED_AS = "vdenoise::warp"
@@ -28,18 +31,25 @@ def _profiled(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tens
 
     @wraps(function)
     def labelled(*arguments: Arguments.args, **options: Arguments.kwargs) -> Tensor:
+        if not torch.autograd._profiler_enabled():
+            return function(*arguments, **options)
         with torch.profiler.record_function(PROFILED_AS):
             return function(*arguments, **options)
 
     return labelled
 
 
+@lru_cache(maxsize=24)
+def _still_grid(device: torch.device, height: int, width: int) -> Tensor:
+    x, y = ((torch.arange(length, device=device) * 2 + 1) / length - 1 for length in (width, height))
+    return torch.stack(torch.broadcast_tensors(x, y[:, None]), dim=-1)
+
+
 def _grid(flow: Tensor) -> Tensor:
     # bfloat16 cannot tell neighbouring columns apart past 256, so the grid stays float32.
     height, width = flow.shape[-2:]
-    x = torch.arange(0.5, width, device=flow.device) + flow[:, 0].float()
-    y = torch.arange(0.5, height, device=flow.device)[:, None] + flow[:, 1].float()
-    return torch.stack([x * (2 / width) - 1, y * (2 / height) - 1], dim=-1)
+    unit = by_channel(flow, 2 / width, 2 / height).view(2)
+    return torch.addcmul(_still_grid(flow.device, height, width), flow.float().permute(0, 2, 3, 1), unit)
 
 
 @cache
@@ -101,12 +111,15 @@ def warp_frame(frame: Tensor, flow: Tensor, space: Space, *, mode: Sampling = "b
     return torch.cat([_sample_cells(frame[:, :4], grid, mode), sample_grid(frame[:, 4:], grid, mode)], dim=1)
 
 
+def _corners(height: int, width: int) -> Array:
+    """The step on a grid from the middle of a cell to each of its corners."""
+    return np.array([[[((index % 2 - 0.5) / width, (index // 2 - 0.5) / height)]] for index in range(4)])
+
+
 def _sample_cells(cells: Tensor, grid: Tensor, mode: Sampling) -> Tensor:
     """Sample the four corners of 2x2 cells, (N, 4, H, W), as the one image that they are."""
     batch, _, height, width = cells.shape
-    corners = grid.new_empty(4, 1, width, 2)
-    for index, corner in enumerate(corners):
-        corner[..., 0], corner[..., 1] = (index % 2 - 0.5) / width, (index // 2 - 0.5) / height
+    corners = constant(grid.device, _corners, height, width)
     image = sample_grid(functional.pixel_shuffle(cells, 2), (grid[:, None] + corners).flatten(1, 2), mode)
     return image.view(batch, 4, height, width)
 
@@ -134,9 +147,9 @@ def compose(first: Tensor, second: Tensor) -> Tensor:
     return first + warp(second, first)
 
 
-def scale_flow(flow: Tensor, size: tuple[int, ...], *, align_corners: bool = False) -> Tensor:
+def scale_flow(flow: Tensor, size: Sequence[int], *, align_corners: bool = False) -> Tensor:
     """The flow on a grid of another (height, width)."""
     if flow.shape[-2:] == tuple(size):
         return flow
-    resized = functional.interpolate(flow.float(), size, mode="bilinear", align_corners=align_corners)
-    return torch.stack([resized[:, 0] * (size[1] / flow.shape[-1]), resized[:, 1] * (size[0] / flow.shape[-2])], dim=1)
+    resized = functional.interpolate(flow.float(), tuple(size), mode="bilinear", align_corners=align_corners)
+    return resized * by_channel(flow, size[1] / flow.shape[-1], size[0] / flow.shape[-2])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -23,6 +24,7 @@ SLOW_PATH = (
 _MIN_ROWS_FOR_A_THREAD = 16
 _AVX2, _FMA = 11, 12
 """OpenCV's numbers for these features."""
+_threads = ContextVar("threads", default=0)
 
 
 @dataclass(frozen=True)
@@ -88,16 +90,21 @@ def _to_c(value: Any) -> Any:
     return ctypes.c_void_p(None) if value is None else ctypes.c_ssize_t(value)
 
 
+def share_among(threads: int) -> None:
+    """Let the kernels that this thread calls use so many threads. Otherwise they use as many as OpenCV may."""
+    _threads.set(threads)
+
+
 def run(name: str, rows: int, *arguments: Any, shared: bool = False) -> None:
     """Call a kernel for `rows` rows. Numbers must have the type that it takes, and arrays its shape and order.
 
-    Work that is `shared` is open to as many threads as OpenCV may use. Each takes rows until none is left, so a thread
+    Work that is `shared` is open to several threads. Each takes rows until none is left, so a thread
     whose core is busy with another stage holds nothing up.
     """
     loaded = kernels()
     assert loaded is not None
     kernel, converted = getattr(loaded.library, name), [(ctypes.c_ssize_t * 2)(0, rows), *map(_to_c, arguments)]
-    threads = min(cv2.getNumThreads(), rows // _MIN_ROWS_FOR_A_THREAD) if shared else 1
+    threads = min(_threads.get() or cv2.getNumThreads(), rows // _MIN_ROWS_FOR_A_THREAD) if shared else 1
     helping = [_helpers().submit(kernel, *converted) for _ in range(threads - 1)]
     try:
         kernel(*converted)

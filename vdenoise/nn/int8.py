@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from vdenoise.native.rounding import rounded
+
 MIDDLE = 128
 
 
@@ -76,8 +78,11 @@ class Int8Conv:
         self.source, self.target = source, target
         self.per_step = 1 / target.steps if target else torch.ones(layer.out_channels)
         weight = layer.weight.detach()[rows] * source.steps[:, None, None]
-        unit = weight.flatten(1).abs().amax(dim=1).clamp(min=1e-12) / (limit or _weight_limit() or 127)
-        whole = (weight / unit[:, None, None, None]).round().to(torch.int8).contiguous()
+        limit = limit or _weight_limit() or 127
+        unit = weight.flatten(1).abs().amax(dim=1).clamp(min=1e-12) / limit
+        # Rounded one by one, the taps of a kernel no longer cancel on a smooth picture, which then gains a bias.
+        whole = torch.from_numpy(rounded((weight / unit[:, None, None, None]).numpy()))
+        whole = whole.clamp(-limit, limit).to(torch.int8).contiguous()
         self.scales, self.bias = unit * self.per_step, layer.bias.detach()[rows] * self.per_step
         self.shape = (layer.stride, layer.padding, layer.dilation, 1)
         typical = [1, layer.in_channels, 128, 128]

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.spaces import CHANNELS, Space
-from vdenoise.nn.filters import blur
 from vdenoise.noise.profile import BASIC_BANDS, LUMA_GAIN
+from vdenoise.tensors.filters import blur
 
 DESCRIPTION = BASIC_BANDS + 1
 """Channels of `describe`."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vdenoise.motion.planes import suits_opencv
 from vdenoise.native.library import run, suits
+from vdenoise.tensors.host import suits_opencv
 
 BLOCK = 8
 """The side of a block, in positions of `yuv420`."""
@@ -59,3 +59,11 @@ def band_powers(noise: Tensor, change: Tensor) -> Tensor:
     luma_fresh, chroma_fresh = fresh[:, :2].mean(dim=1), fresh[:, LUMA_SCALES : LUMA_SCALES + 2].mean(dim=1)
     basic = (fine, medium, coarse, chroma_fine, chroma_coarse, diagonal, chroma_diagonal)
     return torch.stack([*basic, broad, chroma_broad, luma_fresh, chroma_fresh], dim=1)
+
+
+def true_levels(noise: Tensor, change: Tensor) -> Tensor:
+    """The noise map that an estimator should give. The arguments are as for `band_powers`."""
+    # A block holds too few samples of the coarser bands, so its neighbours count too.
+    x = functional.pad(band_powers(noise, change), (1, 1, 1, 1), mode="replicate")
+    x = x[..., :-2, :] + 2 * x[..., 1:-1, :] + x[..., 2:, :]
+    return ((x[..., :-2] + 2 * x[..., 1:-1] + x[..., 2:]) / 16).sqrt()

@@ -8,16 +8,17 @@ from __future__ import annotations
 from functools import cached_property
 
 import cv2
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.motion.planes import suits_opencv
 from vdenoise.native.conv import Grid, NativeConv, Term
 from vdenoise.native.library import run, suits
 from vdenoise.noise.bands import BLOCK, DETAILS, detail_powers
 from vdenoise.noise.profile import BANDS
+from vdenoise.tensors.constants import by_channel
+from vdenoise.tensors.filters import quantiles
+from vdenoise.tensors.host import suits_opencv
 
 _WIDTH = 64
 _FLOOR = 0.25 / 255
@@ -68,13 +69,11 @@ class _FrameContext(nn.Module):
     def forward(self, x: Tensor, logs: Tensor, brightness: Tensor) -> Tensor:
         features = x.flatten(2)
         overall, by_brightness = torch.softmax(self.confidence(x).flatten(2) * 2, dim=2).split(1, dim=1)
-        closeness = torch.cat([-((brightness.flatten(2) - at) ** 2) * 40 for at in _BRIGHTNESSES], dim=1).softmax(dim=1)
+        closeness = ((brightness - by_channel(x, *_BRIGHTNESSES)).flatten(2).square() * -40).softmax(dim=1)
         weights = closeness * by_brightness
         similar = features @ (weights / (weights.sum(dim=2, keepdim=True) + 1e-6)).mT @ closeness
-        # No gradient passes this way, and NumPy sorts twenty times as fast as torch.
-        ranked = torch.from_numpy(np.sort(logs.flatten(2).contiguous().numpy()))
-        quantiles = ranked[..., [int(share * ranked.shape[2]) for share in _QUANTILES]].flatten(1)
-        frame = self.frame(torch.cat([(features * overall).sum(dim=2), quantiles], dim=1))[..., None, None]
+        ranks = quantiles(logs, *_QUANTILES).flatten(1)
+        frame = self.frame(torch.cat([(features * overall).sum(dim=2), ranks], dim=1))[..., None, None]
         out: Tensor = x + self.out(functional.silu(self.own(torch.cat([x, similar.view(x.shape)], dim=1)) + frame))
         return out
 
@@ -114,7 +113,8 @@ class NoiseEstimator(nn.Module):
     def _see(self, frame: Tensor, means: Tensor, change: Tensor, has_neighbour: Tensor) -> Tensor:
         """The stem's features of the frame's detail and of its change."""
         smooth = functional.interpolate(functional.avg_pool2d(means, 2), scale_factor=2, mode="bilinear")
-        pixels = torch.cat([frame - smooth[:, _COLOUR_OF_CHANNEL], change * has_neighbour], dim=1) * _PIXEL_GAIN
+        detail = [frame[:, :4] - smooth[:, :1], frame[:, 4:] - smooth[:, 1:]]
+        pixels = torch.cat([*detail, change * has_neighbour], dim=1) * _PIXEL_GAIN
         # A signed logarithm shows faint and heavy noise alike.
         pixels = torch.log(pixels.abs() + 1).copysign(pixels)
         features: Tensor = self.stem(pixels.contiguous(memory_format=torch.channels_last))

@@ -9,12 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import cv2
 import numpy as np
+import torch
 
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import shuffle, unshuffle
+from vdenoise.motion.cuts import is_repeat
 from vdenoise.motion.flow import remap
 from vdenoise.noise.profile import BANDS, NoiseProfile
 
@@ -95,6 +98,26 @@ def measure_blocks(frame: Array, neighbour: Array | None = None, flow: Array | N
         power[..., 0] *= 2 / (1 + _interpolation_gain(flow[whole[1:]] * 2, grid))
         power[..., 3] *= 2 / (1 + _interpolation_gain(flow[whole[1:]], grid))
     return Blocks(np.sqrt(power[usable]))
+
+
+def measure_run(frames: Sequence[Array], flows: Sequence[Array | None]) -> NoiseProfile:
+    """Of consecutive `yuv420` frames of one scene, given the flow from each but the first to the one before it."""
+    pairs = [
+        (current, previous, flow)
+        for (previous, current), flow in zip(pairwise(frames), flows, strict=True)
+        if flow is not None and not is_repeat(torch.from_numpy(current), torch.from_numpy(previous))
+    ]
+    if not pairs:
+        return measure_blocks(frames[0]).profile()
+    # A large frame has blocks to spare, so each pair measures another strip of it.
+    strips = 1 if frames[0][0].size < 100_000 else max(d for d in (1, 2, 4) if len(pairs) % d == 0)
+    edges = np.linspace(0, frames[0].shape[1], strips + 1).astype(int)
+    rows = [slice(edges[index % strips], edges[index % strips + 1]) for index in range(len(pairs))]
+    parts = [measure_blocks(a[:, r], b[:, r], flow[r]) for (a, b, flow), r in zip(pairs, rows, strict=True)]
+    # A frame that was repeated and then compressed changes far less than its own grain suggests.
+    changes = [(bands[0] + 1e-4) / (bands[5] + 1e-4) for bands in (part.profile().bands for part in parts)]
+    least = 0.4 * min(1, max(changes))
+    return Blocks.pooled([part for part, change in zip(parts, changes, strict=True) if change >= least]).profile()
 
 
 def fresh_share(frame: Array, neighbour: Array, flow: Array) -> float:

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
-import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from vdenoise.media.picture import RGB_TO_YUV, Array
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Bands = TypeVar("Bands", Array, "Tensor")
 BANDS = (
     "luma_fine",
     "luma_medium",
@@ -37,14 +42,16 @@ _QUIET_SHARE = 0.25
 _MEAN_LUMA_GAINS = np.array([0.78, 0.9, 0.965, 1, 1, 0.77, 1, 1, 1, 0.84, 1])
 
 
-def luma_sigma(levels: Array) -> Array:
+def luma_sigma(levels: Bands) -> Bands:
     """The sigma of one luma sample, from a profile's bands or a map: each band counts by its share of the spectrum."""
-    return np.asarray(np.sqrt(np.tensordot([3 / 4, 3 / 16, 3 / 64, 1 / 64], levels[_LUMA_SCALES] ** 2, 1)), np.float32)
+    fine, medium, coarse, broad = (levels[band] ** 2 for band in _LUMA_SCALES)
+    return (fine * (3 / 4) + medium * (3 / 16) + coarse * (3 / 64) + broad * (1 / 64)) ** 0.5  # type: ignore[no-any-return]
 
 
-def chroma_sigma(levels: Array) -> Array:
+def chroma_sigma(levels: Bands) -> Bands:
     """The same for one chroma sample."""
-    return np.asarray(np.sqrt(np.tensordot([3 / 4, 3 / 16, 1 / 16], levels[_CHROMA_SCALES] ** 2, 1)), np.float32)
+    fine, coarse, broad = (levels[band] ** 2 for band in _CHROMA_SCALES)
+    return (fine * (3 / 4) + coarse * (3 / 16) + broad * (1 / 16)) ** 0.5  # type: ignore[no-any-return]
 
 
 def noisy_blocks(levels: Array) -> Array:
@@ -54,7 +61,7 @@ def noisy_blocks(levels: Array) -> Array:
     """
     sigma = np.hypot(levels[0], levels[3])
     is_noisy = sigma >= _QUIET_SHARE * np.sort(sigma, axis=None)[sigma.size * 9 // 10]
-    is_inside = cv2.erode(is_noisy.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    is_inside = sliding_window_view(np.pad(is_noisy, 1, constant_values=True), (3, 3)).all(axis=(2, 3))
     return np.asarray(is_inside if is_inside.any() else is_noisy)
 
 

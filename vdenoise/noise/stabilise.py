@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from vdenoise.media.picture import Array
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Signal = TypeVar("Signal", Array, "Tensor")
 
 
 @dataclass(frozen=True)
@@ -30,10 +36,10 @@ class SensorNoise:
         """The sigma of the noise once stabilised."""
         return float((np.sqrt(self.shot + self._floor**2) + self._floor) / 2)
 
-    def stabilise(self, signal: Array) -> Array:
-        sigma = np.sqrt(self.shot * np.maximum(signal, 0) + self._floor**2)
-        return np.asarray(signal * (2 * self.sigma) / (sigma + self._floor), np.float32)
+    def stabilise(self, signal: Signal) -> Signal:
+        sigma = (self.shot * signal.clip(0) + self._floor**2) ** 0.5
+        return signal * (2 * self.sigma) / (sigma + self._floor)  # type: ignore[no-any-return]
 
-    def restore(self, stable: Array) -> Array:
+    def restore(self, stable: Signal) -> Signal:
         units = stable / self.sigma
-        return np.asarray(units * self._floor + self.shot * np.square(np.maximum(units, 0)) / 4, np.float32)
+        return units * self._floor + self.shot / 4 * units.clip(0) ** 2  # type: ignore[no-any-return]

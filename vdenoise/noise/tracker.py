@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections import deque
 
-import cv2
 import numpy as np
 import torch
+from torch import Tensor
 
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import pad_to
-from vdenoise.motion.flow import planar_flow, remap_packed
+from vdenoise.motion.warp import warp_frame
 from vdenoise.noise.bands import BLOCK
 from vdenoise.noise.estimator import NoiseEstimator, from_log
+from vdenoise.tensors.filters import box, pad_to, shrink
 
 _ESTIMATE_EVERY = 8
 _SECOND_ESTIMATE = 3
@@ -26,16 +26,14 @@ _JUMP, _JUMPED_SHARE = 0.4, 0.04
 """The estimator runs at once when the finest detail changes by this logarithm in this share of the cells."""
 
 
-def _activity(frame: Array) -> Array:
-    """The logarithm of the finest diagonal detail, which is mostly noise, for each cell of 64x64 pixels."""
-    diagonal = cv2.absdiff(frame[0] + frame[3], frame[1] + frame[2])
-    cells = [max(1, side // _CELL) for side in diagonal.shape[::-1]]
-    return np.asarray(np.log(cv2.resize(diagonal, cells, interpolation=cv2.INTER_AREA) + 1.5 / 255))
+def finest_detail(frame: Tensor) -> tuple[Tensor, Tensor]:
+    """A `yuv420` frame's diagonal detail, which is mostly noise: for each cell of 64x64 pixels, and for each column."""
+    diagonal = (frame[:, :1] + frame[:, 3:4]).sub_(frame[:, 1:2]).sub_(frame[:, 2:3]).abs_()
+    return shrink(diagonal, [max(1, side // _CELL) for side in frame.shape[2:]]), diagonal[0, 0, ::4].mean(dim=0)
 
 
-def _padding(frame: Array) -> int:
+def _padding(diagonal: Array) -> int:
     """The width, in blocks, of the blurred or plain sides that upright video is given. 0 if there are none."""
-    diagonal = cv2.absdiff(frame[0, ::4] + frame[3, ::4], frame[1, ::4] + frame[2, ::4]).mean(axis=0)
     columns = diagonal[: len(diagonal) // BLOCK * BLOCK].reshape(-1, BLOCK).mean(axis=1)
     if len(columns) < 8:
         return 0
@@ -46,43 +44,42 @@ def _padding(frame: Array) -> int:
 
 
 class NoiseTracker:
-    """For the `yuv420` frames of one scene, in order. A map is (bands, rows, columns), with blocks of 16x16 pixels.
+    """For the `yuv420` frames of one scene, in order. A map is (1, bands, rows, columns), with blocks of 16x16 pixels.
 
     It forgets within sixteen frames, so a job that resumes soon has the maps of an unbroken one.
     """
 
     def __init__(self, estimator: NoiseEstimator) -> None:
         self.estimator = estimator
-        self.estimates: deque[Array] = deque(maxlen=_ESTIMATES_AVERAGED)
-        self.period, self.frames = -1, 0
-        self.activity = self.levels = np.zeros(0, np.float32)
+        self.estimates: deque[Tensor] = deque(maxlen=_ESTIMATES_AVERAGED)
+        self.period, self.frames, self.activity = -1, 0, np.zeros(0)
 
-    def update(self, number: int, frame: Array, neighbour: Array | None = None, flow: Array | None = None) -> Array:
-        """The map of the frame that has `number` in its video, given flow(frame, neighbour) as (h, w, 2)."""
-        activity, period = _activity(frame), number // _ESTIMATE_EVERY
+    def is_due(self, number: int, cells: Array) -> bool:
+        """Whether the next frame needs a new map. `number` is its number in its video, `cells` its `finest_detail`."""
+        activity, period = np.log(cells + 1.5 / 255), number // _ESTIMATE_EVERY
         is_due, self.frames = period != self.period or self.frames == _SECOND_ESTIMATE, self.frames + 1
         if is_due or np.mean(np.abs(activity - self.activity) > _JUMP) > _JUMPED_SHARE:
             self.period, self.activity = period, activity
-            self.estimates.append(self._estimate(frame, neighbour, flow))
-            self.levels = from_log(torch.from_numpy(self._averaged())).numpy()
-        return self.levels
+            return True
+        return False
 
     @torch.no_grad()
-    def _estimate(self, frame: Array, neighbour: Array | None, flow: Array | None) -> Array:
+    def update(
+        self, frame: Tensor, columns: Array, neighbour: Tensor | None = None, flow: Tensor | None = None
+    ) -> Tensor:
+        """The new map, given the `finest_detail` of the frame's columns and flow(frame, neighbour)."""
         if neighbour is None or flow is None:
-            change, has_neighbour = np.zeros_like(frame), torch.zeros(1, 1, 1, 1)
+            change, has_neighbour = torch.zeros_like(frame), frame.new_zeros(1, 1, 1, 1)
         else:
-            change, has_neighbour = frame - remap_packed(neighbour, planar_flow(flow)), torch.ones(1, 1, 1, 1)
-        inputs = [torch.from_numpy(pad_to(array, BLOCK))[None] for array in (frame, change)]
-        logs = self.estimator(*inputs, has_neighbour)[0].contiguous()
-        if sides := _padding(frame):
+            change, has_neighbour = frame - warp_frame(neighbour, flow, "yuv420"), frame.new_ones(1, 1, 1, 1)
+        inputs = [pad_to(tensor, BLOCK) for tensor in (frame, change)]
+        logs = self.estimator(*inputs, has_neighbour).contiguous()
+        if sides := _padding(columns):
             # The estimator judges each block by the rest of the frame, so quiet sides would mislead it.
             middle = (tensor[..., sides * BLOCK : -sides * BLOCK].contiguous() for tensor in inputs)
-            logs[..., sides:-sides] = self.estimator(*middle, has_neighbour)[0]
-        return np.asarray(logs.numpy())
-
-    def _averaged(self) -> Array:
-        estimates = np.stack(self.estimates)
-        distances = [cv2.blur(step, (3, 3)) for step in (estimates - estimates[-1]).mean(axis=1)]
-        weights = np.exp(-np.square(np.stack(distances)[:, None] / _AGREEMENT))
-        return np.asarray((estimates * weights).sum(axis=0) / weights.sum(axis=0))
+            logs[..., sides:-sides] = self.estimator(*middle, has_neighbour)
+        self.estimates.append(logs)
+        estimates = torch.cat(list(self.estimates))
+        distances = box((estimates - logs).mean(dim=1)[None], 3).transpose(0, 1)
+        weights = torch.exp(-(distances / _AGREEMENT).square())
+        return from_log((estimates * weights).sum(dim=0, keepdim=True) / weights.sum(dim=0, keepdim=True))

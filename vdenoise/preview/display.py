@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
+from vdenoise.engine.transform import Transform
 from vdenoise.media.frames import UNSPECIFIED, Source
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.pixels import from_light, is_untagged_hd, to_light
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.spaces import resample
+from vdenoise.tensors.packing import Planes
 
 _BT709, _BT601, _BT2020 = (0.2126, 0.7152, 0.0722), (0.299, 0.587, 0.114), (0.2627, 0.678, 0.0593)
 _LUMA_WEIGHTS = {1: _BT709, 9: _BT2020, 10: _BT2020}
@@ -19,6 +22,12 @@ _PQ, _HLG, _WIDE_PRIMARIES = 16, 18, 9
 _BT2020_TO_BT709 = np.array([[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]])
 _REFERENCE_WHITE_NITS, _HLG_PEAK_NITS = 203, 1000
 _KNEE = 0.5
+
+
+def displayed(transform: Transform) -> Callable[[Picture], Picture]:
+    """A picture is shown in the range in which the network sees it, but with its own fields and its own noise."""
+    in_range = replace(transform, by_field=False, sensor_noise=None)
+    return lambda picture: in_range.apply(Planes.of(picture)).picture()
 
 
 def _pq_nits(signal: Array) -> Array:

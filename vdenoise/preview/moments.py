@@ -9,12 +9,13 @@ from itertools import islice
 import cv2
 import numpy as np
 
+from vdenoise.engine.entry import fitted_to
 from vdenoise.engine.inputs import Input
-from vdenoise.engine.value_range import ValueRange
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.video.reader import timestamp
+from vdenoise.preview.display import displayed
 from vdenoise.preview.seeking import Seeker
 from vdenoise.repair.frames import resized, to_planes
 
@@ -39,8 +40,8 @@ class Moment:
 def _scores(opened: Input, frames: list[Frame]) -> dict[str, Array]:
     """For each title, how well each cell of the grid deserves it."""
     pictures = [frame.picture() for frame in (frames[0], frames[-1])]
-    value_range = ValueRange().refitted(pictures[0]) if opened.is_deep else ValueRange()
-    luma, later = (to_planes(value_range.apply(picture))[0] for picture in pictures)
+    view = displayed(fitted_to(opened.clip.transform, pictures[0], 0))
+    luma, later = (to_planes(view(picture))[0] for picture in pictures)
     grid = [max(1, side // _GRID) for side in pictures[0].size]
     smooth, smooth_later = cv2.blur(luma, (5, 5)), cv2.blur(later, (5, 5))
     detail = resized(cv2.absdiff(smooth, cv2.blur(smooth, (9, 9))), grid)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import count, islice
 from pathlib import Path
@@ -15,24 +15,26 @@ from typing import Any
 import cv2
 import numpy as np
 
+from vdenoise.engine.frames import Denoised
 from vdenoise.engine.inputs import Input
-from vdenoise.engine.repairing import repair
-from vdenoise.engine.stream import Denoised, Engine
+from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, ignore
-from vdenoise.jobs.loading import choose_weights, make_engine
+from vdenoise.jobs.analyze import damage_in_stretches
+from vdenoise.jobs.loading import choose_weights, make_pipeline
 from vdenoise.jobs.options import PRESETS, Options, flag_of
 from vdenoise.jobs.sources import is_folder_of_videos, open_source
+from vdenoise.media.frames import frames_of
 from vdenoise.media.heat import heat_map
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import timestamp
 from vdenoise.noise.profile import luma_sigma
 from vdenoise.preview.command import command_start, fixed_options
+from vdenoise.preview.display import displayed
 from vdenoise.preview.moments import LEAD_IN, moment_at, telling_moments
 from vdenoise.preview.seeking import Seeker
 from vdenoise.preview.stretches import Stretch, read_stretch
-from vdenoise.repair.findings import EVERY_REPAIR, damage_in
 from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
 
@@ -58,19 +60,20 @@ def render_preview(
     if len(times) > _MOST_MOMENTS:
         raise UsageError(f"--at can be given {_MOST_MOMENTS} times at most.")
     opened = open_source(source, options, notify, skim=True)
-    engines, seeker = _engines(options, opened, notify, on_download), Seeker(opened.source)
+    pipelines, seeker = _pipelines(options, opened, notify, on_download), Seeker(opened.source)
     moments = [moment_at(opened, seeker, seconds) for seconds in times] or telling_moments(opened, seeker)
-    stretches = [read_stretch(opened, seeker, moment, Repairs(**options.repairs)) for moment in moments]
+    any_pipeline = next(iter(pipelines.values()))
+    stretches = [read_stretch(opened, seeker, moment, any_pipeline) for moment in moments]
     shown = [_unprocessed(stretch, bool(options.repairs)) for stretch in stretches]
-    steps, total = count(1), len(engines) * len(STRENGTHS) * len(stretches)
+    steps, total = count(1), len(pipelines) * len(STRENGTHS) * len(stretches)
 
     def step_done() -> None:
         if on_progress:
             on_progress(next(steps), total)
 
     info, presets = opened.source.info, []
-    for name, engine in engines.items():
-        seconds_a_pixel = _add_results(shown, name, engine, opened, stretches, step_done)
+    for name, pipeline in pipelines.items():
+        seconds_a_pixel = _add_results(shown, name, pipeline, opened, stretches, step_done)
         presets.append({"name": name, "seconds": round(seconds_a_pixel * info.width * info.height * seeker.frames, 1)})
     _shorten_to_fit(shown)
     matrix = info.display_matrix or (1, 0, 0, 0, 1)
@@ -87,27 +90,27 @@ def render_preview(
         "is_hdr": stretches[0].display.is_hdr,
         "luma_weights": stretches[0].display.luma_weights,
         "presets": presets,
-        "preset": next(name for name in (options.preset, "balanced", *engines) if name in engines),
+        "preset": next(name for name in (options.preset, "balanced", *pipelines) if name in pipelines),
         "strengths": STRENGTHS,
         "command": f"{command_start(source, opened.source)} {fixed_options(options)}".strip(),
-        "repairs": _suggestions(opened, seeker, stretches, options),
+        "repairs": _suggestions(any_pipeline, opened, seeker, stretches, options),
         "moments": shown,
     }
 
 
-def _engines(options: Options, opened: Input, notify: Notify, on_download: Progress | None) -> dict[str, Engine]:
+def _pipelines(
+    options: Options, opened: Input, notify: Notify, on_download: Progress | None
+) -> dict[str, FramePipeline]:
     """By the name of each preset, or of the one model that has none."""
     has_presets = options.model in (None, "swift") and not options.weights
     presets = _RAW_PRESETS if opened.is_bayer else PRESETS
-    engines: dict[str, Engine] = {}
+    pipelines: dict[str, FramePipeline] = {}
     for preset in presets if has_presets else (options.preset,):
         chosen = replace(options, preset=preset)
         weights = choose_weights(chosen, bayer=opened.is_bayer, on_download=on_download)
-        engine = make_engine(chosen, weights=weights, bayer=opened.is_bayer, notify=ignore if engines else notify)
-        # The stretches are repaired as whole frames, before they are cut.
-        engine.repairs = Repairs()
-        engines[preset if has_presets and preset else engine.model.name] = engine
-    return engines
+        pipeline = make_pipeline(chosen, weights=weights, bayer=opened.is_bayer, notify=ignore if pipelines else notify)
+        pipelines[preset if has_presets and preset else pipeline.model.name] = pipeline
+    return pipelines
 
 
 def _png(rgb: Array) -> str:
@@ -116,7 +119,8 @@ def _png(rgb: Array) -> str:
 
 
 def _loop(stretch: Stretch, pictures: list[Picture]) -> list[str]:
-    return [_png(stretch.display.show(picture)[stretch.crop]) for picture in pictures[stretch.loop]]
+    view = displayed(stretch.clip.transform)
+    return [_png(stretch.display.show(view(picture))[stretch.crop]) for picture in pictures[stretch.loop]]
 
 
 def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
@@ -130,29 +134,30 @@ def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
 def _add_results(
     shown: list[dict[str, Any]],
     name: str,
-    engine: Engine,
+    pipeline: FramePipeline,
     opened: Input,
     stretches: list[Stretch],
     step_done: Callable[[], None],
 ) -> float:
-    """Give each moment its loops from `engine`, and return the seconds that this takes for a pixel."""
+    """Give each moment its loops from `pipeline`, and return the seconds that this takes for a pixel."""
     paces = []
     for strength in STRENGTHS:
-        engine.strength = Strength(strength, strength)
+        # The stretches were repaired as whole frames, before they were cut.
+        denoising = pipeline.with_settings(Strength(strength, strength), Repairs())
         for moment, stretch in zip(shown, stretches, strict=True):
             began = time.perf_counter()
-            results = list(engine.denoise(stretch.repaired, opened.show, sigma=opened.sigma, first=stretch.first))
+            results = list(denoising.run(frames_of(stretch.repaired), stretch.clip))
             paces.append((time.perf_counter() - began) / sum(picture.planes[0].size for picture in stretch.repaired))
-            moment["loops"][f"{name} {strength}"] = _loop(stretch, [opened.restore(each.picture) for each in results])
+            moment["loops"][f"{name} {strength}"] = _loop(stretch, [each.picture() for each in results])
             if "noise" not in moment:
                 moment["noise"] = _noise_map(results[stretch.loop][0], stretch, opened)
             step_done()
     return median(paces[: max(2, len(stretches))])
 
 
-def _noise_map(result: Denoised[Picture], stretch: Stretch, opened: Input) -> dict[str, Any]:
+def _noise_map(result: Denoised, stretch: Stretch, opened: Input) -> dict[str, Any]:
     assert result.noise is not None
-    sigmas, (height, width) = luma_sigma(result.noise) * 255, result.picture.size
+    sigmas, (height, width) = luma_sigma(result.noise) * (255 * stretch.clip.transform.gain), result.picture().size
     if opened.source.info.first_field:
         sigmas = sigmas[: max(1, len(sigmas) // 2)]
     most = float(np.ceil(1.2 * sigmas.max() + 1e-6))
@@ -168,14 +173,13 @@ def _shorten_to_fit(shown: list[dict[str, Any]]) -> None:
             del loop[length:]
 
 
-def _suggestions(opened: Input, seeker: Seeker, stretches: list[Stretch], options: Options) -> list[dict[str, Any]]:
-    def whole_frames() -> Iterator[Any]:
-        for seconds in list(dict.fromkeys(stretch.moment.seconds for stretch in stretches))[:_DAMAGE_STRETCHES]:
-            frames = islice(seeker.from_time(seconds - LEAD_IN * seeker.frame_seconds), _DAMAGE_FRAMES)
-            yield repair(frames, opened.read, EVERY_REPAIR, deep=opened.is_deep, series_of=opened.series_of)
-
+def _suggestions(
+    pipeline: FramePipeline, opened: Input, seeker: Seeker, stretches: list[Stretch], options: Options
+) -> list[dict[str, Any]]:
+    times = list(dict.fromkeys(stretch.moment.seconds for stretch in stretches))[:_DAMAGE_STRETCHES]
+    whole_frames = (islice(seeker.from_time(at - LEAD_IN * seeker.frame_seconds), _DAMAGE_FRAMES) for at in times)
     chosen = set(map(flag_of, options.repairs))
     return [
         {"damage": kind.name, "option": kind.option, "is_on": kind.option in chosen}
-        for kind in damage_in(whole_frames())
+        for kind in damage_in_stretches(pipeline, opened.clip, whole_frames)
     ]

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
-from vdenoise.engine.inputs import Input
-from vdenoise.engine.repairing import repair
-from vdenoise.engine.value_range import ValueRange
+from vdenoise.engine.entry import fitted_to
+from vdenoise.engine.inputs import ClipInfo, Input
+from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.engine.strength import Strength
 from vdenoise.media.picture import Picture
 from vdenoise.preview.display import Display
 from vdenoise.preview.moments import CROP, LEAD_IN, LOOK_AHEAD, LOOP, Moment
 from vdenoise.preview.seeking import Seeker
-from vdenoise.repair.stage import Repairs
 
 _MARGIN = 32
 """Denoised around the crop, so that its edges have the surroundings that they have in a whole frame."""
@@ -24,8 +24,8 @@ Box = tuple[slice, slice]
 @dataclass(frozen=True)
 class Stretch:
     moment: Moment
-    first: int
-    """The number of its first frame in the video."""
+    clip: ClipInfo
+    """With the range that suits the whole frames, which `run` would use."""
     originals: list[Picture]
     repaired: list[Picture]
     """Both are cut to the crop and its margin."""
@@ -44,8 +44,8 @@ def _cut(picture: Picture, box: Box) -> Picture:
     return Picture(tuple(plane[part(plane.shape)].copy() for plane in picture.planes), picture.colour)
 
 
-def read_stretch(opened: Input, seeker: Seeker, moment: Moment, repairs: Repairs) -> Stretch:
-    number, extra = round(moment.seconds / seeker.frame_seconds), min(repairs.reach, _MOST_REPAIR_REACH)
+def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FramePipeline) -> Stretch:
+    number, extra = round(moment.seconds / seeker.frame_seconds), min(pipeline.repairs.reach, _MOST_REPAIR_REACH)
     start = moment.seconds - (LEAD_IN + extra) * seeker.frame_seconds
     frames = []
     for frame in seeker.from_time(start):
@@ -56,23 +56,22 @@ def read_stretch(opened: Input, seeker: Seeker, moment: Moment, repairs: Repairs
     at = shown.index(True) if any(shown) else len(frames) - 1
     kept = slice(max(0, at - LEAD_IN), at + LOOP + LOOK_AHEAD)
     example = frames[at].picture()
-    value_range = ValueRange().refitted(example) if opened.is_deep else ValueRange()
+    transform = replace(fitted_to(opened.clip.transform, example, number), is_deep=False)
     corner = (moment.top, moment.left)
     rows, columns = (slice(max(0, a - _MARGIN), a + side + _MARGIN) for a, side in zip(corner, CROP, strict=True))
 
     def cut(pictures: Iterable[Picture]) -> list[Picture]:
-        return [value_range.apply(_cut(picture, (rows, columns))) for picture in pictures]
+        return [_cut(picture, (rows, columns)) for picture in pictures]
 
     originals = repaired = cut(frame.picture() for frame in frames[kept])
-    if repairs:
-        mended = repair(
-            frames, opened.read, repairs, first=number - at, deep=opened.is_deep, series_of=opened.series_of
-        )
-        repaired = cut(opened.restore(frame.read()) for frame in islice(mended, kept.start, kept.stop))
+    if pipeline.repairs:
+        repairing = pipeline.with_settings(Strength(0, 0), pipeline.repairs)
+        mended = repairing.run(frames, replace(opened.clip, first=number - at))
+        repaired = cut(result.picture() for result in islice(mended, kept.start, kept.stop))
     top, left, lead_in = moment.top - rows.start, moment.left - columns.start, at - kept.start
     return Stretch(
         moment=moment,
-        first=max(0, number - lead_in),
+        clip=replace(opened.clip, transform=transform, first=max(0, number - lead_in)),
         originals=originals,
         repaired=repaired,
         loop=slice(lead_in, lead_in + LOOP),

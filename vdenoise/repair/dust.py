@@ -6,7 +6,6 @@ all around it. A glint is already there, more faintly, in the neighbours.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,8 +14,9 @@ import numpy as np
 
 from vdenoise.media.picture import Array
 from vdenoise.repair import paths
-from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, windows
+from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, scene_of
 from vdenoise.repair.motion import aligned, flow_between
+from vdenoise.stages import Chain, Each, Stage, Window
 
 _NEIGHBOUR_REACH = 3
 REACH = _NEIGHBOUR_REACH + paths.REACH
@@ -184,13 +184,18 @@ def _filled(planes: Planes, patches: list[_Patch], share: float) -> Planes:
     return filled
 
 
-def remove_dust(frames: Iterable[RepairFrame], amount: float) -> Iterator[RepairFrame]:
-    read = (_Read(frame, frame.planes()) for frame in frames)
-    studied = (_study(window, at, amount) for window, at in windows(read, _NEIGHBOUR_REACH))
-    for window, at in windows(studied, paths.REACH):
-        blobs = [each.blobs for each in window]
-        specks = [speck for index, speck in window[at].patches.items() if not paths.is_on_a_path(blobs, at, index)]
-        mend = partial(_filled, patches=[patch for speck in specks for patch in speck], share=min(1, amount))
-        # Among many blobs that motion left, a few look like dust by chance.
-        beyond_chance = len(specks) - _BY_CHANCE * (len(blobs[at].areas) - len(specks))
-        yield window[at].frame.mended("dust", beyond_chance, mend if specks else None)
+def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
+    blobs = [each.blobs for each in window]
+    specks = [speck for index, speck in window[at].patches.items() if not paths.is_on_a_path(blobs, at, index)]
+    mend = partial(_filled, patches=[patch for speck in specks for patch in speck], share=min(1, amount))
+    # Among many blobs that motion left, a few look like dust by chance.
+    beyond_chance = len(specks) - _BY_CHANCE * (len(blobs[at].areas) - len(specks))
+    return window[at].frame.mended("dust", beyond_chance, mend if specks else None)
+
+
+def remove_dust(amount: float) -> Stage[RepairFrame, RepairFrame]:
+    return Chain(
+        Each(lambda frame: _Read(frame, frame.planes())),
+        Window(_NEIGHBOUR_REACH, partial(_study, amount=amount), scene_of),
+        Window(paths.REACH, partial(_mended, amount=amount), scene_of),
+    )

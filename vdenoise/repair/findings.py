@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vdenoise.repair.frames import RepairFrame
 from vdenoise.repair.stage import Repairs
 
 EVERY_REPAIR = Repairs(1, 1, 1, 1)
@@ -30,11 +29,10 @@ _DAMAGES = (
 _FEWEST_FRAMES = 6
 
 
-def damage_in(stretches: Iterable[Iterable[RepairFrame]]) -> list[Damage]:
-    """Each stretch is of consecutive frames that went through `EVERY_REPAIR`."""
+def damage_in(stretches: Iterable[list[dict[str, float]]]) -> list[Damage]:
+    """Each stretch is what `EVERY_REPAIR` found in some consecutive frames."""
     found = set()
-    for stretch in stretches:
-        findings = [frame.found for frame in stretch]
+    for findings in stretches:
         if len(findings) >= _FEWEST_FRAMES:
             usual = {key: np.median([each[key] for each in findings]) for key in findings[0]}
             found |= {kind.name for kind in _DAMAGES if any(usual[key] > least for key, least in kind.least.items())}

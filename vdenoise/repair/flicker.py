@@ -7,7 +7,6 @@ too seldom and too strongly, so none of them counts as swinging.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -15,8 +14,9 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import Array
-from vdenoise.repair.frames import Planes, RepairFrame, resized, windows
+from vdenoise.repair.frames import Planes, RepairFrame, resized, scene_of
 from vdenoise.repair.motion import aligned
+from vdenoise.stages import Chain, Each, Stage, Window, WithPrevious
 
 REACH = 14
 _ROWS, _COLUMNS = 72, 64
@@ -111,12 +111,13 @@ def _light(luma: Array) -> Array:
     return np.asarray(np.minimum(luma / _LIGHT, 1.5).clip(0))
 
 
-def _study(frames: Iterable[RepairFrame]) -> Iterator[_Studied]:
-    previous = None
-    for frame in frames:
-        planes = [resized(plane, (2 * _ROWS, 4 * _COLUMNS)) for plane in frame.planes()]
-        yield _Studied(frame, _step(planes, previous, frame.to_previous))
-        previous = planes
+def _shrunk(frame: RepairFrame) -> tuple[RepairFrame, Planes]:
+    return frame, [resized(plane, (2 * _ROWS, 4 * _COLUMNS)) for plane in frame.planes()]
+
+
+def _study(pair: tuple[tuple[RepairFrame, Planes] | None, tuple[RepairFrame, Planes]]) -> _Studied:
+    previous, (frame, planes) = pair
+    return _Studied(frame, _step(planes, previous[1] if previous else None, frame.rough_flow))
 
 
 def _swinging(steps: Array, least_swing: float) -> float:
@@ -167,15 +168,17 @@ def _steadied(planes: Planes, exposure: Array, colour: Array) -> Planes:
     return [luma, *others]
 
 
-def deflicker(frames: Iterable[RepairFrame], amount: float) -> Iterator[RepairFrame]:
-    least = _LEAST_SWING / max(1, amount) ** 2
-    for window, at in windows(_study(frames), REACH):
-        steps = [studied.step for studied in window]
-        whole, rows, knots, colour = (
-            min(1, amount) * _flicker(np.array(series)[1:], at, least)
-            for series in zip(*((s.whole, s.rows, s.knots, s.colour) for s in steps), strict=True)
-        )
-        exposure = (whole + rows[:, None] + (_basis() @ knots).reshape(_ROWS, _COLUMNS)).astype(np.float32)
-        size = float(np.sqrt(np.mean(np.square(exposure)) + np.sum(np.square(colour))))
-        mend = partial(_steadied, exposure=exposure, colour=colour) if size else None
-        yield window[at].frame.mended("flicker", size, mend)
+def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
+    least, steps = _LEAST_SWING / max(1, amount) ** 2, [studied.step for studied in window]
+    whole, rows, knots, colour = (
+        min(1, amount) * _flicker(np.array(series)[1:], at, least)
+        for series in zip(*((s.whole, s.rows, s.knots, s.colour) for s in steps), strict=True)
+    )
+    exposure = (whole + rows[:, None] + (_basis() @ knots).reshape(_ROWS, _COLUMNS)).astype(np.float32)
+    size = float(np.sqrt(np.mean(np.square(exposure)) + np.sum(np.square(colour))))
+    mend = partial(_steadied, exposure=exposure, colour=colour) if size else None
+    return window[at].frame.mended("flicker", size, mend)
+
+
+def deflicker(amount: float) -> Stage[RepairFrame, RepairFrame]:
+    return Chain(Each(_shrunk), WithPrevious(), Each(_study), Window(REACH, partial(_mended, amount=amount), scene_of))

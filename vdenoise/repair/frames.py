@@ -6,10 +6,9 @@ each repair only adds a step to the way in which it is read.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby, islice
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
 import cv2
 import numpy as np
@@ -23,15 +22,13 @@ _BAYER_MIX = np.array([[1, 1, 1, 1], [1, -1, -1, 1], [1, 0, 0, -1], [0, 1, -1, 0
 _BAYER_UNMIX = np.linalg.inv(_BAYER_MIX)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, kw_only=True)
 class RepairFrame:
-    item: Any
-    """Whatever the caller knows the frame by."""
     number: int
     scene: int
     read: Callable[[], Picture]
-    to_previous: Array | None = None
-    """A small (h, w, 2) flow in its own pixels; None at the start of a scene."""
+    rough_flow: Array | None = None
+    """A small (h, w, 2) flow to the previous frame, in its own pixels; None at the start of a scene."""
     change: float = 0.0
     """The mean difference from the previous frame."""
     found: dict[str, float] = field(default_factory=dict)
@@ -82,15 +79,5 @@ class HasFrame(Protocol):
     def frame(self) -> RepairFrame: ...
 
 
-Studied = TypeVar("Studied", bound=HasFrame)
-
-
-def windows(studied: Iterable[Studied], reach: int) -> Iterator[tuple[list[Studied], int]]:
-    """For each frame in turn: those of its scene within `reach` of it, and its place among them."""
-    for _, scene in groupby(studied, key=lambda each: each.frame.scene):
-        window, at = list(islice(scene, reach + 1)), 0
-        while at < len(window):
-            yield window, at
-            window, at = [*window, *islice(scene, 1)], at + 1  # noqa: B031
-            if at > reach:
-                window, at = window[1:], reach
+def scene_of(studied: HasFrame) -> int:
+    return studied.frame.scene

@@ -6,21 +6,20 @@ neighbours. An offset runs through the whole frame, and a sensor that has any ha
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
 
 import cv2
 import numpy as np
 
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import shuffle, unshuffle
-from vdenoise.repair.frames import RepairFrame, resized, robust_sigma, windows
+from vdenoise.repair.frames import RepairFrame, resized, robust_sigma, scene_of
+from vdenoise.stages import Chain, Each, Groups, Spread, Stage, Window
 
-_BLOCK = 16
+BLOCK = 16
 """Frames whose numbers share a quotient by this get the same pattern, from their block and the two beside it."""
-REACH = 2 * _BLOCK
+REACH = 2 * BLOCK
 _LEAST_EXCESS, _EXCESS_SIGMAS = 12 / 255, 5.0
 _MOST_SPREAD = 0.17
 """The share of its excess that a hot pixel's neighbours may have. Those of the sharpest stars have a quarter."""
@@ -56,15 +55,17 @@ def _own_planes(picture: Picture) -> list[Array]:
     return list(unshuffle(picture.planes[0]) if picture.colour == "bayer" else picture.planes)
 
 
-def _blocks(frames: Iterable[RepairFrame]) -> Iterator[_Block]:
-    for _, group in groupby(frames, key=lambda frame: (frame.scene, frame.number // _BLOCK)):
-        members = list(group)
-        first = members[0].read()
-        sums = [plane.copy() for plane in _own_planes(first)]
-        for frame in members[1:]:
-            for total, plane in zip(sums, _own_planes(frame.read()), strict=True):
-                total += plane
-        yield _Block(members, sums, first.colour == "bayer")
+def _share_a_block(first: RepairFrame, other: RepairFrame) -> bool:
+    return (first.scene, first.number // BLOCK) == (other.scene, other.number // BLOCK)
+
+
+def _summed(members: list[RepairFrame]) -> _Block:
+    first = members[0].read()
+    sums = [plane.copy() for plane in _own_planes(first)]
+    for frame in members[1:]:
+        for total, plane in zip(sums, _own_planes(frame.read()), strict=True):
+            total += plane
+    return _Block(members, sums, first.colour == "bayer")
 
 
 def _column_offsets(mean: Array, amount: float) -> Array:
@@ -165,15 +166,21 @@ def _read_without(frame: RepairFrame, patterns: list[_Pattern], offsets: list[Ar
     return Picture((shuffle(np.stack(planes)),) if picture.colour == "bayer" else tuple(planes), picture.colour)
 
 
-def remove_fixed_pattern(frames: Iterable[RepairFrame], amount: float) -> Iterator[RepairFrame]:
-    share = min(1, amount)
-    for window, at in windows(_blocks(frames), 1):
-        patterns = _patterns(window, amount)
-        offsets = [pattern.offsets * np.float32(share) for pattern in patterns]
-        found = {
-            "bad_pixels": sum(len(pattern.pixels[0]) for pattern in patterns) / offsets[0].size,
-            "line_offsets": max(float(offset.std()) for offset in offsets),
-        }
-        for frame in window[at].frames:
-            read = partial(_read_without, frame, patterns, offsets, share) if any(found.values()) else frame.read
-            yield replace(frame, read=read, found=frame.found | found)
+def _mended(window: list[_Block], at: int, amount: float) -> list[RepairFrame]:
+    share, patterns = min(1, amount), _patterns(window, amount)
+    offsets = [pattern.offsets * np.float32(share) for pattern in patterns]
+    found = {
+        "bad_pixels": sum(len(pattern.pixels[0]) for pattern in patterns) / offsets[0].size,
+        "line_offsets": max(float(offset.std()) for offset in offsets),
+    }
+
+    def mended(frame: RepairFrame) -> RepairFrame:
+        read = partial(_read_without, frame, patterns, offsets, share) if any(found.values()) else frame.read
+        return replace(frame, read=read, found=frame.found | found)
+
+    return list(map(mended, window[at].frames))
+
+
+def remove_fixed_pattern(amount: float) -> Stage[RepairFrame, RepairFrame]:
+    blocks = Window(1, partial(_mended, amount=amount), scene_of)
+    return Chain(Groups(_share_a_block, BLOCK), Each(_summed), blocks, Spread(iter, BLOCK))

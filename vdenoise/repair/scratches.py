@@ -7,7 +7,6 @@ through, so that is recovered rather than painted over.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +14,8 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import Array
-from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, windows
+from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, scene_of
+from vdenoise.stages import Chain, Each, Stage, Window
 
 REACH = 5
 _BANDS, _ROWS_IN_BAND = 16, 12
@@ -76,7 +76,7 @@ def _find_lines(luma: Array, scale: float, least_contrast: float) -> list[_Line]
 
 
 def _study(frame: RepairFrame, amount: float) -> _Studied:
-    luma, flow = frame.planes()[0], frame.to_previous
+    luma, flow = frame.planes()[0], frame.rough_flow
     scale = max(1, luma.shape[1] / _STANDARD_WIDTH)
     shift = 0.0 if flow is None else -float(np.median(flow[..., 0])) * luma.shape[1] / flow.shape[1]
     return _Studied(frame, _find_lines(luma, scale, _LEAST_CONTRAST / max(1, amount)), scale, shift)
@@ -180,10 +180,13 @@ def _unveiled(planes: Planes, veils: list[_Veil], share: float) -> Planes:
     return [luma, *others]
 
 
-def remove_scratches(frames: Iterable[RepairFrame], amount: float) -> Iterator[RepairFrame]:
-    for window, at in windows((_study(frame, amount) for frame in frames), REACH):
-        frame = window[at].frame
-        lines = [line for line in window[at].lines if _is_scratch(window, at, line)]
-        veils = _veils(frame.planes()[0], lines, window[at].scale) if lines else []
-        mend = partial(_unveiled, veils=veils, share=min(1, amount)) if veils else None
-        yield frame.mended("scratches", len(veils), mend)
+def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
+    frame, lines = window[at].frame, [line for line in window[at].lines if _is_scratch(window, at, line)]
+    veils = _veils(frame.planes()[0], lines, window[at].scale) if lines else []
+    return frame.mended(
+        "scratches", len(veils), partial(_unveiled, veils=veils, share=min(1, amount)) if veils else None
+    )
+
+
+def remove_scratches(amount: float) -> Stage[RepairFrame, RepairFrame]:
+    return Chain(Each(partial(_study, amount=amount)), Window(REACH, partial(_mended, amount=amount), scene_of))

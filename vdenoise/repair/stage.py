@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
 
 from vdenoise.repair import dust, flicker, pattern, scratches
 from vdenoise.repair.frames import RepairFrame
-from vdenoise.repair.motion import with_motion
+from vdenoise.stages import Chain, Stage
 
 
 @dataclass(frozen=True)
@@ -33,16 +32,17 @@ class Repairs:
         )
         return sum(stage.REACH for amount, stage in stages if amount)
 
-    def apply(self, frames: Iterable[RepairFrame]) -> Iterator[RepairFrame]:
-        """In this order, since each would mislead those after it."""
-        if self.fixed_pattern:
-            frames = pattern.remove_fixed_pattern(frames, self.fixed_pattern)
-        if self.scratches or self.deflicker or self.dust:
-            frames = with_motion(frames)
-        if self.scratches:
-            frames = scratches.remove_scratches(frames, self.scratches)
-        if self.deflicker:
-            frames = flicker.deflicker(frames, self.deflicker)
-        if self.dust:
-            frames = dust.remove_dust(frames, self.dust)
-        return iter(frames)
+    @property
+    def needs_motion(self) -> bool:
+        return bool(self.scratches or self.deflicker or self.dust)
+
+    def stage(self, motion: Stage[RepairFrame, RepairFrame]) -> Stage[RepairFrame, RepairFrame]:
+        """`motion` gives frames their flow and their scene. Each step would mislead those after it, hence the order."""
+        steps = (
+            (self.fixed_pattern, pattern.remove_fixed_pattern(self.fixed_pattern)),
+            (self.needs_motion, motion),
+            (self.scratches, scratches.remove_scratches(self.scratches)),
+            (self.deflicker, flicker.deflicker(self.deflicker)),
+            (self.dust, dust.remove_dust(self.dust)),
+        )
+        return Chain(*(stage for is_on, stage in steps if is_on))

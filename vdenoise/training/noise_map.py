@@ -19,7 +19,7 @@ from vdenoise.errors import Notify, ignore
 from vdenoise.models.table import build
 from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.flips import Flip
-from vdenoise.noise.bands import band_powers
+from vdenoise.noise.bands import true_levels
 from vdenoise.noise.estimator import NoiseEstimator, to_log
 from vdenoise.training.optimise import learning_rate, make_optimizer
 from vdenoise.training.pool import Pool
@@ -56,15 +56,8 @@ def make_example(sample: Sample, rng: Generator) -> Example:
     )
     noise, motion = noisy - clean, flip.flows(torch.from_numpy(np.array(flow)).float())
     change, noise_change = (pair[:1] - warp_frame(pair[1:], motion, "yuv420") for pair in (noisy, noise))
-    levels = _smoothed(band_powers(noise[:1], noise_change)).sqrt()
+    levels = true_levels(noise[:1], noise_change)
     return Example(noisy[:1], change, torch.full((1, 1, 1, 1), float(rng.random() > _ALONE_SHARE)), levels)
-
-
-def _smoothed(powers: Tensor) -> Tensor:
-    """A block holds too few samples of the coarser bands, so its neighbours count too."""
-    x = functional.pad(powers, (1, 1, 1, 1), mode="replicate")
-    x = x[..., :-2, :] + 2 * x[..., 1:-1, :] + x[..., 2:, :]
-    return (x[..., :-2] + 2 * x[..., 1:-1] + x[..., 2:]) / 16
 
 
 def loss_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> Tensor:
@@ -83,7 +76,7 @@ def train_estimator(footage: Footage, folder: Path, recipe: Recipe = RECIPE, not
     """Train for `recipe.minutes` or `recipe.steps`, on a pool of clips in `folder`."""
     torch.manual_seed(recipe.seed)
     rng, estimator = np.random.default_rng(recipe.seed), NoiseEstimator()
-    pool, optimizer = Pool(footage, recipe, build("swift").spec, folder), make_optimizer(estimator, recipe)
+    pool, optimizer = Pool(footage, recipe, build("swift"), folder), make_optimizer(estimator, recipe)
     held_out = [make_example(pool.unmeasured(n, held_out=True), rng) for n in range(4 * recipe.validation_clips)]
     began, step, progress = time.monotonic(), 0, 0.0
     while progress < 1:

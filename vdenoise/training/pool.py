@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from torch.utils.data import Dataset
 
 from vdenoise.data.footage import Footage
-from vdenoise.engine.measuring import measure_clip
 from vdenoise.errors import UsageError
 from vdenoise.files import atomic, remove
+from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL
-from vdenoise.models.base import Clip, NoiseMethod, Spec
+from vdenoise.models.base import PROFILE, Clip, Denoiser
 from vdenoise.training.recipe import Phase, Recipe
 from vdenoise.training.samples import Sample, collate
+from vdenoise.training.teacher import taught_targets
+from vdenoise.weights.store import find_weights
 
 _STILL_SHARE = 0.08
 _SCENE_END_SHARE, _RECURRENT_SCENE_END_SHARE = 0.1, 0.3
@@ -31,8 +35,10 @@ class Pool(Dataset[Batch]):
     A clip is made when first drawn and kept in `folder`, where workers, ranks and other runs find it.
     """
 
-    def __init__(self, footage: Footage, recipe: Recipe, spec: Spec, folder: Path, rank: int = 0) -> None:
-        self.footage, self.recipe, self.spec, self.rank = footage, recipe, spec, rank
+    def __init__(self, footage: Footage, recipe: Recipe, model: Denoiser, folder: Path, rank: int = 0) -> None:
+        self.footage, self.recipe, self.rank = footage, recipe, rank
+        self.spec = spec = model.spec
+        self.estimator = model.treatment.estimator if model.treatment.has_map else PROFILE
         self.teaches_flow = recipe.teaches_flow(0)
         shape = (recipe.clip_size, recipe.clip_frames, recipe.scenes)
         identity = (footage.identity, recipe.noise, recipe.seed, shape, spec.space, spec.flow, self.teaches_flow)
@@ -40,6 +46,8 @@ class Pool(Dataset[Batch]):
         self.folder.mkdir(parents=True, exist_ok=True)
         if footage.is_raw != (spec.space == "bayer"):
             raise UsageError("a raw configuration goes with CRVD or with --noise raw, and only with those.")
+        if recipe.teacher and (spec.space, self._teacher[1].spec.space) != ("yuv420", "yuv420"):
+            raise UsageError("a teacher and its student must both be compact networks for video.")
         if recipe.clip_size < (least := spec.multiple * CELL[spec.space]):
             raise UsageError(f"{recipe.model} needs a clip_size of {least} or more, not {recipe.clip_size}.")
 
@@ -64,28 +72,41 @@ class Pool(Dataset[Batch]):
     def sample(self, number: int, *, held_out: bool = False, alone: bool = False) -> Sample:
         """With the noise as `run` would measure it: in the clip, or in each frame `alone`."""
         sample = self.unmeasured(number, held_out=held_out)
-        if not sample.needs_measuring:
-            return sample
-        method: NoiseMethod = "map" if self.spec.noise == "map" else "profile"
-        path = self._path(number, held_out, f"{method}-alone" if alone else method)
-        try:
-            noise = np.load(path)
-        except (OSError, ValueError, EOFError):
-            noise = measure_clip(sample.noisy, sample.flow[:, :2], self.spec.space, method, alone=alone)
-            with atomic(path, durable=False) as partial:
-                np.save(partial, noise)
-        return replace(sample, noise=noise)
+        targets, noise = sample.clean, sample.noise
+        if self.recipe.teacher and not held_out:
+            path = self._path(number, held_out, f"taught-{self._teacher[0]}")
+            targets = _cached(path, lambda: taught_targets(self._teacher[1], sample))
+        if sample.needs_measuring:
+            noise = _cached(
+                self._path(number, held_out, f"{self.estimator}-alone" if alone else self.estimator),
+                lambda: sample.measured_noise(self.spec.space, self.estimator, alone=alone),
+            )
+        return replace(sample, clean=targets, noise=noise)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A worker loads its own teacher, since the kernels' packed weights cannot be sent to it.
+        return {name: value for name, value in vars(self).items() if name != "_teacher"}
+
+    @cached_property
+    def _teacher(self) -> tuple[str, Denoiser]:
+        """A short name for its weights, and the network."""
+        weights = find_weights(None, self.recipe.teacher)
+        model = weights.load()
+        return weights.digest()[:12], (model.has_int8_form and model.on_native_kernels()) or model
 
     def _path(self, number: int, held_out: bool, part: str) -> Path:
         return self.folder / f"{'v' if held_out else 't'}{number}.{part}.npy"
+
+    def discard_before(self, step: int) -> None:
+        """Delete the clips that left the window at `step`. Call it once every earlier batch has been made."""
+        for stale in range(int(max(step - 1, 0) * self.recipe.refresh), int(step * self.recipe.refresh)):
+            for path in self.folder.glob(f"t{stale}.*.npy"):
+                remove(path)
 
     def __getitem__(self, key: tuple[int, Phase]) -> Batch:
         step, phase = key
         rng = np.random.default_rng([self.recipe.seed, 2 + self.rank, step])
         first = int(step * self.recipe.refresh)
-        for stale in range(int(max(step - 1, 0) * self.recipe.refresh), first):
-            for path in self.folder.glob(f"t{stale}.*.npy"):
-                remove(path)
         # A step on single frames teaches stills. It takes more of them, since they cost less.
         is_still = rng.random() < _STILL_SHARE and self.recipe.objective != "paper"
         numbers = rng.integers(self.recipe.pool, size=phase.batch * (min(phase.frames, 3) if is_still else 1))
@@ -115,3 +136,13 @@ class Pool(Dataset[Batch]):
             for n, s in enumerate(samples)
         ]
         return [(*collate([crop]), range(len(crop.noisy))) for crop in crops]
+
+
+def _cached(path: Path, make: Callable[[], Array]) -> Array:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (OSError, ValueError, EOFError):
+        array = make()
+        with atomic(path, durable=False) as partial:
+            np.save(partial, array)
+        return array

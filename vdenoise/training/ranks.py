@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import distributed, nn
 
-from vdenoise.engine.device import Device
-from vdenoise.errors import UsageError
+from vdenoise.engine.backends.device import Device
+from vdenoise.errors import Notify, UsageError, ignore
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,16 @@ class Ranks:
 
 
 @contextmanager
-def join_ranks(device: str, precision: str) -> Iterator[Ranks]:
+def join_ranks(device: str, precision: str, notify: Notify = ignore) -> Iterator[Ranks]:
     if precision == "int8":
         raise UsageError("--precision int8 is for denoising only. Leave the option out.")
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield Ranks(Device.choose(device, precision))
+        yield Ranks(Device.choose(device, precision, notify))
         return
-    chosen = Device.choose(device, precision).for_rank(int(os.environ.get("LOCAL_RANK", "0")))
-    distributed.init_process_group("nccl" if chosen.where.type == "cuda" else "gloo")
+    chosen = Device.choose(device, precision, notify, rank=int(os.environ.get("LOCAL_RANK", "0")))
+    distributed.init_process_group({"cuda": "nccl", "xpu": "xccl"}.get(chosen.where.type, "gloo"))
     try:
-        yield Ranks(chosen, distributed.get_rank(), distributed.get_world_size())
+        with chosen.current():
+            yield Ranks(chosen, distributed.get_rank(), distributed.get_world_size())
     finally:
         distributed.destroy_process_group()

@@ -38,6 +38,8 @@ class Recipe:
     init: str = ""
     noise: str = "mix"
     objective: Literal["balanced", "paper"] = "balanced"
+    harm: float = 0.0
+    teacher: str = ""
     vgg: str = ""
     teach_flow: float = 0.0
     flow_weights: str = ""

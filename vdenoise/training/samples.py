@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,15 +15,22 @@ from numpy.random import Generator
 from vdenoise.data.pairs import Degraded
 from vdenoise.files import atomic
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import Space, half_luma, has_mean_luma, pack
-from vdenoise.models.base import Clip
+from vdenoise.media.spaces import Space, has_mean_luma
+from vdenoise.models.base import PROFILE, Clip
 from vdenoise.motion.flow import FlowQuality, flow_pair, guide, resize_flow
+from vdenoise.motion.warp import scale_flow, warp_frame
 from vdenoise.nn.flips import Flip
+from vdenoise.noise.bands import true_levels
 from vdenoise.noise.maps import crop_map
+from vdenoise.noise.measure import measure_run
 from vdenoise.noise.profile import NoiseProfile
+from vdenoise.noise.tracker import NoiseTracker, finest_detail
+from vdenoise.tensors.packing import as_yuv420, half_luma, pack
+from vdenoise.weights.noise_map import noise_estimator
 
 _CODEC_GRID = 4
 """Encoders work on blocks of 8 pixels. Most crops start on them, as whole frames do."""
+_estimator = cache(noise_estimator)
 
 
 @dataclass(frozen=True)
@@ -44,13 +52,28 @@ class Sample:
         clean_flow = _flows(clean, space, "fine") if teaches_flow else flow[:0]
         bands = np.zeros(0)
         if pair.sigma is not None:
-            bands = NoiseProfile.white(pair.sigma, mean_luma=has_mean_luma(pair.noisy[0], space)).bands
+            bands = NoiseProfile.white(pair.sigma, mean_luma=has_mean_luma(pair.noisy[0].colour, space)).bands
         noise = np.tile(bands[:, None, None], (len(noisy), 1, 1, 1))
         return cls(*(np.ascontiguousarray(array, np.float16) for array in (clean, noisy, flow, clean_flow, noise)))
 
     @property
     def needs_measuring(self) -> bool:
         return not self.noise.size
+
+    def measured_noise(self, space: Space, estimator: str, *, alone: bool) -> Array:
+        """Its `noise` as `run` would measure it: in the clip, or in each frame `alone`."""
+        frames = [as_yuv420(torch.from_numpy(frame.astype(np.float32))[None], space) for frame in self.noisy]
+        flows = [scale_flow(torch.from_numpy(f[:2].astype(np.float32))[None], frames[0].shape[2:]) for f in self.flow]
+        if alone:
+            return np.concatenate([_measured([frame], [], estimator) for frame in frames])
+        return _measured(frames, flows, estimator)
+
+    def true_noise(self) -> Array:
+        """The map of each frame of a `yuv420` sample, from its noise itself."""
+        noise = torch.from_numpy(self.noisy.astype(np.float32) - self.clean)
+        # The first frame is compared with the second, and each other with the one before it.
+        flows = torch.from_numpy(np.concatenate([self.flow[:1, 2:], self.flow[:, :2]])).float()
+        return true_levels(noise, noise - warp_frame(torch.cat([noise[1:2], noise[:-1]]), flows, "yuv420")).numpy()
 
     def save(self, path: Path) -> None:
         record = np.zeros((), [(f.name, np.float16, getattr(self, f.name).shape) for f in fields(self)])
@@ -112,8 +135,21 @@ class Sample:
         return Sample(clean, noisy, flow, clean_flow, noise)
 
 
+def _measured(frames: list[torch.Tensor], flows: list[torch.Tensor], estimator: str) -> Array:
+    if estimator == PROFILE:
+        run, moves = [frame[0].numpy() for frame in frames[:5]], [f[0].permute(1, 2, 0).numpy() for f in flows[:4]]
+        return np.stack([measure_run(run, list(map(np.ascontiguousarray, moves))).as_map()] * len(frames))
+    tracker, maps = NoiseTracker(_estimator(estimator)), list[torch.Tensor]()
+    # The first frame is compared with the second.
+    neighbours = [(frames[1], -flows[0]), *zip(frames, flows, strict=False)] if flows else [(None, None)]
+    for number, (frame, neighbour) in enumerate(zip(frames, neighbours, strict=True)):
+        cells, columns = (part.numpy() for part in finest_detail(frame))
+        maps.append(tracker.update(frame, columns, *neighbour) if tracker.is_due(number, cells) else maps[-1])
+    return torch.cat(maps).numpy()
+
+
 def _flows(frames: Array, space: Space, quality: FlowQuality) -> Array:
-    guides = [guide(half_luma(frame, space)) for frame in frames]
+    guides = [guide(half_luma(torch.from_numpy(frame)[None], space)[0, 0].numpy()) for frame in frames]
     pairs = [flow_pair(a, b, quality) for a, b in pairwise(guides)]
     return np.stack([np.dstack([resize_flow(f, frames.shape[2:]) for f in pair]) for pair in pairs]).transpose(
         0, 3, 1, 2

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import cast
 
@@ -11,31 +12,48 @@ import torch
 from vdenoise.data.footage import Footage
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import check_output, remove
-from vdenoise.models.base import Denoiser
+from vdenoise.models.base import BRIGHTNESS_HOLD, Denoiser, TrainBatch
 from vdenoise.models.flow.pwcnet import PwcNet
 from vdenoise.models.flow.raft import Raft
 from vdenoise.models.flow.spynet import SpyNet
 from vdenoise.models.fusion.restorer import Restorer
-from vdenoise.models.parts import MethodConfig
 from vdenoise.models.swift.network import Swift
-from vdenoise.models.table import RELEASED_COMPACT, build, released_model
+from vdenoise.models.table import build
+from vdenoise.training.pool import Pool
+from vdenoise.training.pruning import is_narrowing, prune
 from vdenoise.training.ranks import Ranks
 from vdenoise.training.recipe import Recipe
 from vdenoise.training.state import TrainPosition, stored_run
 from vdenoise.training.trainer import Paths, Trainer
+from vdenoise.weights.checkpoint import describe_model
 from vdenoise.weights.flow import load_flow_weights
+from vdenoise.weights.manifest import manifest
 from vdenoise.weights.store import find_weights
+from vdenoise.weights.upgrade import upgraded_recipe
+
+_PRUNING_BATCHES = 48
+
+Batches = Callable[[Denoiser], Iterable[TrainBatch]]
+"""Gives some training batches for a model."""
 
 
-def starting_model(recipe: Recipe) -> Denoiser:
-    """Seeded random weights and pretrained restorers; or, from `recipe.init`, every tensor that fits."""
+def starting_model(recipe: Recipe, batches: Batches = lambda model: (), notify: Notify = ignore) -> Denoiser:
+    """Seeded random weights and pretrained restorers; or, from `recipe.init`, every tensor that fits.
+
+    A swift that is narrower than `recipe.init` keeps the channels that count most on `batches`.
+    """
+    start = describe_model(find_weights(recipe.model, recipe.init).load()) if recipe.init else {}
+    changes, notice = upgraded_recipe(asdict(recipe), start)
+    recipe = replace(recipe, **changes)
+    if notice:
+        notify(notice)
     torch.manual_seed(recipe.seed)
     model = build(recipe.model, recipe.config, recipe.options)
     if recipe.init:
-        model = _inheriting(model, recipe)
+        _inherit(model, recipe, batches)
     else:
         for restorer in (module for module in model.modules() if isinstance(module, Restorer)):
-            restorer.start_from(cast(Swift, find_weights("swift", restorer.preset).load()).body)
+            _start_from_swift(restorer)
     if recipe.flow_weights:
         networks = [module for module in model.children() if isinstance(module, PwcNet | Raft | SpyNet)]
         if not networks:
@@ -44,22 +62,24 @@ def starting_model(recipe: Recipe) -> Denoiser:
     return model
 
 
-def _is_released(model: Denoiser) -> bool:
-    return isinstance(model.config, MethodConfig) and model.config.generation == 1
+def _start_from_swift(restorer: Restorer) -> None:
+    for entry in manifest()["swift"].values():
+        body = cast(Swift, find_weights("swift", entry.name).load()).body
+        if body.shape == restorer.body.shape:
+            restorer.start_from(body)
+            return
 
 
-def _inheriting(model: Denoiser, recipe: Recipe) -> Denoiser:
-    """Recipes of 0.1.0 meant its networks by `compact`, both as a configuration and as NCFL's weights."""
-    means_released = _is_released(model) and (recipe.model, recipe.init) == ("ncfl", "compact")
-    other = find_weights(recipe.model, RELEASED_COMPACT if means_released else recipe.init).load()
-    if _is_released(other) and not _is_released(model):
-        model = released_model(recipe.model, recipe.config, recipe.options)
+def _inherit(model: Denoiser, recipe: Recipe, batches: Batches) -> None:
+    other = find_weights(recipe.model, recipe.init).load()
+    if isinstance(model, Swift) and isinstance(other, Swift) and is_narrowing(other, model):
+        prune(other, model, batches(model))
+        return
     own, given = model.state_dict(), model.inherited(other)
     fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
     if 2 * len(fitting) < len(own):
         raise VdenoiseError(f"the weights {recipe.init} do not fit this configuration of {recipe.model}.")
     model.load_state_dict(fitting, strict=False)
-    return model
 
 
 def train(
@@ -69,7 +89,7 @@ def train(
     ranks: Ranks,
     *,
     restart: bool = False,
-    workers: int = 0,
+    workers: int | None = None,
     notify: Notify = ignore,
     on_step: Callable[[float, float], None] | None = None,
 ) -> TrainPosition:
@@ -77,12 +97,19 @@ def train(
     check_output(paths.weights, overwrite=True)
     if paths.weights.exists() and not (restart or paths.state.exists()):
         raise VdenoiseError(f"{paths.weights} already exists, with no run to resume. Pass --restart to replace it.")
+    model = None
     if paths.state.exists() and not restart:
         recipe, model = stored_run(paths.state, recipe, notify)
-    else:
-        model = starting_model(recipe)
     footage = Footage(data, recipe.noise, notify)
-    model.relights = footage.is_more_than_noise
+
+    def batches(model: Denoiser) -> Iterator[TrainBatch]:
+        pool = Pool(footage, recipe, model, paths.pool)
+        return (TrainBatch(*pool[step, recipe.phases[-1]]) for step in range(min(_PRUNING_BATCHES, recipe.steps)))
+
+    model = model or starting_model(recipe, batches, notify)
+    if footage.is_more_than_noise:
+        # To undo haze, say, it must be free to change an area's brightness.
+        model.treatment = model.treatment.without(BRIGHTNESS_HOLD)
     if restart and not ranks.rank:
         remove(paths.state)
         remove(paths.log)

@@ -12,9 +12,9 @@ from torch import nn
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.models.base import Denoiser
-from vdenoise.models.table import released_model
 from vdenoise.training.recipe import Recipe, with_table
 from vdenoise.weights.checkpoint import describe_model, described_model, read_tensors, write_tensors
+from vdenoise.weights.upgrade import BEGUN_EARLIER
 
 _MAY_CHANGE = ("steps", "minutes", "validate_every", "half")
 
@@ -43,13 +43,8 @@ def stored_run(path: Path, recipe: Recipe, notify: Notify) -> tuple[Recipe, Deno
     """
     header = read_tensors(path)[1]
     stored = header["recipe"]
-    if "config" not in header:
-        # Format 1 has only the configuration's name.
-        config = asdict(released_model(stored["model"], stored["config"], stored["options"]).config)
-        header |= {"model": stored["model"], "config": config}
-    began_with_profiles = header.get("noise", "profile") == "profile"
-    if began_with_profiles and stored["model"] == recipe.model and _changed_keys(stored, recipe):
-        notify("this run was begun by vdenoise 0.1, and carries on with the recipe that it had then.")
+    if header.get(BEGUN_EARLIER) and stored["model"] == recipe.model and _changed_keys(stored, recipe):
+        notify("this run was begun by an earlier vdenoise, and carries on with the recipe that it had then.")
         recipe = with_table(recipe, stored, str(path))
     if changed := _changed_keys(stored, recipe):
         raise VdenoiseError(
@@ -73,7 +68,10 @@ def save_run(
     tensors |= {f"training/{name}": value for name, value in model.training_state().items()}
     for index, state in optimizer.state_dict()["state"].items():
         tensors |= {f"optimizer/{index}/{name}": value for name, value in state.items()}
-    write_tensors(path, tensors, describe_model(model) | {"recipe": _plain(recipe), "position": asdict(position)})
+    header = describe_model(model) | {"recipe": _plain(recipe), "position": asdict(position)}
+    if path.exists() and read_tensors(path)[1].get(BEGUN_EARLIER):
+        header[BEGUN_EARLIER] = True
+    write_tensors(path, tensors, header)
 
 
 def load_run(path: Path, networks: nn.ModuleDict, optimizer: torch.optim.Optimizer) -> TrainPosition:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import copy
 import csv
 import math
+import os
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import cv2
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
@@ -27,6 +29,7 @@ from vdenoise.training.state import TrainPosition, load_run, save_run
 from vdenoise.weights import checkpoint
 
 _SAVE_EVERY_SECONDS = 60
+_MOST_WORKERS = 12
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ class Trainer:
         self, model: Denoiser, recipe: Recipe, footage: Footage, paths: Paths, ranks: Ranks, notify: Notify = ignore
     ) -> None:
         self.recipe, self.paths, self.ranks, self.notify = recipe, paths, ranks, notify
+        self.device = ranks.device
         self.model = ranks.device.place(model).train()
         self.average = copy.deepcopy(self.model).eval().requires_grad_(False)
         self.networks = nn.ModuleDict({"model": self.model, "average": self.average})
@@ -78,15 +82,18 @@ class Trainer:
         self.scaler = torch.amp.GradScaler(ranks.device.where.type, enabled=ranks.device.precision == "float16")
         self.perceptual = ranks.device.place(Perceptual(Path(recipe.vgg))) if recipe.vgg else None
         paths.folder.mkdir(parents=True, exist_ok=True)
-        self.pool = Pool(footage, recipe, model.spec, paths.pool, ranks.rank)
+        self.pool = Pool(footage, recipe, model, paths.pool, ranks.rank)
         self.position = TrainPosition()
         if paths.state.exists():
             self.position = load_run(paths.state, self.networks, self.optimizer)
             notify(f"resuming from step {self.position.step}.")
 
-    def run(self, *, workers: int = 0, on_step: Callable[[float, float], None] | None = None) -> TrainPosition:
+    def run(
+        self, *, workers: int | None = None, on_step: Callable[[float, float], None] | None = None
+    ) -> TrainPosition:
         """Train to the end. `on_step` gets the progress and the loss. An interruption leaves a run that resumes."""
         position, objective = self.position, self.ranks.wrap(_Objective(self.model))
+        workers = self._default_workers() if workers is None else workers
         # Windows and macOS can only spawn workers, and forking a process that has threads is unsafe anywhere.
         loader = DataLoader(
             self.pool,
@@ -94,13 +101,15 @@ class Trainer:
             sampler=self._draws(),
             num_workers=workers,
             collate_fn=_as_it_is,
+            worker_init_fn=_use_one_thread,
             multiprocessing_context="spawn" if workers else None,
         )
         losses: list[float] = []
         tick = saved = time.monotonic()
         try:
             for clips in loader:
-                loss = self._step(objective, clips)
+                self.pool.discard_before(position.step)
+                loss = self._step_without_overflow(objective, clips)
                 now = time.monotonic()
                 loss, seconds = self.ranks.mean(loss, now - tick)
                 if not math.isfinite(loss):
@@ -128,17 +137,36 @@ class Trainer:
             raise
         return position
 
+    def _default_workers(self) -> int:
+        """A GPU would wait for its clips, while the CPU that trains has no core to spare for making them."""
+        spare = cv2.getNumberOfCPUs() // int(os.environ.get("LOCAL_WORLD_SIZE", "1")) - 1
+        return 0 if self.device.where.type == "cpu" else min(_MOST_WORKERS, max(1, spare))
+
     def _draws(self) -> Iterator[tuple[int, Phase]]:
         if self.position.progress(self.recipe) < 1:
             for step in range(self.position.step, self.recipe.steps):
                 yield step, self.recipe.phase(max(step / self.recipe.steps, self.position.progress(self.recipe)))
 
     def _train_batch(self, clips: Batch) -> TrainBatch:
-        noisy, clean = (clip.map(lambda tensor: tensor.to(self.ranks.device.where)) for clip in clips[:2])
+        noisy, clean = (clip.map(lambda tensor: tensor.to(self.device.where)) for clip in clips[:2])
         recipe, progress = self.recipe, self.position.progress(self.recipe)
+        teaches_flow = recipe.teaches_flow(progress)
         return TrainBatch(
-            noisy, clean, clips[2], progress, recipe.objective, self.perceptual, recipe.teaches_flow(progress)
+            noisy, clean, clips[2], progress, recipe.objective, self.perceptual, teaches_flow, recipe.harm
         )
+
+    def _step_without_overflow(self, objective: nn.Module, clips: Batch) -> float:
+        """The scaler deals with gradients that overflow in float16, but not with a forward pass that does."""
+        loss = self._step(objective, clips)
+        if self.device.precision != "float16" or math.isfinite(self.ranks.mean(loss)[0]):
+            return loss
+        self.notify(f"step {self.position.step + 1} overflowed in float16, so training goes on in float32.")
+        self.device, self.scaler = replace(self.device, precision="float32"), torch.amp.GradScaler(enabled=False)
+        with torch.no_grad():
+            # Batch norm has taken the overflow into its statistics.
+            for buffer, before in zip(self.model.buffers(), self.average.buffers(), strict=True):
+                buffer.copy_(before)
+        return self._step(objective, clips)
 
     def _step(self, objective: nn.Module, clips: Batch) -> float:
         recipe, step, batch = self.recipe, self.position.step, self._train_batch(clips)
@@ -146,7 +174,7 @@ class Trainer:
         rate = learning_rate(recipe, step, batch.progress)
         for group in self.optimizer.param_groups:
             group["lr"] = rate * self.model.learning_rate_scale(group["name"], batch)
-        with self.ranks.device.autocast():
+        with self.device.autocast():
             loss = objective(batch)
         self.optimizer.zero_grad()
         self.scaler.scale(loss).backward()
@@ -157,6 +185,8 @@ class Trainer:
             return math.nan
         self.scaler.step(self.optimizer)
         self.scaler.update()
+        if not math.isfinite(value := float(loss.detach())):
+            return value
         self.model.after_step(step, batch)
         with torch.no_grad():
             keep = min(recipe.average, step / (step + 10))
@@ -164,7 +194,7 @@ class Trainer:
                 mean.lerp_(weight, 1 - keep)
             for copied, buffer in zip(self.average.buffers(), self.model.buffers(), strict=True):
                 copied.copy_(buffer)
-        return float(loss.detach())
+        return value
 
     @torch.no_grad()
     def _validate(self, loss: float) -> None:
@@ -187,7 +217,7 @@ class Trainer:
             position.best_psnr = psnr
             self.average.calibrate(batches)
             # Weights get passed around, and should not tell where things lie on this machine.
-            names = {key: Path(getattr(self.recipe, key)).name for key in ("init", "vgg", "flow_weights")}
+            names = {key: Path(getattr(self.recipe, key)).name for key in ("init", "teacher", "vgg", "flow_weights")}
             notes = {"recipe": asdict(self.recipe) | names, "step": position.step, "validation_psnr": round(psnr, 3)}
             checkpoint.save(self.average, self.paths.weights, half=self.recipe.half, notes=notes)
 
@@ -200,6 +230,10 @@ class Trainer:
                 networks=self.networks,
                 optimizer=self.optimizer,
             )
+
+
+def _use_one_thread(worker: int) -> None:
+    cv2.setNumThreads(1)
 
 
 def _as_it_is(clips: Any) -> Any:

@@ -6,7 +6,7 @@ import argparse
 import json
 import pickle
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,15 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialise
 from torch import Tensor
 
-from vdenoise.errors import VdenoiseError
+from vdenoise.errors import VdenoiseError, require_choice
 from vdenoise.files import atomic
-from vdenoise.models.base import Denoiser
+from vdenoise.models.base import EIGENVALUE, FINISHING_STAGES, PROFILE, Denoiser, Treatment
 from vdenoise.models.table import MODELS, rebuild
 from vdenoise.models.tuned_noise import TunedNoise
+from vdenoise.weights.manifest import estimators
+from vdenoise.weights.upgrade import upgraded_header
 
-FORMAT_VERSION = 2
-"""Version 1 does not say how noise is measured: it was always by one profile, where later models take a map."""
+FORMAT_VERSION = 3
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
@@ -33,7 +34,7 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]
 
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors of a safetensors file, and its header, which is empty if the file is not ours."""
+    """The tensors of a safetensors file, and its header in the newest form. That is empty if the file is not ours."""
     try:
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {}).get("vdenoise", "{}"))
@@ -44,8 +45,8 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
                 )
             # Copies, since Windows refuses to replace a file that is still mapped into memory.
             names = file.keys()
-            return {name: file.get_tensor(name).clone() for name in names}, header
-    except (SafetensorError, ValueError) as error:
+            return {name: file.get_tensor(name).clone() for name in names}, upgraded_header(header)
+    except (SafetensorError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise VdenoiseError(f"{path} is not a weights file, or is damaged ({error}).") from error
 
 
@@ -75,15 +76,16 @@ def read_any(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 def describe_model(model: Denoiser) -> dict[str, Any]:
     """What a header needs for `described_model`."""
-    return {"model": model.name, "config": asdict(model.config), "noise": model.spec.noise, "relights": model.relights}
+    return {"model": model.name, "config": asdict(model.config), **asdict(model.treatment)}
 
 
 def described_model(header: dict[str, Any]) -> Denoiser:
-    """An untrained model of the stored configuration, which measures noise as its weights expect."""
+    """An untrained model of the stored configuration, with the estimator and the finishing that its weights expect."""
     model = rebuild(header["model"], header["config"])
-    if header.get("noise", "profile") == "profile" and model.spec.noise == "map":
-        model.spec = replace(model.spec, noise="profile")
-    model.relights = header.get("relights", False)
+    require_choice("noise estimator", header["estimator"], [*estimators(), PROFILE, EIGENVALUE])
+    for stage in header["finishing"]:
+        require_choice("finishing stage", stage, FINISHING_STAGES if model.spec.space == "yuv420" else ())
+    model.treatment = Treatment(header["estimator"], tuple(header["finishing"]))
     return model
 
 

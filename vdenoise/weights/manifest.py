@@ -12,7 +12,7 @@ from vdenoise.errors import UsageError, require_choice
 
 _HERE = Path(__file__).parent
 BUNDLED = _HERE / "bundled"
-_NOISE_MAP = "noise-map"
+_ESTIMATORS = "estimator"
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,13 @@ def manifest() -> dict[str, dict[str, Entry]]:
     return {
         model: {name: Entry(model, name, **keys) for name, keys in named.items()}
         for model, named in _tables().items()
-        if model != _NOISE_MAP
+        if model != _ESTIMATORS
     }
 
 
-def noise_map_entry() -> Entry:
-    """The noise estimator, which serves every model and is not one itself."""
-    return Entry(_NOISE_MAP, _NOISE_MAP, **_tables()[_NOISE_MAP])
+def estimators() -> dict[str, Entry]:
+    """The learned noise estimators. Checkpoints name theirs, so one that was released never changes or goes."""
+    return {name: Entry(_ESTIMATORS, name, **keys) for name, keys in _tables()[_ESTIMATORS].items()}
 
 
 def find_entry(model: str | None, name: str | None) -> Entry | None:

@@ -18,6 +18,7 @@ from vdenoise.errors import VdenoiseError
 from vdenoise.media.frames import Frame, Layout, VideoInfo, check_size
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_av, from_light, layout_of, planar_format, plane_views, to_av
+from vdenoise.media.samples import Samples
 from vdenoise.media.video.probe import open_input, require_file
 
 TIFF = frozenset({".tif", ".tiff"})
@@ -105,10 +106,10 @@ def frame_of(samples: Array, path: Path) -> tuple[Frame, Layout]:
     def plane(index: int) -> Array:
         return np.asarray(samples[..., index].astype(np.float32) / (1 if bits == 32 else 2**bits - 1))
 
-    def picture() -> Picture:
-        planes = tuple(map(plane, range(min(3, samples.shape[2]))))
-        return Picture(tuple(map(from_light, planes)) if bits == 32 else planes, layout.colour)
+    def from_linear() -> Picture:
+        return Picture(tuple(from_light(plane(index)) for index in range(min(3, samples.shape[2]))), layout.colour)
 
+    picture = from_linear if bits == 32 else Samples.of_interleaved(samples[..., :3])
     return Frame(0, 1, picture, (lambda: plane(3)) if layout.alpha else None, path), layout
 
 

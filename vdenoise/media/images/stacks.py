@@ -133,10 +133,9 @@ def with_means_of(noisy: Array, result: Array, limits: tuple[int, int] | None) -
     Within `limits` it is rounded to whole numbers, in such a way that the mean of the whole plane stays too.
     """
     result = result + cv2.blur(cv2.blur(noisy - result, (_AREA, _AREA)), (_AREA, _AREA))
-    wanted = noisy.mean(dtype=np.float64)
     if limits is None:
-        return np.asarray(result + np.float32(wanted - result.mean(dtype=np.float64)))
-    low, high = -1.0, 1.0
+        return np.asarray(result + np.float32(noisy.mean(dtype=np.float64) - result.mean(dtype=np.float64)))
+    wanted, low, high = np.rint(noisy).mean(dtype=np.float64), -1.0, 1.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         rounded = np.rint(result + np.float32(middle)).clip(*limits)

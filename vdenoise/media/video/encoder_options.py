@@ -16,8 +16,14 @@ _LARGE_PIXELS = 2_500_000
 _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444": "4", "XQ": "5"}
 
 
+def is_hardware(name: str) -> bool:
+    """Whether it is a GPU's encoder of H.264, HEVC, AV1 or the like."""
+    codec, _, family = name.partition("_")
+    return family in ("nvenc", "qsv", "amf", "videotoolbox", "mf") and codec != "prores"
+
+
 def _hardware_quality(name: str, crf: int) -> dict[str, str]:
-    """Constant quality on a hardware encoder, in its own terms. Empty for any other encoder."""
+    """Constant quality on a hardware encoder, in its own terms."""
     codec, _, family = name.partition("_")
     if family == "nvenc":
         # Zero would mean "automatic".
@@ -28,10 +34,11 @@ def _hardware_quality(name: str, crf: int) -> dict[str, str]:
         quantiser = str(4 * crf if codec == "av1" else crf)
         frame_types = "ip" if codec == "hevc" else "ipb"
         return {"rc": "cqp"} | {f"qp_{frame_type}": quantiser for frame_type in frame_types}
-    if family == "videotoolbox" and codec != "prores":
-        # Its scale runs the other way, from 1 to 100.
-        return {"flags": "+qscale", "global_quality": str(max(1, round(100 - 1.5 * crf)) * _QP_TO_LAMBDA)}
-    return {}
+    # The scales of these two run the other way, from 1 to 100.
+    quality = max(1, round(100 - 1.5 * crf))
+    if family == "mf":
+        return {"rate_control": "quality", "quality": str(quality)}
+    return {"flags": "+qscale", "global_quality": str(quality * _QP_TO_LAMBDA)}
 
 
 def x265_settings(width: int) -> list[str]:
@@ -41,11 +48,10 @@ def x265_settings(width: int) -> list[str]:
 
 def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None) -> dict[str, str]:
     options = {"chroma_sample_location": target.chroma_siting} if target.chroma_siting else {}
-    hardware = _hardware_quality(name, round(_HARDWARE_CRF if crf is None else crf))
     if name in DEFAULT_CRF:
         options["crf"] = f"{DEFAULT_CRF[name] if crf is None else crf:g}"
-    elif hardware:
-        options |= hardware
+    elif is_hardware(name):
+        options |= _hardware_quality(name, round(_HARDWARE_CRF if crf is None else crf))
     elif crf is not None:
         raise UsageError(f"{name} has no --crf. Set its quality with -e KEY=VALUE.")
     is_large = target.width * target.height > _LARGE_PIXELS

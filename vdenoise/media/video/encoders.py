@@ -15,7 +15,7 @@ from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.media.frames import UNSPECIFIED, Layout, VideoInfo
 from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
 from vdenoise.media.video.containers import trial_output
-from vdenoise.media.video.encoder_options import DEFAULT_CRF, default_options, with_overrides
+from vdenoise.media.video.encoder_options import DEFAULT_CRF, default_options, is_hardware, with_overrides
 
 _ALIASES = {
     "h264": "libx264",
@@ -120,9 +120,13 @@ def _chroma_area(layout: Layout) -> int:
     return across * down
 
 
+def formats_of(encoder: str) -> list[str]:
+    return [form.name for form in av.Codec(encoder, "w").video_formats or []]
+
+
 def _pixel_format(name: str, source: VideoInfo, wanted: Layout) -> str:
     """The encoder's format that is nearest to `wanted`."""
-    formats = [form.name for form in av.Codec(name, "w").video_formats or []]
+    formats = formats_of(name)
     usable = [
         form
         for form in formats
@@ -132,6 +136,9 @@ def _pixel_format(name: str, source: VideoInfo, wanted: Layout) -> str:
         and "f16" not in form
         and not (name == "libx265" and form.startswith("yuva"))
     ]
+    if is_hardware(name):
+        # They would convert RGB themselves, some by another matrix than the tags name.
+        usable = [form for form in usable if layout_of(form).colour == "yuv"]
     if name.startswith(_NEEDS_EVEN_SIDES):
         down = 2 if source.first_field else 1
         steps = {form: SUBSAMPLINGS[layout_of(form).subsampling] for form in usable}
@@ -237,6 +244,9 @@ def _known(codec: str) -> str:
 
 def _wanted(name: str, layout: Layout) -> Layout:
     """Ordinary players show only 4:2:0, so that is what RGB and grey become in the delivery codecs."""
+    if is_hardware(name):
+        # Few cards encode anything else, and few players take H.264 of more than 8 bits.
+        return Layout("yuv", 10 if layout.bits > 8 and name.startswith(("hevc", "av1", "vp9")) else 8, "420")
     if layout.colour != "yuv" and name in DEFAULT_CRF and name != "libx264rgb":
         return Layout("yuv", min(layout.bits, 10), "420", layout.alpha)
     return layout

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -29,6 +30,8 @@ _CLOCK_RESET_SECONDS = 0.5
 _REORDER = 2
 """Editors that cut without re-encoding leave a few times out of order; this many frames are held to sort them."""
 _MAX_BLOCK_HEADER = 256
+_MOST_THREADS = 8
+"""Each decodes a frame of its own, and takes the memory for it."""
 Damage = Callable[[float], None]
 
 
@@ -257,6 +260,7 @@ class VideoReader:
         ):
             decoder = cast(av.VideoCodecContext, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r"))
         decoder.options = {"max_pixels": str(MAX_PIXELS)}
+        decoder.thread_type, decoder.thread_count = "AUTO", min(os.cpu_count() or 1, _MOST_THREADS)
         seconds = 0.0
         for packet in _video_packets(container, self._retimed(container.demux()), stream, damaged):
             if packet is not None and packet.pts is not None:

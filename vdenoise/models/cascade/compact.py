@@ -13,11 +13,11 @@ from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.fusion.agreement import CONTEXT, EVIDENCE, Agreement, context, evidence
 from vdenoise.models.fusion.restorer import MULTIPLE, Fused, Restorer, restorer_rate
 from vdenoise.models.swift.guidance import lucas_kanade_step
-from vdenoise.models.swift.view import FrameView
 from vdenoise.motion.warp import warp, warp_frame
-from vdenoise.nn.filters import blur, downsample, upsample
 from vdenoise.nn.layers import channels_last, conv, expand_like, init_near_zero, planar
+from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import noise_scale, soft_clip
+from vdenoise.tensors.filters import blur, downsample, upsample
 
 _TYPICAL_LOG_VARIANCE = -2
 """Where an untrained network's uncertainty starts, in units of the noise's variance."""
@@ -73,7 +73,7 @@ class CompactCascade(Cascade[Patches, Patches]):
             patch_grid=config.core,
             uncertainty=True,
         )
-        self.pre, self.restorer = Restorer("fast").requires_grad_(False), Restorer()
+        self.pre, self.restorer = Restorer(config.first_restorer).requires_grad_(False), Restorer(config.restorer)
         features = self.restorer.features
         self.offsets = _small_network(2 + CONTEXT, config.inner)
         self.masks = Agreement(2, config.width, hints=2 * EVIDENCE + features)
@@ -81,11 +81,11 @@ class CompactCascade(Cascade[Patches, Patches]):
         self.strictness[:2] = (_FIRST_STRICTNESS, _SECOND_STRICTNESS)[: config.iterations]
 
     def forward(self, clip: Clip, span: range, state: None = None) -> Result:
-        return super().forward(replace(clip, prepared=self.prepare(clip, span)), span)
+        return super().forward(replace(clip, prepared=self._pre_denoised(clip, span)), span)
 
     @torch.no_grad()
-    def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
-        """The frames of `span` and their neighbours, pre-denoised."""
+    def _pre_denoised(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
+        """The frames of `span` and their neighbours, each denoised alone."""
         needed = {clip.mirrored(t) for t in range(span.start - 1, span.stop + 1)}
         views = ((t, FrameView(clip.frames[t], clip.noise[t])) for t in needed)
         return {t: [self.pre(view, Fused.nothing(view))[0]] for t, view in views}
@@ -93,7 +93,7 @@ class CompactCascade(Cascade[Patches, Patches]):
     def match_patches(self, clip: Clip, t: int) -> tuple[PatchGrid, Patches, Tensor]:
         frame, others = clip.frames[t], [clip.mirrored(t - 1), clip.mirrored(t + 1)]
         grid = PatchGrid.over(frame, self.config.core, self.config.border)
-        prepared = clip.prepared or self.prepare(clip, range(t, t + 1))
+        prepared = clip.prepared or self._pre_denoised(clip, range(t, t + 1))
         clean = {index: prepared[index][0] for index in (t, *others)}
         lumas = {index: _luma(image) for index, image in clean.items()}
         shifts, flows = zip(*(self._matched(grid, lumas[t], lumas[o], clip.flow(t, o)) for o in others), strict=True)

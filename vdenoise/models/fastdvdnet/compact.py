@@ -10,12 +10,12 @@ from vdenoise.models.base import Clip, Result, Spec, TrainBatch
 from vdenoise.models.fastdvdnet.base import FastDvdNet, FirstStage
 from vdenoise.models.fastdvdnet.blocks import FastDvdConfig
 from vdenoise.models.fusion.agreement import Agreement
-from vdenoise.models.fusion.restorer import MULTIPLE, Fused, Restorer, RestoringDenoiser, restorer_rate
-from vdenoise.models.swift.view import FrameView
+from vdenoise.models.fusion.restorer import MULTIPLE, Fused, Restorer, restorer_rate
 from vdenoise.motion.warp import warp_frame
+from vdenoise.nn.view import FrameView
 
 
-class CompactFastDvdNet(RestoringDenoiser, FastDvdNet):
+class CompactFastDvdNet(FastDvdNet):
     """Each of the paper's denoising blocks is a gate on the two neighbours, and then a U-Net."""
 
     def __init__(self, config: FastDvdConfig) -> None:
@@ -28,10 +28,11 @@ class CompactFastDvdNet(RestoringDenoiser, FastDvdNet):
             margin=32,
             floats_per_position=350,
             flow="quick",
-            prepares="a little",
         )
         self.gates = nn.ModuleList(Agreement(2, config.per_frame) for _ in range(2))
-        self.restorers = nn.ModuleList([Restorer("fast", integer=config.integer), Restorer(integer=config.integer)])
+        self.restorers = nn.ModuleList(
+            [Restorer(config.first_restorer, integer=config.integer), Restorer(config.restorer, integer=config.integer)]
+        )
 
     def forward(self, clip: Clip, span: range, state: FirstStage | None = None) -> Result:
         cache = dict(state.results) if state else {}
@@ -65,7 +66,7 @@ class CompactFastDvdNet(RestoringDenoiser, FastDvdNet):
             fused = Fused.nothing(view)
         else:
             fused = Fused.of(differences, self.gates[stage](view, differences), reference)
-        result: Tensor = self.restorers[stage](view, fused, int8=self.int8)[0]
+        result: Tensor = self.restorers[stage](view, fused)[0]
         return result
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:

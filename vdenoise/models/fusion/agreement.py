@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.swift.view import FrameView
-from vdenoise.nn.filters import downsample, upsample
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
+from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import cell_means, mismatch, mismatch_prior, soft_clip
 from vdenoise.noise.profile import BANDS
+from vdenoise.tensors.filters import downsample, upsample
 
 EVIDENCE, CONTEXT = 5, len(BANDS) + 2
 """Channels of `evidence` and of `context`."""

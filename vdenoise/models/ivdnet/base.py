@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ivdnet.config import IvdConfig
@@ -75,5 +75,5 @@ class IvdNet(Denoiser):
         flows = {t: self._flows(batch.clip, t) for t in batch.span}
         frames = [self._denoise(batch.clip, t, flows[t]) for t in batch.span]
         flow_loss = flow_error({pair: flow for each in flows.values() for pair, flow in each.items()}, batch)
-        error = paper_error(frames, batch) if batch.objective == "paper" else balanced_error(frames, batch.targets)
+        error = paper_error(frames, batch) if batch.objective == "paper" else batch.error(frames)
         return error + flow_loss

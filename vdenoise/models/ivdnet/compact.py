@@ -5,17 +5,17 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Result, Spec, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, TrainBatch
 from vdenoise.models.fusion.agreement import CONTEXT, EVIDENCE, context, evidence, shares
-from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, RestoringDenoiser, restorer_rate
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
 from vdenoise.models.ivdnet.base import noise_latent, paper_error
 from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import NEIGHBOURS, DenseBlock, lstm_step
-from vdenoise.models.swift.view import FrameView
 from vdenoise.motion.warp import warp_frame
-from vdenoise.nn.filters import upsample
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
+from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import soft_clip
+from vdenoise.tensors.filters import upsample
 
 _OFFSETS = (-2, 2, -1, 1)
 """The order in which the ConvLSTM reads the neighbours: the nearest, which matter most, come last."""
@@ -69,7 +69,7 @@ class GatedCoupling(nn.Module):
         return common - self.gathered(noise, condition, present).merged, noise
 
 
-class CompactIvdNet(RestoringDenoiser):
+class CompactIvdNet(Denoiser):
     name = "ivdnet"
     config: IvdConfig
 
@@ -87,13 +87,11 @@ class CompactIvdNet(RestoringDenoiser):
         )
         biases = [0.0] + [_LATER_GATE_BIAS] * (config.couplings - 1)
         self.couplings = nn.ModuleList(GatedCoupling(config, bias) for bias in biases)
-        self.restorer = Restorer(integer=config.integer)
+        self.restorer = Restorer(config.restorer, integer=config.integer)
 
     def forward(self, clip: Clip, span: range, state: None = None) -> Result:
         views = {t: FrameView(clip.frames[t], clip.noise[t]) for t in span}
-        return Result(
-            [self.restorer(view, self._round_trip(clip, t, view), int8=self.int8)[0] for t, view in views.items()]
-        )
+        return Result([self.restorer(view, self._round_trip(clip, t, view))[0] for t, view in views.items()])
 
     def _round_trip(self, clip: Clip, t: int, view: FrameView) -> Fused:
         """Forwards through the couplings, and backwards with the noise's latent replaced. Five frames are averaged."""

@@ -6,20 +6,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vdenoise.models.base import Spec
+from vdenoise.models.base import EIGENVALUE, Spec, Treatment
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ivdnet.base import IvdNet
 from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import NEIGHBOURS, ConvLstm, CouplingStack, DenseStep, NoiseStep
-from vdenoise.nn.filters import downsample
 from vdenoise.nn.layers import expand_like
 from vdenoise.nn.whitening import rgb_sigma
+from vdenoise.tensors.filters import downsample
 
 
 class PaperIvdNet(IvdNet):
     def __init__(self, config: IvdConfig, lstm: NoiseStep = ConvLstm) -> None:
         super().__init__(config)
-        self.spec = Spec("rgb", past=2, future=2, multiple=4, margin=96, floats_per_position=400, noise="eigenvalue")
+        self.spec = Spec("rgb", past=2, future=2, multiple=4, margin=96, floats_per_position=400)
+        self.treatment = Treatment(EIGENVALUE)
         self.spynet, self.refiner = SpyNet(), MotionRefiner(config.refiner_width)
         self.couplings = CouplingStack(config, channels=12, condition=1, lstm=lstm if config.has("lstm") else DenseStep)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention
@@ -113,5 +113,5 @@ class Ncfl(Denoiser):
         if batch.objective == "paper":
             error = paper_error(frames, batch.targets, bits)
         else:
-            error = balanced_error(frames, batch.targets) + _RATE_WEIGHT * bits
+            error = batch.error(frames) + _RATE_WEIGHT * bits
         return error + flow_error(trace.flows, batch)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdenoise.models.ncfl.config import NcflConfig
-from vdenoise.nn.filters import blur
 from vdenoise.nn.layers import Residual, UNet, conv, init_near_zero, residuals
+from vdenoise.tensors.filters import blur
 
 
 class FeatureAttention(nn.Module):

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.base import Clip, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch
 from vdenoise.models.fusion.agreement import Agreement
-from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, RestoringDenoiser, restorer_rate
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
 from vdenoise.models.ncfl.base import FIRST_STAGE, paper_error
 from vdenoise.models.ncfl.blocks import Quantiser
 from vdenoise.models.ncfl.config import NcflConfig
-from vdenoise.models.swift.view import FrameView
 from vdenoise.motion.warp import warp, warp_frame
-from vdenoise.nn.filters import downsample
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
+from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import soft_clip
+from vdenoise.tensors.filters import downsample
 
 _RATE_WEIGHT = 0.01
 """For each bit of a position, against the *log* of the error. The paper's weight is against the error itself."""
@@ -74,7 +74,7 @@ class BlockCompression(nn.Module):
         return detail, soft_clip(decoded[:, PLANES:], 1), bits / detail[:, 0].numel()
 
 
-class CompactNcfl(RestoringDenoiser):
+class CompactNcfl(Denoiser):
     name = "ncfl"
     config: NcflConfig
 
@@ -90,7 +90,7 @@ class CompactNcfl(RestoringDenoiser):
             recurrent=True,
             flow="quick",
         )
-        self.restorer = Restorer(integer=config.integer)
+        self.restorer = Restorer(config.restorer, integer=config.integer)
         self.compression = BlockCompression(config, self.restorer.features)
         self.attention = Agreement(1, config.attention[0], hints=self.restorer.features)
 
@@ -105,7 +105,7 @@ class CompactNcfl(RestoringDenoiser):
                 fused = self._refined(view, state, clip.to_previous[t - 1], [] if bits is None else bits)
             else:
                 fused = Fused.nothing(view)
-            state = CarriedFeatures(*self.restorer(view, fused, int8=self.int8))
+            state = CarriedFeatures(*self.restorer(view, fused))
             frames.append(state.picture)
         return Result(frames, state)
 
@@ -129,7 +129,7 @@ class CompactNcfl(RestoringDenoiser):
         rate = torch.stack(bits).mean() if bits and batch.progress < FIRST_STAGE else 0.0
         if batch.objective == "paper":
             return paper_error(frames, batch.targets, rate)
-        return balanced_error(frames, batch.targets) + _RATE_WEIGHT * rate
+        return batch.error(frames) + _RATE_WEIGHT * rate
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         return restorer_rate(batch) if part == "restorer" else 1.0

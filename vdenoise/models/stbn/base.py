@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from vdenoise.media.spaces import Space
-from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.pwcnet import PwcNet
 from vdenoise.models.parts import MethodConfig
@@ -118,7 +118,7 @@ class Stbn(Denoiser):
         pairs = [(prior, clip.frames[t]) for t, prior in zip(batch.span, priors, strict=True)]
         if batch.objective != "paper":
             results = [prior.posterior(noisy) for prior, noisy in pairs]
-            return balanced_error(results, batch.targets) + flow_error(flows, batch)
+            return batch.error(results) + flow_error(flows, batch)
         blind = torch.stack([prior.loss(noisy) for prior, noisy in pairs]).mean()
         if self.config.distil and flows and not batch.teach_flow:
             return blind + self._distillation(replace(clip, frames=[prior.mean.detach() for prior in priors]), flows)

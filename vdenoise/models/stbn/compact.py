@@ -13,16 +13,16 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch, balanced_error
 from vdenoise.models.fusion.agreement import shares
-from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, RestoringDenoiser, restorer_rate
+from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
 from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.neighbourhood import SIDES, blind_mean, compress, shifted
 from vdenoise.models.stbn.priors import HaarGaussian, PixelPrior
-from vdenoise.models.swift.view import FrameView
 from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.nn.layers import channels_last, expand_like, init_near_zero, planar
+from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import mismatch, mismatch_prior, soft_clip
 from vdenoise.noise.profile import BANDS
 
@@ -59,7 +59,7 @@ class Prediction(NamedTuple):
     """Of the forward direction."""
 
 
-class CompactStbn(RestoringDenoiser):
+class CompactStbn(Denoiser):
     name = "stbn"
     config: StbnConfig
 
@@ -76,7 +76,6 @@ class CompactStbn(RestoringDenoiser):
             chunk=8,
             costly_future=True,
             flow="quick",
-            prepares="half",
             blind_spot=True,
         )
         width, (cell_units, merge_units, srfe_units, head_units) = config.width, config.units
@@ -86,7 +85,7 @@ class CompactStbn(RestoringDenoiser):
         )
         self.merge = Projection(2 * width, width + 1, merge_units)
         self.srfe = Srfe(width, config.srfe_width, srfe_units)
-        self.restorer = Restorer(integer=config.integer)
+        self.restorer = Restorer(config.restorer, integer=config.integer)
         # The prior's residual, spread and two gates; then the restorer's two gates, and its features.
         self.outputs = [PLANES, PLANES, 2, 2, self.restorer.features]
         self.head = Projection(width, sum(self.outputs), head_units)
@@ -166,7 +165,7 @@ class CompactStbn(RestoringDenoiser):
         view, prior, fused, _ = prediction
         if not self.config.has("restorer"):
             return prior.posterior(view.frame)
-        result: Tensor = self.restorer(view, fused, int8=self.int8)[0]
+        result: Tensor = self.restorer(view, fused)[0]
         return result
 
     def loss(self, batch: TrainBatch) -> Tensor:
@@ -175,7 +174,7 @@ class CompactStbn(RestoringDenoiser):
         if batch.objective == "paper":
             return torch.stack([each.prior.loss(each.view.frame) for each in predictions]).mean()
         posteriors = [each.prior.posterior(each.view.frame) for each in predictions]
-        error = balanced_error([self._restored(each) for each in predictions], batch.targets)
+        error = batch.error([self._restored(each) for each in predictions])
         return error + _POSTERIOR_WEIGHT * balanced_error(posteriors, batch.targets)
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:

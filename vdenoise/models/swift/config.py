@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 from vdenoise.errors import UsageError
 from vdenoise.media.spaces import Space
 from vdenoise.motion.flow import FlowQuality
+from vdenoise.nn.body import BodyShape
 from vdenoise.noise.profile import BANDS, BASIC_BANDS
 
 
 @dataclass(frozen=True)
 class SwiftConfig:
+    """`BodyShape` explains the fields that are the U-Net's."""
+
     space: Space = "yuv420"
     widths: tuple[int, ...] = (32, 64, 96, 96)
-    """Channels at 1/2, 1/4, 1/8 ... of the picture's size."""
     encoder: tuple[int, ...] = (0, 1, 1, 1)
-    """Residual blocks at each size on the way down."""
     decoder: tuple[int, ...] = (1, 1, 1)
-    """Residual blocks at each size on the way up, finest first."""
     merge_width: int = 32
     hidden: int = 6
     future: int = 2
@@ -33,9 +33,12 @@ class SwiftConfig:
     """Store the range of every activation with the weights, so that the U-Net can run in 8-bit integers."""
 
     bands: int = BASIC_BANDS
-    """How many bands of the noise map it is told."""
     shared_detail: bool = False
     """For Bayer frames: align the fine detail of all colours as one image."""
+
+    @property
+    def body(self) -> BodyShape:
+        return BodyShape(self.widths, self.encoder, self.decoder, self.hidden, self.bands)
 
     def __post_init__(self) -> None:
         if self.shared_detail and self.space != "bayer":

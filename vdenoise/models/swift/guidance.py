@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from vdenoise.models.base import Clip
 from vdenoise.motion.warp import warp
-from vdenoise.nn.filters import blur, downsample, upsample
+from vdenoise.tensors.filters import blur, downsample, upsample
 
 _STEPS, _STIFFNESS = 3, 0.1
 

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vdenoise.models.swift.config import SwiftConfig
-from vdenoise.nn.filters import downsample, upsample
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.whitening import cell_means, soft_clip
+from vdenoise.tensors.filters import downsample, upsample
 
 MAX_LOGIT = 8
 

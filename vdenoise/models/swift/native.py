@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.autograd.profiler import record_function
 
 from vdenoise.media.picture import Array
-from vdenoise.models.swift.body import DESCRIPTION_LIMIT, LEAK, VIEW_LIMIT, Body
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.merge import MAX_LOGIT, Merge
 from vdenoise.native.conv import MAX_TAPS, OUTPUTS_AT_ONCE, QUAD, Grid, NativeConv, Term
 from vdenoise.native.library import kernels, run
+from vdenoise.nn.body import DESCRIPTION_LIMIT, LEAK, VIEW_LIMIT, Body
 from vdenoise.nn.int8 import MIDDLE, Quantisation
 from vdenoise.nn.whitening import describe, noise_scale
 

@@ -7,27 +7,26 @@ The largest size also sees a draft of the frame, made by a smaller swift that ru
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch
-from vdenoise.models.swift.body import Body, Int8Body
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
 from vdenoise.models.swift.native import NativeStep, suits_native
-from vdenoise.models.swift.view import GATES, FrameView
 from vdenoise.motion.warp import warp, warp_bayer, warp_frame
+from vdenoise.nn.body import Body
 from vdenoise.nn.dead_relu import dead_relu_penalty, latest_inputs
-from vdenoise.nn.filters import blur, downsample, upsample
 from vdenoise.nn.flips import Flip
-from vdenoise.nn.int8 import cpu_has_int8_kernels
+from vdenoise.nn.view import GATES, FrameView
 from vdenoise.nn.whitening import soft_clip
+from vdenoise.tensors.filters import blur, downsample, upsample
 
 _NATIVE_FLOATS_PER_POSITION = 125
 _DEAD_RELU_WEIGHT = 0.2
@@ -64,8 +63,6 @@ class Swift(Denoiser):
             floats_per_position=130 + 5 * config.widths[0],
             recurrent=True,
             flow=config.flow,
-            light=config.widths[0] <= 16,
-            prepares="half" if config.both_ways else "a little",
         )
         self.merge = Merge(config, self.colours)
         has_draft = bool(config.draft_widths)
@@ -73,50 +70,30 @@ class Swift(Denoiser):
         hints, outputs = 3 + config.hidden, channels + GATES + config.hidden
         if has_draft:
             hints, outputs = hints + 3 * channels, outputs + 2
-        self.body = Body(config, views=3 * channels, hints=hints, colours=self.colours, outputs=outputs)
+        self.body = Body(
+            config.body, views=3 * channels, hints=hints, colours=self.colours, outputs=outputs, integer=config.integer
+        )
         smaller = replace(config, widths=config.draft_widths, both_ways=False, draft_widths=())
         self.drafter = Swift(smaller) if has_draft else None
+        self._native_step: NativeStep | None = None
 
-    @property
-    def has_int8_form(self) -> bool:
-        return self.config.integer and bool(self.body.activation_range.any())
-
-    @cached_property
-    def _native_step(self) -> NativeStep | None:
-        return NativeStep(self.merge, self.body, self.config) if suits_native(self.config) else None
-
-    @cached_property
-    def _int8_body(self) -> Int8Body | Body:
-        """For where there is no `_native_step`."""
-        return Int8Body(self.body) if cpu_has_int8_kernels() else self.body
-
-    @property
-    def runs_natively(self) -> bool:
-        return self.int8 and self._native_step is not None
-
-    @property
-    def floats_per_position(self) -> int:
+    def on_native_kernels(self) -> Self | None:
+        if not all(suits_native(network.config) for network in (self, self.drafter) if network):
+            return None
+        twin = copy.deepcopy(self)
+        for network in [twin, twin.drafter] if twin.drafter else [twin]:
+            network._native_step = NativeStep(network.merge, network.body, network.config)
         # The kernels' activations are bytes, but a run both ways holds many frames of floats whatever they are.
-        is_small = self.runs_natively and not self.config.both_ways
-        return _NATIVE_FLOATS_PER_POSITION if is_small else self.spec.floats_per_position
-
-    def __getstate__(self) -> dict[str, object]:
-        # The kernels' packed weights cannot be copied, and are quickly made again.
-        return {name: value for name, value in self.__dict__.items() if name not in ("_int8_body", "_native_step")}
+        if not self.config.both_ways:
+            twin.spec = replace(self.spec, floats_per_position=_NATIVE_FLOATS_PER_POSITION)
+        return twin
 
     def run_both_ways(self) -> Swift:
         """The same weights, run backwards and forwards in time, and averaged."""
         twin = Swift(replace(self.config, both_ways=True))
         twin.load_state_dict(self.state_dict())
-        twin.spec, twin.relights = replace(twin.spec, noise=self.spec.noise), self.relights
+        twin.treatment = self.treatment
         return twin.train(self.training)
-
-    @torch.no_grad()
-    def calibrate(self, batches: list[TrainBatch]) -> None:
-        if self.config.integer:
-            with self.body.measuring(), self.drafter.body.measuring() if self.drafter else nullcontext():
-                for batch in batches:
-                    self(batch.clip, batch.span)
 
     def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
         """The aligned later frames; or, for `both_ways`, the results of running backwards on transposed frames."""
@@ -130,7 +107,6 @@ class Swift(Denoiser):
             to_next=[_TRANSPOSE.flows(flow) for flow in clip.to_previous[::-1]],
         )
         network = self.drafter or self
-        network.int8 = self.int8
         results = network._run(turned, range(len(clip) - span.start)).frames[::-1]
         wanted = results[: len(span) + self.config.future]
         return {t: [_TRANSPOSE.frames(frame, space)] for t, frame in enumerate(wanted, span.start)}
@@ -172,7 +148,7 @@ class Swift(Denoiser):
         for t in span:
             known = self._aligned_drafts(clip, t, drafts) if drafts else []
             frame, (neighbours, hidden) = clip.frames[t], self._align(clip, t, state)
-            if self.int8 and self._native_step:
+            if self._native_step:
                 state = SwiftState(*self._native_step(frame, neighbours, hidden, clip.noise[t], known))
             else:
                 view = FrameView(frame, clip.noise[t], self.spec.space, self.config.bands)
@@ -222,8 +198,7 @@ class Swift(Denoiser):
         if draft is not None:
             onward = (drafts[1] - drafts[0]) * (2 * view.noise.unit)
             hints += [soft_clip(view.detail + draft, 6) / 3, soft_clip(draft - merged, 2), soft_clip(onward, 2)]
-        body = self._int8_body if self.int8 else self.body
-        out = body([view.detail + merged, previous, merged], hints, view.coarse(merged), view.noise)
+        out = self.body([view.detail + merged, previous, merged], hints, view.coarse(merged), view.noise)
 
         residual, gates, hidden, trust = out.split([merged.shape[1], GATES, self.config.hidden, len(drafts)], dim=1)
         change = view.gated(merged, previous, residual, gates)

@@ -6,13 +6,14 @@ State is stitched back to full size after every call, so a tile's border never c
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product
 
 from torch import Tensor
 
-from vdenoise.engine.device import Device, is_out_of_memory
+from vdenoise.engine.backends.device import Device, is_out_of_memory
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.spaces import CELL
 from vdenoise.models.base import Clip, Denoiser, Result, State
@@ -51,13 +52,13 @@ class Tiler:
     def __init__(self, model: Denoiser, device: Device, tile: int | None = None, notify: Notify = ignore) -> None:
         self.model, self.device, self.notify = model, device, notify
         self.tile = None if tile is None else max(1, tile // CELL[model.spec.space])
-        self.positions = device.budget() // (4 * model.floats_per_position)
+        self.positions = device.budget() // (4 * model.spec.floats_per_position)
 
-    def __call__(self, clip: Clip, span: range, state: State | None, motion: int = 0) -> Result:
-        """`motion` is how far, in positions, anything travels between the frames that one result depends on."""
+    def __call__(self, clip: Clip, span: range, state: State | None, motion: Callable[[], int]) -> Result:
+        """`motion` tells how far, in positions, anything travels between the frames that one result depends on."""
         height, width = clip.frames[0].shape[-2:]
-        margin = self.model.spec.margin + motion
         while True:
+            margin = 0 if self.takes_whole(clip) else self.model.spec.margin + motion()
             tile = self.tile or self._fit(height, width, margin)
             try:
                 with self.device.autocast():

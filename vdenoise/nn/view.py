@@ -1,4 +1,4 @@
-"""A noisy frame as swift's U-Net sees it: everything is relative to the frame, in units of its noise."""
+"""A noisy frame as the shared U-Net sees it: everything is relative to the frame, in units of its noise."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from vdenoise.media.spaces import Space
-from vdenoise.models.swift.conditioning import Conditioning
-from vdenoise.nn.filters import blur, downsample
+from vdenoise.nn.conditioning import Conditioning
 from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel
 from vdenoise.noise.profile import BANDS
+from vdenoise.tensors.filters import blur, downsample
 
 GATES = 4
 """Channels of the U-Net's output that `FrameView.gated` takes."""

@@ -1,4 +1,4 @@
-"""A noise map in the forms that swift's layers take."""
+"""A noise map in the forms that the shared U-Net's layers take."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from vdenoise.media.spaces import Space
-from vdenoise.nn.filters import downsample, resize_map
 from vdenoise.nn.whitening import cell_means, describe, noise_scale
+from vdenoise.tensors.filters import downsample, resize_map
 
 
 @dataclass(frozen=True)

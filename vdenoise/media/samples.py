@@ -1,0 +1,62 @@
+"""A picture as the whole numbers that a codec or a file holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from vdenoise.media.picture import Array, Colour, Picture
+from vdenoise.native.library import kernels, run, suits
+
+
+class Levels(NamedTuple):
+    """The code of zero, the number of codes in one unit, and the highest code."""
+
+    zero: float
+    unit: float
+    peak: int
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """It can be a frame's `picture`, since calling it gives the floats."""
+
+    planes: tuple[Array, ...]
+    levels: tuple[Levels, ...]
+    colour: Colour
+
+    @classmethod
+    def of_interleaved(cls, samples: Array) -> Samples:
+        """From full-range (H, W, 1) grey or (H, W, 3) RGB, of 8 or 16 bits."""
+        peak, planes = 2 ** (8 * samples.itemsize) - 1, tuple(samples.transpose(2, 0, 1))
+        return cls(planes, (Levels(0, peak, peak),) * len(planes), "grey" if len(planes) == 1 else "rgb")
+
+    def __call__(self) -> Picture:
+        return Picture(tuple(map(to_floats, self.planes, self.levels)), self.colour)
+
+    def holding(self, picture: Picture) -> Samples:
+        """`picture` rounded to samples like these."""
+        planes = tuple(np.empty(plane.shape, plane.dtype) for plane in self.planes)
+        for values, plane, levels in zip(picture.planes, planes, self.levels, strict=True):
+            to_samples(values, plane, levels)
+        return replace(self, planes=planes)
+
+
+def to_floats(samples: Array, levels: Levels) -> Array:
+    if samples.dtype.kind == "f" or kernels() is None or samples.strides[1] != samples.itemsize:
+        return np.asarray((samples.astype(np.float32) - np.float32(levels.zero)) * np.float32(1 / levels.unit))
+    plane, (height, width) = np.empty(samples.shape, np.float32), samples.shape
+    scale = float(levels.zero), 1 / levels.unit
+    run("samples_to_floats", height, samples, samples.strides[0], samples.itemsize, *scale, plane, width)
+    return plane
+
+
+def to_samples(plane: Array, samples: Array, levels: Levels) -> None:
+    """Round `plane` into `samples`, whose rows may be padded."""
+    if suits(plane):
+        scale, (height, width) = (float(levels.unit), levels.zero + 0.5, float(levels.peak)), plane.shape
+        run("floats_to_samples", height, plane, *scale, samples, samples.strides[0], samples.itemsize, width)
+    else:
+        samples[:] = np.clip(plane * np.float32(levels.unit) + np.float32(levels.zero + 0.5), 0, levels.peak)

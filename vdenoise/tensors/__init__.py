@@ -1,0 +1,1 @@
+"""Pictures as tensors on any device: packing and filters."""

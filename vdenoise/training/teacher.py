@@ -1,0 +1,34 @@
+"""Distillation: targets that lie between the clean frames and a trained network's results.
+
+A teacher's result lacks the detail that no network could recover, so a student learns more from each step towards it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from vdenoise.media.picture import Array
+from vdenoise.models.base import Denoiser
+from vdenoise.tensors.filters import blur
+from vdenoise.training.samples import Sample, collate
+
+_MOST_SHARE = 0.7
+_LEAST_ERROR = (0.3 / 255) ** 2
+
+
+@torch.no_grad()
+def taught_targets(teacher: Denoiser, sample: Sample) -> Array:
+    """The teacher is told the true noise, and counts in each place only as far as it improved on the noisy frames."""
+    told = replace(
+        sample, clean_flow=sample.flow, noise=sample.true_noise() if sample.needs_measuring else sample.noise
+    )
+    noisy, clean = collate([told])
+    results, truth = torch.cat(teacher(noisy, range(len(noisy))).frames), torch.cat(clean.frames)
+    after, before = (
+        blur(blur((frames - truth).square().mean(dim=1, keepdim=True))) + _LEAST_ERROR
+        for frames in (results, torch.cat(noisy.frames))
+    )
+    return np.asarray(torch.lerp(truth, results, _MOST_SHARE * (1 - after / before).clamp(min=0)), np.float16)
