@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -40,9 +40,11 @@ def denoise_file(
     `on_progress` gets the frames done and, if it is known, their total. Raises `VdenoiseError` for any
     expected failure, after which `output` is as it was.
     """
+    from vdenoise.jobs.outputs import named_output
     from vdenoise.jobs.run import Runner
 
-    return Runner(options or Options(), on_notice).run(Path(source), Path(output), on_progress)
+    with named_output(fspath(output)) as target:
+        return Runner(options or Options(), on_notice).run(Path(source), target, on_progress)
 
 
 class Pipeline:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from vdenoise.errors import VdenoiseError
+from vdenoise.errors import Notify, VdenoiseError, ignore
 
 
 def cache_folder() -> Path:
@@ -36,11 +36,41 @@ def natural_key(path: Path) -> list[int | str]:
     return [int(part) if index % 2 else part.lower() for index, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def visible_files(folder: Path, suffixes: frozenset[str], *, deep: bool = False) -> list[Path]:
-    """The files of `folder` with one of the lower-case `suffixes`, in natural order, leaving out hidden ones."""
-    found = folder.rglob("*") if deep else folder.iterdir()
-    shown = (p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts))
-    return sorted((p for p in shown if p.suffix.lower() in suffixes and p.is_file()), key=natural_key)
+def visible_files(folder: Path, suffixes: frozenset[str], *, deep: bool = False, notify: Notify = ignore) -> list[Path]:
+    """The files of `folder` with one of the lower-case `suffixes`, in natural order, leaving out hidden ones.
+
+    With `deep`, linked folders are followed too, unless they lead back to a folder that they lie in.
+    """
+
+    def within(inner: Path, above: frozenset[Path]) -> Iterator[Path]:
+        for path in inner.iterdir():
+            if path.name.startswith("."):
+                continue
+            if path.is_file():
+                yield path
+            elif not path.exists():
+                notify(f"{path} is a link that leads nowhere, and is left out.")
+            elif deep and path.is_dir() and path.resolve() not in above:
+                try:
+                    yield from within(path, above | {path.resolve()})
+                except PermissionError:
+                    notify(f"the folder {path} cannot be read, and is left out.")
+
+    found = within(folder, frozenset([folder.resolve()]))
+    return sorted((path for path in found if path.suffix.lower() in suffixes), key=natural_key)
+
+
+def identity(path: Path) -> tuple[int, int]:
+    """The same for all names of one file, through links and whatever their case."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def shortened(name: str, most_bytes: int) -> str:
+    """File systems limit the bytes of a name, and one character can take four."""
+    while len(os.fsencode(name)) > most_bytes:
+        name = name[:-1]
+    return name
 
 
 def remove(path: Path) -> None:
@@ -51,12 +81,34 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def already_there(path: Path) -> VdenoiseError:
+    return VdenoiseError(f"{path} already exists. Pass --overwrite to replace it.")
+
+
+def give_name(file: Path, name: Path, *, overwrite: bool) -> None:
+    """Rename `file` within its file system. Without `overwrite`, whatever has appeared under `name` stays."""
+    if not overwrite and file.is_file():
+        try:
+            # Unlike renaming, linking never replaces. Some file systems have no links.
+            os.link(file, name)
+        except FileExistsError:
+            raise already_there(name) from None
+        except OSError:
+            pass
+        else:
+            file.unlink()
+            return
+    if not overwrite and os.path.lexists(name):
+        raise already_there(name)
+    file.replace(name)
+
+
 def check_output(path: Path, *, overwrite: bool, source: Path | None = None) -> None:
     """Refuse, before any work, an output that cannot or must not be written."""
     if source is not None and path.exists() and source.exists() and path.samefile(source):
         raise VdenoiseError(f"{path} is the input itself. Choose another name for the output.")
-    if path.exists() and not overwrite:
-        raise VdenoiseError(f"{path} already exists. Pass --overwrite to replace it.")
+    if os.path.lexists(path) and not overwrite:
+        raise already_there(path)
     if not path.absolute().parent.is_dir():
         raise VdenoiseError(f"cannot write {path}: the folder {path.parent} does not exist.")
     if not os.access(path.absolute().parent, os.W_OK):
@@ -64,18 +116,18 @@ def check_output(path: Path, *, overwrite: bool, source: Path | None = None) -> 
 
 
 @contextmanager
-def atomic(path: Path, *, durable: bool = True, scratch: Path | None = None) -> Iterator[Path]:
+def atomic(path: Path, *, durable: bool = True, scratch: Path | None = None, overwrite: bool = True) -> Iterator[Path]:
     """Yield a hidden name with the same suffix, and move it to `path` if the block succeeds.
 
     On failure the partial file is removed and `path` is as it was. `durable` also survives a power cut.
     The hidden name is beside `path`, or in the folder `scratch` of the same file system.
     """
-    partial = (scratch or path.parent) / f".{path.stem[:48]}.{os.getpid()}.part{path.suffix}"
+    partial = (scratch or path.parent) / f".{shortened(path.stem, 96)}.{os.getpid()}.part{path.suffix}"
     try:
         yield partial
         if durable and partial.is_file():
             with partial.open("rb+") as file:
                 os.fsync(file.fileno())
-        partial.replace(path)
+        give_name(partial, path, overwrite=overwrite)
     finally:
         remove(partial)

@@ -16,8 +16,9 @@ from tests.support.models import CPU, engine
 from tests.support.reading import mean_psnr, pictures
 from vdenoise import doctor
 from vdenoise.data.degradations import degradation
-from vdenoise.engine.backends.device import Device, is_out_of_memory
+from vdenoise.engine.backends.device import Device
 from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.errors import is_out_of_memory
 from vdenoise.models.swift.network import Swift
 from vdenoise.models.table import MODELS
 from vdenoise.motion import warp

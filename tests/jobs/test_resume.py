@@ -14,7 +14,8 @@ import vdenoise
 from tests.support.clips import ffmpeg, long_video, make_video
 from tests.support.commands import COMMAND, assert_same_film, interrupt, wait_for
 from tests.support.reading import frame_times, looks, mean_psnr, pictures
-from vdenoise.jobs.store import SegmentWriter, Store
+from vdenoise.jobs.segments import SegmentWriter
+from vdenoise.jobs.store import Store
 from vdenoise.media.video.writer import VideoWriter
 
 SOURCES = {

@@ -185,3 +185,23 @@ def test_a_matrix_that_libraw_does_not_tell_is_found_once_for_a_burst(run, tmp_p
     monkeypatch.setattr("vdenoise.media.raw.reader._told_matrix", lambda raw: None)
     run(tmp_path / "in", tmp_path / "out", "--strength", 0)
     assert len(found) == 1
+
+
+def test_a_dng_keeps_its_xmp_its_first_opcodes_its_gain_table_and_its_camera(run, tmp_path):
+    blocks = {700: (1, b"<x:xmpmeta/>"), 51008: (7, bytes(4)), 52525: (7, bytes(range(68)))}
+    tags = [(code, kind, len(data), data) for code, (kind, data) in blocks.items()]
+    source = camera_dng(
+        tmp_path / "in.dng", np.full((32, 32), 500, "u2"), *tags, (271, 2, 0, "Make"), (272, 2, 0, "Model")
+    )
+    assert "lacks" not in run(source, tmp_path / "out.dng", "--strength", 0).err
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        kept = tiff.pages[0].tags
+        assert {code: kept[code].astuple()[3] for code in blocks} == {code: data for code, (_, data) in blocks.items()}
+        assert (kept[271].value, kept[272].value) == ("Make", "Model")
+
+
+def test_a_raw_file_that_is_no_dng_keeps_its_make_and_model(run, tmp_path):
+    source = camera_dng(tmp_path / "in.nef", np.full((32, 32), 500, "u2"), (271, 2, 0, "Make"), (272, 2, 0, "Model"))
+    run(source, tmp_path / "out.dng", "--strength", 0)
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        assert [tiff.pages[0].tags[code].value for code in (271, 272)] == ["Make", "Model"]

@@ -6,7 +6,7 @@ import tifffile
 from tests.support.clips import ffmpeg, make_video, scene
 from tests.support.commands import in_subprocess
 from tests.support.reading import frame_times, looks, raw_samples
-from vdenoise.media.images import files as images
+from vdenoise.media.images.metadata import Portable
 
 UNTOUCHED = ("--strength", 0)
 
@@ -92,7 +92,7 @@ def test_a_phone_picture_stays_upright(run, tmp_path):
     run(source, tmp_path / "out.jpg", *UNTOUCHED)
     assert cv2.imread(str(tmp_path / "out.jpg")).shape == (30, 20, 3)
     run(source, tmp_path / "out.mp4", *UNTOUCHED)
-    assert looks(tmp_path / "out.mp4")["display_matrix"] == images.exif_display_matrix(source) != None  # noqa: E711
+    assert looks(tmp_path / "out.mp4")["display_matrix"] == Portable.of(source).display_matrix() != None  # noqa: E711
 
 
 def test_a_frame_of_another_size_is_named(cli, tmp_path):

@@ -74,3 +74,54 @@ def test_another_kind_of_output_says_that_the_axes_are_lost(run, tmp_path):
         tmp_path / "in.tif", specimen("TC", (2, 2))[0].astype("u2"), imagej=True, metadata={"axes": "TCYX"}
     )
     assert "axes" in run(tmp_path / "in.tif", tmp_path / "frames", "--strength", 0).err
+
+
+@pytest.mark.parametrize("how", [{"imagej": True, "metadata": {"axes": "ZYX", "spacing": 0.4}}, {"metadata": None}])
+def test_a_folder_of_z_stacks_keeps_every_slice(run, tmp_path, how):
+    noisy, clean = specimen("TC", (5, 2))
+    (tmp_path / "in").mkdir()
+    for time, stack in enumerate(noisy.astype("u2")):
+        tifffile.imwrite(tmp_path / "in" / f"t{time}.tif", stack, photometric="minisblack", **how)
+    run(tmp_path / "in", tmp_path / "out", *FAST)
+    result = np.stack([tifffile.imread(tmp_path / "out" / f"t{time}.tif") for time in range(5)])
+    assert (np.std(result - clean, axis=(0, 2, 3)) < 0.7 * np.std(noisy - clean, axis=(0, 2, 3))).all()
+    with (
+        tifffile.TiffFile(tmp_path / "in" / "t1.tif") as before,
+        tifffile.TiffFile(tmp_path / "out" / "t1.tif") as after,
+    ):
+        assert after.imagej_metadata == before.imagej_metadata
+
+
+@pytest.fixture
+def ome_set(tmp_path):
+    """Two files of four times each, one for each channel. Both hold the XML of the whole set."""
+    noisy = specimen("TC", (4, 2))[0].astype("u2")
+    data = "".join(
+        f'<TiffData FirstC="{c}" PlaneCount="4"><UUID FileName="c{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
+        for c in (0, 1)
+    )
+    sizes = f'SizeX="{noisy.shape[3]}" SizeY="{noisy.shape[2]}" SizeT="4" SizeC="2" SizeZ="1"'
+    pixels = f'<Pixels ID="Pixels:0" DimensionOrder="XYTZC" Type="uint16" {sizes}>{data}</Pixels>'
+    (tmp_path / "in").mkdir()
+    for c in (0, 1):
+        xml = f'<?xml version="1.0"?><OME UUID="urn:uuid:{c}"><Image ID="Image:0">{pixels}</Image></OME>'
+        tifffile.imwrite(
+            tmp_path / "in" / f"c{c}.ome.tif", noisy[:, c], description=xml, metadata=None, photometric="minisblack"
+        )
+    assert np.array_equal(tifffile.imread(tmp_path / "in" / "c0.ome.tif").swapaxes(0, 1), noisy)
+    return noisy
+
+
+def test_a_folder_with_an_ome_set_opens_as_a_set_of_denoised_files(run, tmp_path, ome_set):
+    run(tmp_path / "in", tmp_path / "out", *FAST)
+    result = tifffile.imread(tmp_path / "out" / "c0.ome.tif").swapaxes(0, 1)
+    assert result.shape == ome_set.shape
+    assert (
+        np.std(np.diff(result * 1.0, axis=0), axis=(0, 2, 3)) < np.std(np.diff(ome_set * 1.0, axis=0), axis=(0, 2, 3))
+    ).all()
+
+
+def test_one_file_of_an_ome_set_does_not_point_at_its_noisy_siblings(run, tmp_path, ome_set):
+    done = run(tmp_path / "in" / "c0.ome.tif", output := tmp_path / "in" / "clean.ome.tif", *FAST)
+    assert "one file of an OME set" in done.err
+    assert b"c1.ome.tif" not in output.read_bytes()

@@ -84,3 +84,7 @@ def looks(path):
 def streams(path):
     with av.open(local(path)) as container:
         return [(s.type, s.codec_context.codec.canonical_name if s.codec_context else None) for s in container.streams]
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())

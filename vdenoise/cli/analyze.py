@@ -21,6 +21,7 @@ def analyze(
         flags.option("Draw the noise against brightness, and its map over a frame, into this image.", metavar="FILE"),
     ] = None,
     salvage: flags.Salvage = False,
+    stream: flags.Stream = None,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
     white_level: flags.WhiteLevel = None,
@@ -34,7 +35,7 @@ def analyze(
         plots.check_plot(plot)
         if plot.resolve() == source.resolve():
             raise UsageError(f"{plot} is the input itself. Choose another name for the plot.")
-    options = Options(salvage=salvage, bayer=bayer, black_level=black_level, white_level=white_level)
+    options = Options(salvage=salvage, stream=stream, bayer=bayer, black_level=black_level, white_level=white_level)
     with console.progress_bar(source.name, "frames", quiet=quiet) as on_progress:
         analysis = job.analyze(source, options, console.show_notice, on_progress)
     report = analysis.report

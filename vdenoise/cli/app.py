@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -83,6 +84,9 @@ def invoke(arguments: list[str] | None = None) -> int:
 
 def main() -> None:
     tune_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A command that is printed must name a file by its own bytes, even if they are no text.
+        sys.stdout.reconfigure(errors="surrogateescape")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if (status := invoke()) and threading.active_count() > 1:
         # A thread that is still inside torch or a decoder can crash the interpreter as it shuts down.

@@ -56,6 +56,7 @@ def finetune(
         bool, option("With --blind-spot, start from random weights.", "--from-scratch", panel="Adapting")
     ] = False,
     salvage: flags.Salvage = False,
+    stream: flags.Stream = None,
     bayer: flags.Bayer = None,
     black_level: flags.BlackLevel = None,
     white_level: flags.WhiteLevel = None,
@@ -79,6 +80,7 @@ def finetune(
         preset=preset,
         sigma=sigma,
         salvage=salvage,
+        stream=stream,
         mf2f=mf2f,
         tune=tune,
         flow=flow,
@@ -125,6 +127,7 @@ def finetune(
         words.append("--salvage")
     kept = {
         "--sigma": None if tuned.sigma or opened.is_bayer else options.told_sigma,
+        "--stream": stream,
         "--bayer": bayer,
         "--black-level": black_level,
         "--white-level": white_level,

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from vdenoise.errors import UsageError
+from vdenoise.jobs.options import frame_rate
 
 
 def option(text: str, *names: str, panel: str | None = None, metavar: str = "", **settings: Any) -> Any:
@@ -116,6 +117,10 @@ Fps = Annotated[
     option("Set the frame rate of images (default 25) or of a bare stream.", panel="Images and raw", metavar="RATE"),
 ]
 Salvage = Annotated[bool, option("Take what decodes of a recording that was cut short.", "--salvage")]
+Stream = Annotated[
+    int | None,
+    option("Take the video that is stream N of the file; by default the first that is no still.", metavar="N"),
+]
 Overwrite = Annotated[bool, option("Replace an output that exists.", "--overwrite", "-y")]
 Quiet = Annotated[bool, option("Show no progress, only warnings and errors.", "--quiet", "-q")]
 Json = Annotated[bool, option("Print the result as JSON.", "--json")]
@@ -135,15 +140,7 @@ def parse_time(name: str, text: str | None) -> float | None:
 
 
 def parse_rate(text: str | None) -> Fraction | None:
-    """`25`, `30000/1001`, or the usual short forms of the NTSC rates."""
-    if text is None:
-        return None
-    try:
-        rate = Fraction(text)
-    except (ValueError, ZeroDivisionError):
-        raise UsageError(f"cannot read --fps {text}. Give a number, or a fraction such as 30000/1001.") from None
-    ntsc = Fraction(round(rate) * 1000, 1001)
-    return ntsc if rate.denominator > 1 and abs(rate - ntsc) < 0.005 else rate.limit_denominator(10000)
+    return None if text is None else frame_rate(text)
 
 
 def parse_pairs(pairs: list[str] | None) -> dict[str, str]:

@@ -35,7 +35,7 @@ def run(
         ),
     ],
     output: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="OUT",
             help="Where to write: a video, a folder, a pattern such as f%04d.png, a .dng, or - for Y4M on stdout.",
@@ -57,6 +57,7 @@ def run(
     ] = 0.0,
     deinterlace: flags.Deinterlace = False,
     salvage: flags.Salvage = False,
+    stream: flags.Stream = None,
     deflicker: flags.Deflicker = False,
     dust: flags.Dust = False,
     scratches: flags.Scratches = False,
@@ -164,6 +165,7 @@ def run(
         compare=compare,
         deinterlace=deinterlace,
         salvage=salvage,
+        stream=stream,
         mf2f=mf2f,
         tune=tune,
         flow=flow,
@@ -186,27 +188,28 @@ def run(
         cluster=cluster,
         overwrite=overwrite,
     )
-    if str(output) == "-" and (json or sys.stdout.isatty()):
+    if output == "-" and (json or sys.stdout.isatty()):
         raise UsageError("with - as the output, stdout carries video: pipe it somewhere, and leave out --json.")
 
+    from vdenoise.jobs.batch import is_batch
+    from vdenoise.jobs.outputs import named_output
     from vdenoise.jobs.run import Runner
-    from vdenoise.jobs.sources import is_folder_of_videos
 
     limit_opencv(threads)
-    with console.download_bar(quiet=quiet) as on_download:
+    with console.download_bar(quiet=quiet) as on_download, named_output(output) as target:
         runner = Runner(options, console.show_notice, on_download, may_spawn=True)
-        if is_folder_of_videos(source):
-            _run_folder(runner, source, output, quiet=quiet, json=json)
+        if is_batch(source, target):
+            _run_folder(runner, source, target, quiet=quiet, json=json)
             return
         with console.progress_bar(source.name, "frames", quiet=quiet) as on_progress:
-            report = runner.run(source, output, on_progress)
+            report = runner.run(source, target, on_progress)
     if json:
         console.print_json(report.as_json())
     elif not quiet:
-        console.say(
-            f"{output}: {report.frames} frames in {report.seconds:.1f} s with {report.model} on {report.device}; "
-            f"the noise was {report.noise['luma']:.1f} in luma and {report.noise['chroma']:.1f} in chroma."
-        )
+        luma, chroma = report.noise["luma"], report.noise["chroma"]
+        noise = "" if luma is None else f"; the noise was {luma:.1f} in luma and {chroma:.1f} in chroma"
+        done = f"{report.frames} frames in {report.seconds:.1f} s with {report.model} on {report.device}"
+        console.say(f"{target}: {done}{noise}.")
 
 
 def _run_folder(runner: Runner, source: Path, output: Path, *, quiet: bool, json: bool) -> None:

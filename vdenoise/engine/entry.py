@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -26,16 +25,17 @@ from vdenoise.tensors.packing import Planes, as_yuv420, half_luma, pack_planes
 
 _FITTED_SAMPLES = 100_000
 _FLAT = 1e-5
+_LEAST_PIXELS, _LEAST_SIDE = 144, 4
 
 
-def fitted_to(transform: Transform, picture: Picture | Samples, number: int) -> Transform:
-    """`transform` with a range that suits frame `number`, if it is for deep samples."""
-    if not transform.is_deep:
-        return transform
+def fitted_to(transform: Transform, picture: Picture | Samples, number: int) -> tuple[Transform, bool]:
+    """`Transform.fitted` for frame `number`, if its samples are deep. Those of 8 or 10 bits always fit."""
+    if not transform.is_deep or transform.is_fixed:
+        return transform, True
     if isinstance(picture, Picture) and not all(np.isfinite(plane).all() for plane in picture.planes):
         raise VdenoiseError(f"frame {number} holds samples that are not finite, such as NaN. Replace them.")
-    step = max(1, math.isqrt(picture.planes[0].size // _FITTED_SAMPLES))
-    some = replace(picture, planes=tuple(plane[::step, ::step] for plane in picture.planes))
+    step = max(1, picture.planes[0].size // _FITTED_SAMPLES)
+    some = replace(picture, planes=tuple(plane[::step] for plane in picture.planes))
     return transform.fitted(some() if isinstance(some, Samples) else some)
 
 
@@ -57,7 +57,11 @@ class Entry:
         """Frames that cannot be compared, for their size, their range or their series, get different scenes."""
         number, picture = next(self.numbers), self.stored_form(source.picture)
         earlier = self.transform if source.series == self.series else self.clip.transform
-        self.transform = transform = fitted_to(earlier, picture, number)
+        transform, shows_noise = fitted_to(earlier, picture, number)
+        # In a frame of a few pixels, noise cannot be told from the picture.
+        height, width = picture.planes[0].shape
+        is_measurable = shows_noise and height * width >= _LEAST_PIXELS and min(height, width) >= _LEAST_SIDE
+        self.transform = transform
         kind = (source.series, picture.planes[0].shape, picture.colour, transform)
         self.scene, self.series, self.kind = self.scene + (kind != self.kind), source.series, kind
 
@@ -66,14 +70,23 @@ class Entry:
                 source.picture() if transform == Transform() else transform.apply(Planes.of(source.picture())).picture()
             )
 
-        return StreamFrame(source=source, transform=transform, number=number, scene=self.scene, read=read)
+        return StreamFrame(
+            source=source,
+            transform=transform,
+            number=number,
+            scene=self.scene,
+            read=read,
+            is_left_alone=self.clip.sigma is None and not is_measurable,
+        )
 
     def loaded(self, frame: StreamFrame, backend: TorchBackend, space: Space, *, maps_noise: bool) -> StreamFrame:
         if frame.found:
-            frame.load = backend.upload(frame.read, stored_form)
+            # The original is sent only if the transform asks for it.
+            frame.load, source = backend.upload(frame.read, stored_form), frame.source
+            frame.load_original = lambda: backend.upload(source.picture, stored_form)()
         else:
             upload, transform = backend.upload(frame.source.picture, self.stored_form), frame.transform
-            frame.load = lambda: transform.apply(upload())
+            frame.load, frame.load_original = lambda: transform.apply(upload()), upload
         planes = frame.load()
         frame.packed, frame.size, frame.colour = pack_planes(planes, space), planes.size, planes.colour
         is_420 = planes.colour == "yuv" and planes.groups[1].shape[2:] == frame.packed.shape[2:]

@@ -44,14 +44,16 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
         if STEADY_DETAIL in self.stages:
             sigma, starts_scene = frame.noise.profile.luma, frame.to_previous is None
             result = self.steady.restored(frame.packed, result, inferred.glimpse(), sigma, starts_scene=starts_scene)
-        change = result - frame.packed
+        change = torch.zeros_like(result) if frame.is_left_alone else result - frame.packed
         some = change[..., ::4, :]
         size, count = self.backend.link.fetch(torch.linalg.vector_norm(some)), some.numel()
         # A blank frame has no noise, and must not take on the network's rounding.
-        changes = None if frame.is_flat().all() else self._changes(frame, change)
+        changes = None if frame.is_left_alone or frame.is_flat().all() else self._changes(frame, change)
         for shown in (frame, *frame.repeats):
             planes = self._unpacked(frame) if shown is frame and frame.is_packed_whole else shown.load()
-            planes = frame.transform.invert(self._changed(planes, frame, *changes) if changes else planes)
+            planes = frame.transform.invert(
+                self._changed(planes, frame, *changes) if changes else planes, shown.load_original
+            )
             like = shown.source.picture if self.rounds and isinstance(shown.source.picture, Samples) else None
             yield _delivery(
                 shown, inferred, self.backend.download(planes, like), lambda: float(size()) / math.sqrt(count)

@@ -36,7 +36,10 @@ class StreamFrame(RepairFrame):
 
     source: Frame
     transform: Transform
+    is_left_alone: bool
+    """Whether denoising could only make it worse: its noise is too faint to be seen, or it is too small."""
 
+    load_original: Callable[[], Planes] = field(init=False)
     load: Callable[[], Planes] = field(init=False)
     """Gives it transformed and repaired. That is asked for again only if `packed` cannot stand in for it."""
     packed: Tensor = field(init=False)

@@ -101,5 +101,5 @@ def follow_motion(backend: TorchBackend, quality: FlowQuality | None) -> Stage[S
 def _stripped(repeat: StreamFrame) -> StreamFrame:
     """With nothing but the way to its picture."""
     light = replace(repeat, to_previous=None, from_previous=None)
-    light.load = repeat.load
+    light.load, light.load_original = repeat.load, repeat.load_original
     return light

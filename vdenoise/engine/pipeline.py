@@ -72,11 +72,8 @@ class FramePipeline:
         threads: int | None = None,
         notify: Notify = ignore,
     ) -> None:
-        self.model, self.strength, self.repairs = (
-            device.place(model).eval(),
-            strength or Strength(),
-            repairs or Repairs(),
-        )
+        self.model = device.place(model).eval()
+        self.strength, self.repairs = strength or Strength(), repairs or Repairs()
         self.backend = backend_for(device)(self.model, device, tile=tile, threads=threads, notify=notify)
         self.adapter: Adapter | None = None
 
@@ -166,6 +163,6 @@ def _called(delivery: Callable[[], Denoised]) -> Denoised:
 
 def _without_denoising(frame: StreamFrame) -> Denoised:
     def repaired() -> Picture:
-        return frame.transform.invert(Planes.of(frame.read())).picture()
+        return frame.transform.invert(Planes.of(frame.read()), lambda: Planes.of(frame.source.picture())).picture()
 
     return Denoised(frame.source, repaired if frame.found else frame.source.picture, frame.number, frame.found)

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 from vdenoise.data.collection import VIDEOS
 from vdenoise.errors import UsageError, VdenoiseError
-from vdenoise.files import visible_files
+from vdenoise.files import atomic, identity, visible_files
 from vdenoise.jobs.options import Report
-from vdenoise.jobs.outputs import is_folder_name
 from vdenoise.jobs.run import Runner
+from vdenoise.jobs.sources import is_folder_of_videos, name_what_is_left
+from vdenoise.media.images.files import IMAGE_SUFFIXES
+from vdenoise.media.images.sequences import is_pattern
+from vdenoise.media.video.probe import PIPE
 from vdenoise.weights.download import Progress
+
+_RECORD = ".vdenoise-outputs.json"
 
 
 @dataclass(frozen=True)
@@ -25,26 +32,67 @@ class Outcome:
     error: str | None = None
 
 
+def can_hold_videos(output: Path) -> bool:
+    """Whether `output` can be meant as the folder for a batch. A new folder's name may have a dot."""
+    is_file_name = output == PIPE or output.suffix.lower() in VIDEOS | {".dng", ".tif", ".tiff"} or is_pattern(output)
+    return output.is_dir() or not (is_file_name or output.exists())
+
+
+def is_batch(source: Path, output: Path) -> bool:
+    """Frames that lie beside a video are what is meant, if the output can only be one video or one sequence."""
+    return is_folder_of_videos(source) and (can_hold_videos(output) or len(visible_files(source, IMAGE_SUFFIXES)) < 2)
+
+
+class _OwnOutputs:
+    """An output folder inside the input may hold originals too, so a record in it tells which files are ours."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.marks = folder, dict[str, list[int]]()
+        with suppress(OSError, ValueError, TypeError):
+            self.marks = dict(json.loads((folder / _RECORD).read_text()))
+
+    def _entry(self, file: Path) -> tuple[str, list[int]]:
+        status = file.stat()
+        return file.resolve().relative_to(self.folder.resolve()).as_posix(), [status.st_size, status.st_mtime_ns]
+
+    def __contains__(self, file: Path) -> bool:
+        return file.resolve().is_relative_to(self.folder.resolve()) and self._entry(file) in self.marks.items()
+
+    def add(self, file: Path) -> None:
+        self.marks.update([self._entry(file)])
+        with atomic(self.folder / _RECORD) as partial:
+            partial.write_text(json.dumps(self.marks))
+
+
 def run_folder(
     runner: Runner, source: Path, output: Path, progress_for: Callable[[Path], Progress]
 ) -> Iterator[Outcome]:
     """Denoise each video under `source` to the same place under `output`, carrying on past any that fails."""
-    if not is_folder_name(output) or output.is_file():
+    if not can_hold_videos(output):
         raise UsageError(f"{source} is a folder of videos, so the output must be a folder too.")
     if source.resolve().is_relative_to(output.resolve()):
         raise VdenoiseError(f"{output} holds the input itself. Choose another folder for the output.")
     if runner.options.uncertainty_map:
         raise UsageError("--uncertainty-map is for a single video.")
     runner.load()
-    for video in visible_files(source, VIDEOS, deep=True):
-        if video.resolve().is_relative_to(output.resolve()):
-            continue
+    found, ours = visible_files(source, VIDEOS, deep=True), _OwnOutputs(output)
+    videos = [video for video in found if not video.resolve().is_relative_to(output.resolve())]
+    originals = {identity(video) for video in found if video not in ours}
+    is_inside = output.resolve().is_relative_to(source.resolve())
+    name_what_is_left(source, [*videos, *(video for video in found if video in ours)], runner.notify)
+    for video in videos:
         target = output / video.relative_to(source)
         if target.exists() and not runner.options.overwrite:
             yield Outcome(video, target, "skipped")
             continue
         try:
+            if target.exists() and identity(target) in originals:
+                raise VdenoiseError(f"{target} lies in the input, and may be an original, so it is not replaced.")
             target.parent.mkdir(parents=True, exist_ok=True)
-            yield Outcome(video, target, "done", runner.run(video, target, progress_for(video)))
+            report = runner.run(video, target, progress_for(video))
+            if is_inside:
+                ours.add(target)
         except (VdenoiseError, OSError) as error:
             yield Outcome(video, target, "failed", error=str(error))
+        else:
+            yield Outcome(video, target, "done", report)

@@ -16,10 +16,12 @@ from typing import TYPE_CHECKING
 from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
+from vdenoise.jobs.originals import Original
 from vdenoise.jobs.outputs import plan_output, plan_uncertainty_map
+from vdenoise.jobs.segments import BEGINNING, END, FrameRange
 from vdenoise.jobs.sources import open_source
 from vdenoise.jobs.statistics import count_frame
-from vdenoise.jobs.store import BEGINNING, END, FrameRange, Store
+from vdenoise.jobs.store import Store
 from vdenoise.media.frames import EncodedFrame, Frame
 from vdenoise.media.video.aux_streams import Section
 from vdenoise.media.video.reader import timestamp
@@ -44,6 +46,8 @@ class Job:
         self.options, self.source_name, self.output_name = options, source, output
         self.input = open_source(source, options, notify)
         self.source, self.info = self.input.source, self.input.source.info
+        self.original = Original(self.source.files)
+        self.original.refuse_to_replace(filter(None, (output, options.uncertainty_map)))
         self.whole, section = self._section()
         self.outputs = [plan_output(output, self.source, named=source, section=section, options=options, notify=notify)]
         if self.outputs[0].is_merged and section:

@@ -28,7 +28,7 @@ def choose_weights(options: Options, *, bayer: bool = False, on_download: Progre
     if options.preset not in (None, "balanced") and not is_default_model:
         raise UsageError(f"--preset is for swift; {options.model} has one speed.")
     name = options.weights or (("raw" if bayer else options.preset) if is_default_model else None)
-    return find_weights(options.model, name, on_download)
+    return find_weights(options.model, name, on_download, may_be_file=bool(options.weights))
 
 
 def load_model(weights: Weights, options: Options, *, bayer: bool = False) -> Denoiser:

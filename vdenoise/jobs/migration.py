@@ -1,7 +1,8 @@
-"""Bring the segments of an unfinished job of format 1 up to date.
+"""Bring the segments of an unfinished job of an older format up to date.
 
 Format 1 timed frames as their file does. Since format 2, transport streams run on one clock from zero, bare streams
-have their header's rate, and the planes of a hyperstack are taken series by series.
+have their header's rate, and the planes of a hyperstack are taken series by series. Since format 3,
+segments are sealed, and every slice of a folder of stacks is denoised.
 """
 
 from __future__ import annotations
@@ -11,24 +12,34 @@ from dataclasses import replace
 
 from vdenoise.errors import Notify
 from vdenoise.jobs.job import Job
-from vdenoise.jobs.store import BEGINNING, END, Segment, Store
+from vdenoise.jobs.segments import BEGINNING, END, Segment
+from vdenoise.jobs.store import Store
 from vdenoise.media.images.stacks import StackReader
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.writer import VideoWriter
 
 
-def migrate(job: Job, old: list[Segment], store: Store, notify: Notify) -> None:
-    """Write each of the `old` segments that still holds into `store`."""
-    if isinstance(job.source, StackReader) and job.source.series_count > 1:
-        notify("the interrupted run took this stack's channels or slices for time, so it starts afresh.")
-        return
-    is_retimed = isinstance(job.source, VideoReader) and job.source.is_retimed
-    then = VideoReader(job.source.files[0], as_recorded=True).timeline() if is_retimed else []
-    for segment in old:
-        if is_retimed:
-            _retime(job, segment, then, store)
-        else:
-            store.adopt(segment)
+def migrate(job: Job, store: Store, notify: Notify) -> None:
+    """Write each older segment that still holds anew."""
+    source = job.source
+    for version, segments in store.older_segments():
+        if isinstance(source, StackReader) and source.series_count > 1 and (version == 1 or not source.is_one_file):
+            notify("the interrupted run did not tell this stack's channels or slices apart, so it starts afresh.")
+            continue
+        is_retimed = version == 1 and isinstance(source, VideoReader) and source.is_retimed
+        then = VideoReader(source.files[0], as_recorded=True).timeline() if is_retimed else []
+        for segment in segments:
+            if is_retimed:
+                _retime(job, segment, then, store)
+            else:
+                _copy(job, segment, store)
+
+
+def _copy(job: Job, segment: Segment, store: Store) -> None:
+    with store.writing(segment.frame_range.start) as writer:
+        for index in range(len(job.outputs)):
+            writer.add(index, segment.records(index))
+        writer.statistics, writer.frames, writer.end = segment.statistics(), segment.frames, segment.frame_range.end
 
 
 def _retime(job: Job, segment: Segment, then: list[int], store: Store) -> None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 from vdenoise.adapt.choices import FLOWS, PAPER_SIGMA, TUNABLE
 from vdenoise.errors import UsageError, require_choice
@@ -14,8 +17,8 @@ PRESETS = ("fast", "balanced", "best")
 REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
 _FREE = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
 _FOR_FILES = (
-    "start duration compare deinterlace salvage uncertainty_map codec crf encoder_options drop_streams fps bayer "
-    "black_level white_level cluster overwrite"
+    "start duration compare deinterlace salvage stream uncertainty_map codec crf encoder_options drop_streams fps "
+    "bayer black_level white_level cluster overwrite"
 )
 
 
@@ -48,6 +51,7 @@ class Options:
     compare: bool = False
     deinterlace: bool = False
     salvage: bool = False
+    stream: int | None = None
     mf2f: bool = False
     tune: str = "weights"
     flow: str = "dis"
@@ -71,6 +75,8 @@ class Options:
     overwrite: bool = False
 
     def __post_init__(self) -> None:
+        for name, hint in get_type_hints(type(self)).items():
+            object.__setattr__(self, name, _as_declared(name, getattr(self, name), hint))
         require_choice("preset", self.preset or "balanced", PRESETS)
         require_choice("thing to tune", self.tune, TUNABLE)
         require_choice("flow", self.flow, FLOWS)
@@ -82,7 +88,7 @@ class Options:
             "crf": (0, 63),
         }
         ranges |= {"tile": (32, 2**15), "threads": (1, 1024), "start": (0, 10**7), "exit_threshold": (0, 10**7)}
-        ranges |= {f"{name}_amount": (0, 4) for name in REPAIRS}
+        ranges |= {"stream": (0, 10**4)} | {f"{name}_amount": (0, 4) for name in REPAIRS}
         for name, (low, high) in ranges.items():
             if (value := getattr(self, name)) is not None and not low <= value <= high:
                 raise UsageError(f"{flag_of(name)} must be between {low} and {high}, not {value}.")
@@ -141,6 +147,38 @@ class Options:
         return without_defaults({name: str(value) for name, value in settings.items()})
 
 
+def _as_declared(name: str, value: Any, hint: Any) -> Any:
+    """A program may pass a plain number for a frame rate, text for a path, and the like."""
+    kinds = get_args(hint) if isinstance(hint, UnionType) else (hint,)
+    kind = get_origin(kinds[0]) or kinds[0]
+    if value is None and NoneType in kinds:
+        return None
+    if kind is Fraction and isinstance(value, Real | str):
+        return value if isinstance(value, Fraction) else frame_rate(str(value))
+    if kind in (Path, str) and isinstance(value, str | os.PathLike):
+        return kind(os.fspath(value))
+    if kind is dict and isinstance(value, dict):
+        return {str(key): str(item) for key, item in value.items()}
+    if kind is bool and value in (True, False, None):
+        return bool(value)
+    if kind is int and isinstance(value, Real) and float(value).is_integer():
+        return int(float(value))
+    if kind is float and isinstance(value, Real):
+        return value if isinstance(value, int | float) else float(value)
+    wanted = {bool: "True or False", int: "a whole number", str: "text", Path: "a path", dict: "a dict"}
+    raise UsageError(f"the option {name} must be {wanted.get(kind, 'a number')}, not {value!r}.")
+
+
+def frame_rate(text: str) -> Fraction:
+    """`25`, `30000/1001`, or the usual short forms of the NTSC rates."""
+    try:
+        rate = Fraction(text)
+    except (ValueError, ZeroDivisionError):
+        raise UsageError(f"cannot read --fps {text}. Give a number, or a fraction such as 30000/1001.") from None
+    ntsc = Fraction(round(rate) * 1000, 1001)
+    return ntsc if rate.denominator > 1 and abs(rate - ntsc) < 0.005 else rate.limit_denominator(10000)
+
+
 def without_defaults(settings: dict[str, str]) -> dict[str, str]:
     """A job is known by these, so that one from before an option existed is the same job."""
     defaults = asdict(Options())
@@ -149,7 +187,7 @@ def without_defaults(settings: dict[str, str]) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Report:
-    """A finished job. `noise` has the mean sigma of `luma` and `chroma`, in 8-bit units."""
+    """A finished job. `noise` has the mean sigma of `luma` and `chroma` in 8-bit units, or None if unmeasured."""
 
     output: str
     frames: int
@@ -157,7 +195,7 @@ class Report:
     model: str
     device: str
     precision: str
-    noise: dict[str, float]
+    noise: dict[str, float | None]
     resumed_frames: int = 0
     """Frames that an earlier, interrupted run had finished."""
     mean_iterations: float | None = None

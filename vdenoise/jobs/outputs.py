@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 import io
-import shutil
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError
-from vdenoise.files import atomic, check_output, remove
+from vdenoise.files import already_there, atomic, check_output, identity, remove
+from vdenoise.jobs.filling import filling
 from vdenoise.jobs.options import Options
 from vdenoise.media.frames import EncodedFrame, Frame, Layout, Sink, Source, VideoInfo
 from vdenoise.media.heat import heat_map
 from vdenoise.media.images import files as images
+from vdenoise.media.images import metadata
 from vdenoise.media.images.sequences import (
     FilesWriter,
     ImageWriter,
     SequenceReader,
-    first_number,
+    frame_numbers,
     is_pattern,
     list_files,
+    pattern_files,
 )
 from vdenoise.media.images.stacks import StackReader, StackWriter
 from vdenoise.media.picture import Array, Picture
@@ -53,30 +59,66 @@ class Output:
     is_merged: bool = False
     """Whether a whole burst becomes one frame."""
     holds_floats: bool = False
+    pattern: Path | None = None
+    """The name of a numbered sequence in the folder `path`. Its older frames go when it is overwritten."""
+    published: list[Path] = field(default_factory=list)
 
-    def losses(self, first_seen: dict[str, int]) -> list[str]:
+    def losses(self, source: Source, first_seen: dict[str, int]) -> list[str]:
         """What the source had and the published output lacks. `first_seen` is as in `lost_side_data`."""
         is_video = isinstance(self.sink, VideoWriter)
         kinds = lost_side_data(self.path, first_seen) if is_video else sorted(first_seen)
         lost = list(dict.fromkeys(f"the {plain_name(kind)}" for kind in kinds))
         if isinstance(self.sink, VideoWriter) and self.sink.aux_streams:
             lost += lost_from_container(self.sink.aux_streams, self.path)
+        if not isinstance(source, VideoReader):
+            kept = {"orientation"} if is_video and source.info.display_matrix else set()
+            holds_images = not is_video and not isinstance(self.sink, Y4mWriter)
+            lost += metadata.lost(source.files, self.published if holds_images else [], kept)
         return lost
 
-    def publish(self, coded: Callable[[], Iterator[EncodedFrame]], scratch: Path) -> None:
-        """Write under a hidden name in `scratch`, then move into place."""
-        if not self.path.is_dir():
-            with atomic(
-                self.path, scratch=scratch if self.path.absolute().parent == scratch.parent else None
-            ) as hidden:
-                remove(hidden)
-                self.sink.write(coded, hidden)
-            return
-        # What else the folder holds is the user's, and stays.
-        remove(ready := scratch / "files")
-        self.sink.write(coded, ready)
-        for file in ready.iterdir():
-            shutil.move(file, self.path / file.name)
+    def publish(
+        self,
+        coded: Callable[[], Iterator[EncodedFrame]],
+        frames: int,
+        scratch: Path,
+        *,
+        overwrite: bool,
+        check: Callable[[], None],
+        notify: Notify,
+    ) -> None:
+        """Write under a hidden name, and move into place once all `frames` are counted there and `check` has passed."""
+        place: AbstractContextManager[Path]
+        before = pattern_files(self.path / self.pattern.name) if self.pattern else []
+        if self.path.is_dir():
+            place = filling(self.path, overwrite=overwrite, outdated=lambda: before)
+        else:
+            beside = scratch if self.path.absolute().parent == scratch.parent else None
+            place = atomic(self.path, scratch=beside, overwrite=overwrite)
+        with place as hidden:
+            remove(hidden)
+            self.sink.write(coded, hidden)
+            if (found := self.sink.count(hidden)) != (wanted := 1 if self.is_merged else frames):
+                raise VdenoiseError(f"{self.path} would hold {found} frames of {wanted}, so it was not written.")
+            check()
+            self.published[:] = [self.path / file.name for file in hidden.iterdir()] if hidden.is_dir() else [self.path]
+        if stale := sorted(set(before) - set(self.published)):
+            notify(f"{len(stale)} older frame(s) of the sequence, such as {stale[0]}, were removed.")
+
+
+@contextmanager
+def named_output(name: str) -> Iterator[Path]:
+    """A name that ends in a slash is a folder even if it has a dot. That is made now, and goes again if left empty."""
+    path = Path(name)
+    is_new = name.endswith(("/", os.sep)) and bool(path.suffix) and not path.exists()
+    if is_new:
+        check_output(path, overwrite=False)
+        path.mkdir()
+    try:
+        yield path
+    finally:
+        if is_new:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def is_folder_name(path: Path) -> bool:
@@ -101,12 +143,11 @@ def check_free(path: Path, source: Path, *, overwrite: bool) -> None:
         return
     check_output(place_of(path), overwrite=True)
     taken = list_files(path, images.IMAGE_SUFFIXES | {".dng"})
-    if {file.resolve() for file in taken} & {
-        file.resolve() for file in list_files(source, images.IMAGE_SUFFIXES | {".dng"})
-    }:
+    own = filter(Path.exists, list_files(source, images.IMAGE_SUFFIXES | {".dng"}))
+    if set(map(identity, taken)) & set(map(identity, own)):
         raise VdenoiseError(f"{path} holds the input itself. Choose another place for the output.")
     if taken and not overwrite:
-        raise VdenoiseError(f"{taken[0]} already exists. Pass --overwrite to replace it.")
+        raise already_there(taken[0])
 
 
 def _result(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
@@ -118,20 +159,24 @@ def plan_output(
 ) -> Output:
     """The main output `path` for the `source` that the user `named`."""
     info, suffix = source.info, "" if is_folder_name(path) else path.suffix.lower()
-    first = first_number(named, source.files) if is_pattern(named) else 1
+    numbers = _numbers(path, suffix, source, named, section, notify)
     render: Render = _result
     if isinstance(source, RawReader):
         if suffix in ("", ".dng") or (source.bare and suffix in images.TIFF):
-            return _raw_output(path, suffix, source, options, first)
+            return _raw_output(path, suffix, source, options, numbers)
         info, render = _developed(source)
     elif suffix == ".dng":
         raise UsageError(f"a DNG can only be made from raw frames, and {named} is not raw.")
     if isinstance(source, StackReader):
-        if suffix in images.TIFF and not (_is_numbered(path) or options.compare or section):
+        is_alike = suffix in images.TIFF and not _is_numbered(path) if source.is_one_file else not suffix
+        if is_alike and not (options.compare or section):
             _refuse_encoder(path, options)
-            return Output(path, StackWriter(source, path.name), render)
+            return Output(path, StackWriter(source, path.name, notify), render)
         order = ", and has its channels and slices one after another" if source.series_count > 1 else ""
-        notify(f"{path} does not keep the axes and calibration of {named}{order}. A whole .tif would.")
+        remedy = "A whole .tif" if source.is_one_file else "A folder"
+        notify(f"{path} does not keep the axes and calibration of {named}{order}. {remedy} would.")
+    if isinstance(source, SequenceReader) and source.overscan and (suffix not in ("", ".exr") or options.compare):
+        info, render = _cropped(info, render, source.overscan)
     if options.compare:
         info, render = _compared(info, render)
     if suffix and suffix not in (*images.IMAGE_SUFFIXES, ".y4m"):
@@ -147,9 +192,35 @@ def plan_output(
                 notify(f"this output holds frames only, so the audio and subtitles of {source.path} are left out.")
     if path == PIPE or suffix == ".y4m":
         return Output(path, Y4mWriter(info, notify), render)
-    return Output(
-        place_of(path), _image_sink(path, suffix, source, info, first, notify), render, holds_floats=suffix == ".exr"
-    )
+    sink = _image_sink(path, suffix, source, info, numbers, notify)
+    pattern = sink.pattern if isinstance(sink, FilesWriter) else None
+    return Output(place_of(path), sink, render, holds_floats=suffix == ".exr", pattern=pattern)
+
+
+def _numbers(
+    path: Path, suffix: str, source: Source, named: Path, section: Section | None, notify: Notify
+) -> Iterable[int]:
+    """What a pattern calls the frames. One that is made from another pattern keeps its first number and its gaps."""
+    own = frame_numbers(source.files) if source.info.frames == len(source.files) else []
+    if own and is_pattern(named) and _is_numbered(path):
+        later = own[round(section.start / source.info.time_base) if section else 0 :]
+        return [number - later[0] + own[0] for number in later]
+    steps = [after - before for before, after in pairwise(own)]
+    if suffix and len(set(steps)) > 1:
+        gap = source.files[steps.index(max(steps))]
+        notify(f"the numbers of {named} have a gap after {gap.name}; {path} has the frames one after another.")
+    return range(1, sys.maxsize)
+
+
+def _cropped(info: VideoInfo, render: Render, box: tuple[slice, slice]) -> tuple[VideoInfo, Render]:
+    """Only EXR can hold pixels beyond the frame's edge."""
+
+    def within(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
+        whole, alpha = render(frame, picture, maps).picture(), frame.alpha
+        part = Picture(tuple(plane[box].copy() for plane in whole.planes), whole.colour)
+        return Frame(frame.pts, frame.duration, lambda: part, (lambda: alpha()[box]) if alpha else None, frame.origin)
+
+    return replace(info, height=box[0].stop - box[0].start, width=box[1].stop - box[1].start), within
 
 
 def _refuse_encoder(path: Path, options: Options) -> None:
@@ -157,15 +228,17 @@ def _refuse_encoder(path: Path, options: Options) -> None:
         raise UsageError(f"--codec, --crf and -e are for video files, and {path} is not one.")
 
 
-def _image_sink(path: Path, suffix: str, source: Source, info: VideoInfo, first: int, notify: Notify) -> Sink:
+def _image_sink(
+    path: Path, suffix: str, source: Source, info: VideoInfo, numbers: Iterable[int], notify: Notify
+) -> Sink:
     def code(frame: Frame, suffix: str) -> bytes:
-        return images.encode_image(frame, info, suffix)
+        return images.encode_image(frame, info, suffix, source.canvas if isinstance(source, SequenceReader) else None)
 
     stored = images.stored_layout(info.layout, suffix) if suffix else info.layout
     if stored.bits < info.layout.bits or stored.alpha != info.layout.alpha:
         notify(f"{suffix} files do not keep the input's depth or transparency. TIFF would.")
     if _is_numbered(path):
-        return FilesWriter(code, path, None, first)
+        return FilesWriter(code, path, None, numbers)
     if not suffix:
         keeps_names = isinstance(source, SequenceReader) and len(source.files) == info.frames
         return FilesWriter(
@@ -190,14 +263,19 @@ def _dng(source: RawReader, frame: Frame, suffix: str = ".dng") -> bytes:
     return buffer.getvalue()
 
 
-def _raw_output(path: Path, suffix: str, source: RawReader, options: Options, first: int) -> Output:
+def _raw_output(path: Path, suffix: str, source: RawReader, options: Options, numbers: Iterable[int]) -> Output:
     _refuse_encoder(path, options)
     if options.compare:
         raise UsageError("--compare needs developed frames. Name a video as the output.")
     code = partial(_dng, source)
     if suffix and not _is_numbered(path):
         return Output(path, ImageWriter(code, suffix), _result, is_merged=True)
-    return Output(place_of(path), FilesWriter(code, path if suffix else None, ".dng", first), _result)
+    return Output(
+        place_of(path),
+        FilesWriter(code, path if suffix else None, ".dng", numbers),
+        _result,
+        pattern=path if suffix else None,
+    )
 
 
 def _developed(source: RawReader) -> tuple[VideoInfo, Render]:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import errno
-import hashlib
+import json
 import time
-import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -15,15 +14,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import av
+import cv2
 
-from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, is_out_of_memory
 from vdenoise.files import check_output
+from vdenoise.jobs.filling import has_unfinished_moves, undo_filling
 from vdenoise.jobs.job import Job
 from vdenoise.jobs.migration import migrate
 from vdenoise.jobs.options import Options, Report
-from vdenoise.jobs.outputs import check_free
+from vdenoise.jobs.outputs import check_free, place_of
+from vdenoise.jobs.segments import Segment
 from vdenoise.jobs.statistics import Statistics, joined, side_data_seen
-from vdenoise.jobs.store import Segment, Store
+from vdenoise.jobs.store import Store
 from vdenoise.media.frames import EncodedFrame
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import VideoReader, timestamp
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
     from vdenoise.weights.store import Weights
 
 _MOSTLY = 0.9
+_ROUNDS = 3
+"""How often segments are made, if they keep being lost or damaged."""
 
 
 class Runner:
@@ -63,10 +67,13 @@ class Runner:
         return self._loaded[bayer]
 
     def run(self, source: Path, output: Path, on_progress: Progress | None = None) -> Report:
-        began, options = time.monotonic(), self.options
-        progress = on_progress or (lambda done, total: None)
+        with _enough_memory_for(source):
+            return self._run(source, output, on_progress or (lambda done, total: None))
+
+    def _run(self, source: Path, output: Path, progress: Progress) -> Report:
+        began = time.monotonic()
         self._check(source, output)
-        job = Job(source, output, options, self.notify)
+        job = Job(source, output, self.options, self.notify)
         pipeline = self.load(bayer=job.input.is_bayer)[1]
         job.add_by_products(pipeline)
         resumed, totals = 0, Statistics()
@@ -77,7 +84,7 @@ class Runner:
                 resumed, totals = self._run_in_segments(job, progress)
         frames = int(totals.get("frames", 0))
         self._give_notices(job, totals)
-        noise = {name: round(totals.get(name, 0) / max(1, frames), 2) for name in ("luma", "chroma")}
+        noise = {name: round(totals[name] / frames, 2) if name in totals else None for name in ("luma", "chroma")}
         if sensor := job.input.clip.transform.sensor_noise:
             noise |= {"shot": sensor.shot, "read": sensor.read}
         return Report(
@@ -95,7 +102,7 @@ class Runner:
 
     def _give_notices(self, job: Job, totals: Statistics) -> None:
         frames, source = int(totals.get("frames", 0)), job.source_name
-        if lost := job.outputs[0].losses(side_data_seen(totals)):
+        if lost := job.outputs[0].losses(job.source, side_data_seen(totals)):
             self.notify(f"{job.output_name} lacks what {source} had: {'; '.join(lost)}.")
         if isinstance(job.source, VideoReader) and job.source.truncation:
             stated = f" of the {job.info.frames} that its header states" if job.info.frames else ""
@@ -118,6 +125,9 @@ class Runner:
 
     def _check(self, source: Path, output: Path) -> None:
         options = self.options
+        if has_unfinished_moves(folder := place_of(output)):
+            with Store.beside(folder).locked(output):
+                undo_filling(folder)
         check_free(output, source, overwrite=options.overwrite)
         if PIPE in (source, output) and options.is_spread:
             raise UsageError("a pipe cannot be spread over several devices.")
@@ -140,37 +150,67 @@ class Runner:
     def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, Statistics]:
         """Returns how many frames an earlier run had finished, and the statistics of all."""
         weights, pipeline = self._loaded[job.input.is_bayer]
-        store = Store.beside(job.outputs[0].path)
-        description = {
-            "input": _fingerprint(job.source.files),
-            "weights": weights.digest(),
-            "options": self.options.result_settings(),
-        }
-        with store.claimed(description, job.output_name, self.notify, is_bundled=weights.is_bundled):
-            with store.older_segments() as older:
-                if older:
-                    migrate(job, older, store, self.notify)
-            finished, missing = store.survey(job.whole)
-            if resumed := sum(segment.frames for segment in finished):
+        settings = {"input": job.original.fingerprint, "options": self.options.result_settings()}
+        store = Store.beside(job.outputs[0].path, json.dumps(settings, sort_keys=True).encode())
+
+        def check_input() -> None:
+            if job.original.has_changed():
+                store.clear()
+                raise VdenoiseError(f"{job.source_name} changed while it was being denoised. Run the command again.")
+
+        with store.locked(job.output_name):
+            store.take_over(settings | {"weights": weights.digest()}, self.notify, is_bundled=weights.is_bundled)
+            migrate(job, store, self.notify)
+            store.discard_damaged(self.notify)
+            if resumed := sum(segment.frames for segment in store.survey(job.whole)[0]):
                 self.notify(f"resuming after {resumed} finished frames.")
                 if pipeline.adapter and store.adapted_weights.exists():
-                    pipeline.adapter.restore(store.adapted_weights)
-            progress(resumed, job.expected_frames())
-            spread = self._spread(job, pipeline, resumed)
-            if spread.is_spread and not job.outputs[0].is_merged:
-                from vdenoise.jobs.workers import distribute
-
-                distribute(job, missing, spread, weights=weights, store=store, progress=progress, notify=self.notify)
-            else:
-                tick = _ticker(progress, resumed, job)
-                for frame_range in missing:
-                    job.work(pipeline, store, frame_range, tick)
-            segments = store.survey(job.whole)[0]
+                    # If what was learned is damaged, it is learned again.
+                    with suppress(VdenoiseError):
+                        pipeline.adapter.restore(store.adapted_weights)
+            segments = self._completed(job, store, progress, check_input)
             if not (totals := joined(segment.statistics() for segment in segments)):
                 raise VdenoiseError(f"{job.source_name} has no frames in the section asked for.")
             for index, planned in reversed(list(enumerate(job.outputs))):
-                planned.publish(partial(_records, segments, index), store.folder)
+                records, frames = partial(_records, segments, index), int(totals["frames"])
+                planned.publish(
+                    records,
+                    frames,
+                    store.folder,
+                    overwrite=self.options.overwrite,
+                    check=check_input,
+                    notify=self.notify,
+                )
+            store.clear()
         return resumed, totals
+
+    def _completed(self, job: Job, store: Store, progress: Progress, check_input: Callable[[], None]) -> list[Segment]:
+        """Denoise whatever is missing, until the segments of the whole job are there and sound."""
+        weights, pipeline = self._loaded[job.input.is_bayer]
+        for done_rounds in count():
+            finished, missing = store.survey(job.whole)
+            progress(frames := sum(segment.frames for segment in finished), job.expected_frames())
+            if not missing:
+                return finished
+            if done_rounds == (_ROUNDS if job.source.files else 1):
+                break
+            spread, tick = self._spread(job, pipeline, frames), _ticker(progress, frames, job)
+            try:
+                if spread.is_spread and not job.outputs[0].is_merged:
+                    from vdenoise.jobs.workers import distribute
+
+                    distribute(
+                        job, missing, spread, weights=weights, store=store, progress=progress, notify=self.notify
+                    )
+                else:
+                    for frame_range in missing:
+                        job.work(pipeline, store, frame_range, tick)
+            finally:
+                check_input()
+            store.discard_damaged(self.notify)
+        raise VdenoiseError(
+            f"finished frames were lost from {store.folder}. Check that disk, and what else writes to it."
+        )
 
 
 def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:
@@ -182,24 +222,21 @@ def _records(segments: list[Segment], output: int) -> Iterator[EncodedFrame]:
     return (record for segment in segments for record in segment.records(output))
 
 
-def _fingerprint(files: list[Path]) -> str:
-    """Names, sizes, dates, and the first and last megabyte: cheap on a film, and enough to notice a change."""
-    if not files:
-        return uuid.uuid4().hex
-    digest = hashlib.sha256(
-        repr([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]).encode()
-    )
-    with files[0].open("rb") as first, files[-1].open("rb") as last:
-        last.seek(max(0, files[-1].stat().st_size - 2**20))
-        digest.update(first.read(2**20) + last.read())
-    return digest.hexdigest()
+@contextmanager
+def _enough_memory_for(source: Path) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError, cv2.error) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise VdenoiseError(f"there is not enough memory for {source}. Try a smaller --tile.") from error
 
 
 @contextmanager
 def _explained(output: Path) -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:
+    except (BrokenPipeError, MemoryError):
         raise
     except (OSError, av.FFmpegError) as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

@@ -10,7 +10,7 @@ from vdenoise.data.collection import VIDEOS
 from vdenoise.engine.inputs import DEEP_BITS, ClipInfo, Input
 from vdenoise.engine.transform import Transform
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
-from vdenoise.files import visible_files
+from vdenoise.files import natural_key, visible_files
 from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Source
 from vdenoise.media.images import files as images
@@ -24,14 +24,31 @@ _RAW_FRAMES_MEASURED = 3
 
 
 def is_folder_of_videos(path: Path) -> bool:
-    """A folder with raw files is a burst; one with videos is a batch, even if posters lie among them."""
-    if not path.is_dir() or visible_files(path, RAW):
-        return False
-    return bool(visible_files(path, VIDEOS, deep=True))
+    """A folder with videos is a batch, even if posters lie among them, unless it has as many raw files: a burst."""
+    return path.is_dir() and len(visible_files(path, VIDEOS, deep=True)) > len(visible_files(path, RAW))
+
+
+def name_what_is_left(folder: Path, taken: list[Path], notify: Notify) -> None:
+    """Tell of the videos, images and raw files under `folder` that are not `taken`."""
+    everything = visible_files(folder, VIDEOS | RAW | images.IMAGE_SUFFIXES, deep=True, notify=notify)
+    if left := sorted(set(everything) - set(taken), key=natural_key):
+        notify(
+            f"{len(left)} other file(s) of {folder} are left alone, such as {left[0]}. "
+            "Name a video by itself, or frames by a pattern such as frames/%04d.png."
+        )
 
 
 def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: bool = False) -> Input:
     """With `skim` a video is not read through to mend its clock, so its times may jump."""
+    opened = _open(path, options, notify, skim)
+    if path.is_dir():
+        name_what_is_left(path, opened.source.files, notify)
+    if options.stream is not None and not isinstance(opened.source, VideoReader):
+        raise UsageError(f"--stream is for a video file, and {path} is not one.")
+    return opened
+
+
+def _open(path: Path, options: Options, notify: Notify, skim: bool) -> Input:
     if raws := list_files(path, images.TIFF if options.bayer else RAW):
         bare = Sensor.bare(options.bayer, options.black_level, options.white_level) if options.bayer else None
         return _raw(RawReader(raws, options.fps, bare, notify), options)
@@ -41,16 +58,20 @@ def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: 
         # A folder of frames may also hold a poster or a contact sheet in another format.
         suffixes = [file.suffix.lower() for file in pictures]
         usual = max(dict.fromkeys(suffixes), key=suffixes.count)
-        if others := len(pictures) - suffixes.count(usual):
-            notify(f"reading the {usual} files of {path}, and leaving {others} other image(s) alone.")
         frames = [file for file in pictures if file.suffix.lower() == usual]
         rate = options.fps or Fraction(25)
-        stack = open_stack(frames[0], rate, notify) if frames == [path] else None
-        return _input(stack or SequenceReader(frames, rate), options)
+        stack = open_stack(frames, rate, notify, is_one_file=frames == [path])
+        return _input(stack or SequenceReader(frames, rate, notify), options)
     if path.is_dir() or (is_pattern(path) and path.suffix.lower() in RAW | images.IMAGE_SUFFIXES):
         raise VdenoiseError(f"found no frames in {path}.")
     video = VideoReader(
-        path, deinterlace=options.deinterlace, rate=options.fps, salvage=options.salvage, skim=skim, notify=notify
+        path,
+        deinterlace=options.deinterlace,
+        rate=options.fps,
+        salvage=options.salvage,
+        stream=options.stream,
+        skim=skim,
+        notify=notify,
     )
     if options.fps and not video.is_bare:
         name = "the input" if path == PIPE else path

@@ -1,173 +1,131 @@
-"""The work folder of an unfinished job: a description of the job, and its finished segments.
-
-A segment is a file named `<start>_<end>_<frames>.segment`, after the time of its first frame and of the frame
-that follows it. It holds records, each a header (`_RECORD`) then data: the encoded frames of every output,
-and last the segment's statistics as JSON. It appears atomically, so whatever is there is whole.
-"""
+"""The work folder of an unfinished job: a description of the job, and its finished segments."""
 
 from __future__ import annotations
 
 import json
 import os
 import shutil
-import struct
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from vdenoise.errors import Notify, VdenoiseError
-from vdenoise.files import atomic, remove
+from vdenoise.files import atomic, remove, shortened
 from vdenoise.jobs.options import without_defaults
-from vdenoise.media.frames import EncodedFrame
+from vdenoise.jobs.segments import FrameRange, Segment, SegmentWriter, segments_in
 
-FORMAT_VERSION = 2
-BEGINNING, END = -(2**62), 2**62
-"""Times before and after every frame."""
-_RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
-_STATISTICS = 255
-
-
-@dataclass(frozen=True, order=True)
-class FrameRange:
-    """The frames with start <= pts < end."""
-
-    start: int
-    end: int
-
-
-@dataclass(frozen=True)
-class Segment:
-    frame_range: FrameRange
-    frames: int
-    path: Path
-
-    def records(self, output: int) -> Iterator[EncodedFrame]:
-        with self.path.open("rb") as file:
-            while header := file.read(_RECORD.size):
-                owner, is_key, pts, duration, size, extra = _RECORD.unpack(header)
-                if owner == output:
-                    yield EncodedFrame(file.read(size), pts, duration, is_key, file.read(extra))
-                else:
-                    file.seek(size + extra, 1)
-
-    def statistics(self) -> dict[str, float]:
-        return dict(json.loads(next(self.records(_STATISTICS)).data))
-
-
-class SegmentWriter:
-    def __init__(self, file: BinaryIO) -> None:
-        self.file = file
-        self.statistics: dict[str, float] = {}
-        self.frames, self.end = 0, END
-
-    def add(self, output: int, records: Iterable[EncodedFrame]) -> None:
-        for item in records:
-            self.file.write(_RECORD.pack(output, item.is_key, item.pts, item.duration, len(item.data), len(item.extra)))
-            self.file.write(item.data)
-            self.file.write(item.extra)
+FORMAT_VERSION = 3
+_OLDER_VERSIONS = (1, 2)
+_NAME_BYTES = 236
+"""What is left of a file name's 255 for that of the output."""
 
 
 @dataclass(frozen=True)
 class Store:
     folder: Path
+    key: bytes = b""
+    """Tells this job's segments from any other's."""
 
     @classmethod
-    def beside(cls, output: Path) -> Store:
+    def beside(cls, output: Path, key: bytes = b"") -> Store:
         output = output.resolve() if output.name in ("", "..") else output.absolute()
-        return cls(output.with_name(f".{output.name[:60]}.{zlib.crc32(bytes(Path(output.name))):08x}.vdenoise"))
+        name = f".{shortened(output.name[:60], _NAME_BYTES)}.{zlib.crc32(bytes(Path(output.name))):08x}.vdenoise"
+        return cls(output.with_name(name), key)
 
     @property
     def adapted_weights(self) -> Path:
         return self.folder / "adapted.safetensors"
 
     @contextmanager
-    def claimed(self, job: dict[str, Any], output: Path, notify: Notify, *, is_bundled: bool) -> Iterator[None]:
-        """Hold the folder for `job`. It is removed afterwards, unless a failure leaves segments to resume from.
-
-        Weights that are bundled can change only by an upgrade, which must not cost the work that is done.
-        """
+    def locked(self, output: Path) -> Iterator[None]:
+        """Hold the folder, which is removed afterwards unless it has segments to resume from."""
         self.folder.mkdir(exist_ok=True)
         lock = FileLock(self.folder / "lock")
         try:
             lock.acquire(blocking=False)
         except Timeout:
             raise VdenoiseError(f"another vdenoise is already writing {output}.") from None
-        is_done = False
         try:
-            self._take_over(job, notify, is_bundled)
             yield
-            is_done = True
         finally:
-            is_spent = is_done or not (self._segments() or self._older.exists())
+            is_spent = not any(self.folder.rglob("*.segment"))
             if is_spent:
-                self._clear()
+                self.clear()
             lock.release()
             if is_spent:
                 shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _take_over(self, job: dict[str, Any], notify: Notify, is_bundled: bool) -> None:
-        description = self.folder / "job.json"
-        try:
-            earlier = json.loads(description.read_text())
-        except (OSError, ValueError):
-            earlier = {}
+    def take_over(self, job: dict[str, Any], notify: Notify, *, is_bundled: bool) -> None:
+        """Keep what is here only if it is of `job`.
+
+        Weights that are bundled can change only by an upgrade, which must not cost the work that is done.
+        """
+        earlier, has_segments = self._description(), bool(segments_in(self.folder))
         if earlier.get("format_version", 0) > FORMAT_VERSION:
             raise VdenoiseError(f"the unfinished job in {self.folder} is from a newer vdenoise. Upgrade, or delete it.")
-        earlier["options"] = without_defaults(earlier.get("options", {}))
-        if changed := [key for key in job if earlier.get(key) != job[key]]:
-            is_upgrade = changed == ["weights"] and is_bundled
-            if self._segments() and is_upgrade:
+        changed = [key for key in job if earlier.get(key) != job[key]]
+        if changed == ["weights"] and is_bundled:
+            remove(self.adapted_weights)
+            if has_segments:
                 notify("vdenoise has new weights since the interrupted run. Its frames are kept; the rest get the new.")
-            elif self._segments():
-                notify(f"the {' and '.join(changed)} changed since the interrupted run, so it starts afresh.")
-            if is_upgrade:
-                remove(self.adapted_weights)
-            else:
-                self._clear()
-        if earlier.get("format_version") == 1:
-            self._older.mkdir(exist_ok=True)
-            for segment in self._segments():
-                segment.path.replace(self._older / segment.path.name)
-        with atomic(description) as partial:
+        elif changed:
+            self.clear()
+            if has_segments:
+                reason = f"the {' and '.join(changed)} changed since" if earlier else "there is no readable record of"
+                notify(f"{reason} the interrupted run, so it starts afresh.")
+        if earlier.get("format_version") in _OLDER_VERSIONS:
+            (older := self._older(earlier["format_version"])).mkdir(exist_ok=True)
+            for segment in segments_in(self.folder):
+                segment.path.replace(older / segment.path.name)
+        with atomic(self.folder / "job.json") as partial:
             partial.write_text(json.dumps({"format_version": FORMAT_VERSION, **job}))
         for leftover in self.folder.glob(".*.part*"):
             remove(leftover)
 
-    @property
-    def _older(self) -> Path:
-        return self.folder / "format-1"
+    def _description(self) -> dict[str, Any]:
+        """Empty if it is missing or damaged."""
+        try:
+            found = json.loads((self.folder / "job.json").read_text())
+            return {
+                **found,
+                "format_version": int(found["format_version"]),
+                "options": without_defaults(found.get("options", {})),
+            }
+        except (OSError, ValueError, TypeError, KeyError, AttributeError, OverflowError):
+            return {}
 
-    @contextmanager
-    def older_segments(self) -> Iterator[list[Segment]]:
-        """Those of format 1, which are set aside until the block has written them anew."""
-        yield Store(self._older)._segments()
-        remove(self._older)
+    def _older(self, version: int) -> Path:
+        return self.folder / f"format-{version}"
 
-    def adopt(self, segment: Segment) -> None:
-        segment.path.replace(self.folder / segment.path.name)
+    def older_segments(self) -> Iterator[tuple[int, list[Segment]]]:
+        """Those of each older format, with its version. They are deleted when the next are asked for."""
+        for version in _OLDER_VERSIONS:
+            if segments := [segment for segment in segments_in(self._older(version)) if segment.looks_whole()]:
+                yield version, segments
+            remove(self._older(version))
 
-    def _clear(self) -> None:
-        for item in self.folder.iterdir():
+    def clear(self) -> None:
+        for item in self.folder.glob("*"):
             if item.name != "lock":
                 remove(item)
 
-    def _segments(self) -> list[Segment]:
-        segments = []
-        for path in self.folder.glob("[!.]*.segment"):
-            start, end, frames = map(int, path.stem.split("_"))
-            segments.append(Segment(FrameRange(start, end), frames, path))
-        return sorted(segments, key=lambda segment: segment.frame_range)
+    def discard_damaged(self, notify: Notify) -> None:
+        """Read every segment through, and delete those that are not as this job wrote them."""
+        if damaged := [segment for segment in segments_in(self.folder) if not segment.is_sealed_by(self.key)]:
+            notify(f"{len(damaged)} stored segment(s) were damaged, so their frames are denoised again.")
+        for segment in damaged:
+            remove(segment.path)
 
     def survey(self, whole: FrameRange) -> tuple[list[Segment], list[FrameRange]]:
         """The finished segments within `whole`, in order and without overlap, and what is missing between them."""
         finished, missing, cursor = [], [], whole.start
-        for segment in self._segments():
+        for segment in segments_in(self.folder):
             if cursor <= segment.frame_range.start < whole.end:
                 if cursor < segment.frame_range.start:
                     missing.append(FrameRange(cursor, segment.frame_range.start))
@@ -183,10 +141,10 @@ class Store:
         draft = self.folder / f".{start}.{uuid.uuid4().hex}.part"
         try:
             with draft.open("wb") as file:
-                yield (writer := SegmentWriter(file))
-                writer.add(_STATISTICS, [EncodedFrame(json.dumps(writer.statistics).encode(), 0, 0)])
+                yield (writer := SegmentWriter(file, self.key))
+                name = writer.seal(start)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(self.folder / f"{start}_{writer.end}_{writer.frames}.segment")
+            draft.replace(self.folder / name)
         finally:
             remove(draft)

@@ -28,7 +28,8 @@ from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.jobs.job import Job
 from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.options import Options
-from vdenoise.jobs.store import FrameRange, Store
+from vdenoise.jobs.segments import FrameRange
+from vdenoise.jobs.store import Store
 from vdenoise.process import tune_memory
 from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights

@@ -86,7 +86,7 @@ class Frame:
     side_data: frozenset[str] = frozenset()
     """The kinds of side data that it has."""
     decoded: Any = None
-    """The decoder's own frame, which holds that side data."""
+    """The decoder's own form of it: a frame that holds that side data, or the samples of an image of floats."""
     noisy: Callable[[], Picture] | None = None
     """Of a denoised frame, the picture that it was before."""
 
@@ -139,6 +139,9 @@ class Sink(Protocol):
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
         """Write the whole output. `coded` may be called more than once."""
+
+    def count(self, path: Path) -> int:
+        """The frames that are really in what `write` has written."""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _profiled(function: Callable[Arguments, Tensor]) -> Callable[Arguments, Tens
 
     @wraps(function)
     def labelled(*arguments: Arguments.args, **options: Arguments.kwargs) -> Tensor:
-        if not torch.autograd._profiler_enabled():
+        if not torch._C._autograd._profiler_enabled():
             return function(*arguments, **options)
         with torch.profiler.record_function(PROFILED_AS):
             return function(*arguments, **options)

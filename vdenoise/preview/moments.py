@@ -40,7 +40,7 @@ class Moment:
 def _scores(opened: Input, frames: list[Frame]) -> dict[str, Array]:
     """For each title, how well each cell of the grid deserves it."""
     pictures = [frame.picture() for frame in (frames[0], frames[-1])]
-    view = displayed(fitted_to(opened.clip.transform, pictures[0], 0))
+    view = displayed(fitted_to(opened.clip.transform, pictures[0], 0)[0])
     luma, later = (to_planes(view(picture))[0] for picture in pictures)
     grid = [max(1, side // _GRID) for side in pictures[0].size]
     smooth, smooth_later = cv2.blur(luma, (5, 5)), cv2.blur(later, (5, 5))

@@ -56,7 +56,7 @@ def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FrameP
     at = shown.index(True) if any(shown) else len(frames) - 1
     kept = slice(max(0, at - LEAD_IN), at + LOOP + LOOK_AHEAD)
     example = frames[at].picture()
-    transform = replace(fitted_to(opened.clip.transform, example, number), is_deep=False)
+    transform = replace(fitted_to(opened.clip.transform, example, number)[0], is_fixed=True)
     corner = (moment.top, moment.left)
     rows, columns = (slice(max(0, a - _MARGIN), a + side + _MARGIN) for a, side in zip(corner, CROP, strict=True))
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import codecs
+import math
+import sys
 import tomllib
 from dataclasses import dataclass, field, fields, replace
 from importlib import resources
@@ -74,8 +76,18 @@ class Recipe:
             "validate_every",
             "learning_rate",
         ):
-            if getattr(self, name) <= 0:
-                raise UsageError(f"the recipe's '{name}' must be above zero.")
+            if not 0 < getattr(self, name) < math.inf:
+                raise UsageError(f"the recipe's '{name}' must be above zero, not {getattr(self, name)}.")
+        sizes = {name: [getattr(self, name)] for name in ("minutes", "weight_decay", "refresh", "harm", "seed")}
+        sizes["milestones"] = [factor for _, factor in self.milestones]
+        shares = {"average": [self.average], "teach_flow": [self.teach_flow], "phases": [p.start for p in self.phases]}
+        shares["milestones"] = [start for start, _ in self.milestones]
+        for most, words, values in ((1, "between 0 and 1", shares), (sys.float_info.max, "zero or more", sizes)):
+            for name, numbers in values.items():
+                if wrong := [number for number in numbers if not 0 <= number <= most]:
+                    raise UsageError(f"the recipe's '{name}' must be {words}, not {wrong[0]}.")
+        if not self.gradient_clip >= 0:
+            raise UsageError(f"the recipe's 'gradient_clip' must be zero or more, not {self.gradient_clip}.")
         if not self.phases or min(min(p.batch, p.frames, p.crop) for p in self.phases) < 1:
             raise UsageError("the recipe needs a phase, and each phase a batch, frames and crop of 1 or more.")
         if (crop := max(phase.crop for phase in self.phases)) > self.clip_size:

@@ -64,7 +64,7 @@ def starting_model(recipe: Recipe, batches: Batches = lambda model: (), notify: 
 
 def _start_from_swift(restorer: Restorer) -> None:
     for entry in manifest()["swift"].values():
-        body = cast(Swift, find_weights("swift", entry.name).load()).body
+        body = cast(Swift, find_weights("swift", entry.name, may_be_file=False).load()).body
         if body.shape == restorer.body.shape:
             restorer.start_from(body)
             return

@@ -44,11 +44,22 @@ class Weights:
         return replace(self, path=target)
 
 
-def find_weights(model: str | None, name: str | None, progress: Progress | None = None) -> Weights:
+def _is_file_of_weights(name: str) -> bool:
+    """A file that happens to have the name of listed weights counts only if it begins as weights do."""
+    if not Path(name).is_file() or all(name not in named for named in manifest().values()):
+        return Path(name).is_file()
+    with Path(name).open("rb") as file:
+        start = file.read(9)
+    return start[8:] == b"{" or start.startswith((b"PK", b"\x80"))
+
+
+def find_weights(
+    model: str | None, name: str | None, progress: Progress | None = None, *, may_be_file: bool = True
+) -> Weights:
     """`name` is one in the manifest, a file, or `hf://owner/repo/file`. Whatever is not here yet is downloaded."""
     default = find_entry(model, None)
     assert default is not None
-    if name is not None and Path(name).is_file():
+    if name is not None and may_be_file and _is_file_of_weights(name):
         return Weights(Path(name).absolute(), model)
     try:
         if name is not None and name.startswith(_HUB):

@@ -25,19 +25,6 @@ PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": to
 _GPU_KINDS = ("cuda", "xpu", "mps")
 """In the order in which `auto` tries them. AMD's ROCm builds answer as `cuda`."""
 _WITH_STREAMS = ("cuda", "xpu")
-_OUT_OF_MEMORY = (
-    "out of memory",
-    "can't allocate memory",
-    "not enough memory",
-    "alloc_failed",
-    "unable to find an engine",
-    "unable to find a valid cudnn algorithm",
-    "miopenstatusallocfailed",
-    "out_of_device_memory",
-    "out_of_resources",
-    "invalid buffer size",
-)
-"""As torch on each system, cuDNN, cuBLAS, MIOpen, Intel's drivers and Metal word it."""
 _REMEDY = "Install the build of torch for this card, from https://pytorch.org/get-started/locally"
 _CPU_BUDGET = 600 * 2**20
 """Larger tiles are no faster on a CPU, so there is no reason to take more."""
@@ -225,11 +212,6 @@ def _fault(device: Device) -> str | None:
     except Exception as error:  # A broken driver can raise anything.
         return (str(error).splitlines() or [type(error).__name__])[0].rstrip(".")
     return None if torch.allclose(arrived, convolved(values), rtol=0.05, atol=0.05) else "its results are wrong"
-
-
-def is_out_of_memory(error: RuntimeError) -> bool:
-    text = str(error).lower()
-    return isinstance(error, torch.OutOfMemoryError) or any(words in text for words in _OUT_OF_MEMORY)
 
 
 def device_names() -> dict[str, str]:

@@ -13,8 +13,8 @@ from itertools import pairwise, product
 
 from torch import Tensor
 
-from vdenoise.engine.backends.device import Device, is_out_of_memory
-from vdenoise.errors import Notify, VdenoiseError, ignore
+from vdenoise.engine.backends.device import Device
+from vdenoise.errors import Notify, VdenoiseError, ignore, is_out_of_memory
 from vdenoise.media.spaces import CELL
 from vdenoise.models.base import Clip, Denoiser, Result, State
 

@@ -1,4 +1,4 @@
-"""Single images: PNG, JPEG, WebP and BMP with their metadata, TIFF with its stacks, and EXR."""
+"""Single images: PNG, JPEG, WebP, BMP, TIFF, EXR and DPX."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import av
 import cv2
@@ -15,23 +14,22 @@ import numpy as np
 import tifffile
 
 from vdenoise.errors import VdenoiseError
+from vdenoise.media.exif import Exif, with_directories
 from vdenoise.media.frames import Frame, Layout, VideoInfo, check_size
+from vdenoise.media.images import dpx, exr
+from vdenoise.media.images.chunks import with_chunks_of
+from vdenoise.media.images.metadata import Portable
+from vdenoise.media.images.tiff import tags_of, write_page
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.pixels import from_av, from_light, layout_of, planar_format, plane_views, to_av
+from vdenoise.media.pixels import from_av, from_light, layout_of, planar_format, plane_views, to_av, to_light
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.probe import open_input, require_file
 
 TIFF = frozenset({".tif", ".tiff"})
-IMAGE_SUFFIXES = TIFF | {".png", ".jpg", ".jpeg", ".webp", ".bmp", ".exr"}
-_TURNS = {
-    2: (-1, 0, 0, 1),
-    3: (-1, 0, 0, -1),
-    4: (1, 0, 0, -1),
-    5: (0, 1, 1, 0),
-    6: (0, 1, -1, 0),
-    7: (0, -1, -1, 0),
-    8: (0, -1, 1, 0),
-}
+IMAGE_SUFFIXES = TIFF | {".png", ".jpg", ".jpeg", ".webp", ".bmp", ".exr", ".dpx"}
+_WITH_CHUNKS = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg"}
+_JPEG_SETTINGS = [cv2.IMWRITE_JPEG_QUALITY, 97]
+_OPENCV_SETTINGS = {".jpg": _JPEG_SETTINGS, ".jpeg": _JPEG_SETTINGS, ".webp": [cv2.IMWRITE_WEBP_QUALITY, 101]}
 
 cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
 
@@ -43,6 +41,9 @@ def still_info(width: int, height: int, layout: Layout, rate: Fraction = Fractio
 def header(path: Path) -> tuple[int, int, int]:
     """Width, height and number of pages, without decoding."""
     require_file(path)
+    if path.suffix.lower() == ".exr":
+        height, width = exr.colour_of(path).display.size
+        return width, height, 1
     try:
         if path.suffix.lower() in TIFF:
             with tifffile.TiffFile(path) as tiff:
@@ -81,17 +82,19 @@ def _swap_red_and_blue(samples: Array) -> Array:
     return samples if samples.shape[2] < 3 else samples[..., [2, 1, 0, 3][: samples.shape[2]]]
 
 
-def read_image(path: Path, page: int = 0) -> tuple[Frame, Layout]:
-    """One picture as a frame at time zero."""
+def read_image(path: Path, page: int = 0, canvas: exr.Window | None = None) -> tuple[Frame, Layout]:
+    """One picture as a frame at time zero. An EXR is read onto `canvas`, or else onto its own."""
     if path.suffix.lower() == ".exr":
-        try:
-            with open_input(path) as container:
-                decoded = next(container.decode(video=0))
-        except (av.FFmpegError, StopIteration) as error:
-            raise VdenoiseError(f"cannot read the image {path}.") from error
-        layout = layout_of(decoded.format.name)
-        return replace(from_av(decoded, still_info(decoded.width, decoded.height, layout), 0, 1), origin=path), layout
-    return frame_of(read_samples(path, page), path)
+        return frame_of(exr.read(path, canvas or exr.canvas_of([path])), path)
+    if path.suffix.lower() != ".dpx":
+        return frame_of(read_samples(path, page), path)
+    try:
+        with open_input(path) as container:
+            decoded = next(container.decode(video=0))
+    except (av.FFmpegError, StopIteration) as error:
+        raise VdenoiseError(f"cannot read the image {path}.") from error
+    layout = layout_of(decoded.format.name, decoded.color_range)
+    return replace(from_av(decoded, still_info(decoded.width, decoded.height, layout), 0, 1), origin=path), layout
 
 
 def frame_of(samples: Array, path: Path) -> tuple[Frame, Layout]:
@@ -110,66 +113,74 @@ def frame_of(samples: Array, path: Path) -> tuple[Frame, Layout]:
         return Picture(tuple(from_light(plane(index)) for index in range(min(3, samples.shape[2]))), layout.colour)
 
     picture = from_linear if bits == 32 else Samples.of_interleaved(samples[..., :3])
-    return Frame(0, 1, picture, (lambda: plane(3)) if layout.alpha else None, path), layout
+    return Frame(0, 1, picture, (lambda: plane(3)) if layout.alpha else None, path, decoded=samples), layout
 
 
-def _metadata(path: Path | None) -> tuple[Any, Any]:
-    """The kinds and the contents of an image's Exif, XMP and ICC blocks."""
-    if path is None or path.suffix.lower() not in (".jpg", ".jpeg", ".png", ".webp"):
-        return [], []
-    _, kinds, blocks = cv2.imdecodeWithMetadata(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
-    return [int(kind) for kind in np.ravel(kinds)], list(blocks)
+def float_samples(frame: Frame) -> Array:
+    """The (H, W, C) linear light of a frame without its alpha. A sample that was left alone is the file's own again.
 
-
-def exif_display_matrix(path: Path) -> tuple[int, ...] | None:
-    """The turn that an image's Exif asks for, as a video's display matrix."""
-    exif = bytes(dict(zip(*_metadata(path), strict=True)).get(cv2.IMAGE_METADATA_EXIF, b""))
-    # The orientation entry: tag 274, one short.
-    for entry, offset in ((b"\x12\x01\x03\x00\x01\x00\x00\x00", 8), (b"\x01\x12\x00\x03\x00\x00\x00\x01", 9)):
-        if (at := exif.find(entry)) > 0 and (turn := _TURNS.get(exif[at + offset])):
-            a, b, c, d = (value << 16 for value in turn)
-            return a, b, 0, c, d, 0, 0, 0, 1 << 30
-    return None
+    The gamma that floats are read with and its inverse do not cancel exactly, and a no-data value must stay exact.
+    """
+    picture = frame.picture().interleaved()
+    with np.errstate(over="ignore"):
+        light = to_light(picture)
+    own = frame.decoded
+    is_own = isinstance(own, np.ndarray) and own.dtype.kind == "f" and own.shape[:2] == light.shape[:2]
+    if frame.noisy is None or not is_own:
+        return light
+    return np.where(picture == frame.noisy().interleaved(), own[..., : light.shape[2]], light).astype(np.float32)
 
 
 def stored_layout(source: Layout, suffix: str) -> Layout:
     """The nearest that an image format comes to `source`."""
     bits = 8 if source.bits == 8 else 16 if source.bits < 32 or suffix not in TIFF else 32
-    bits = 32 if suffix == ".exr" else bits if suffix in TIFF | {".png"} else 8
+    bits = 32 if suffix == ".exr" else bits if suffix in TIFF | {".png", ".dpx"} else 8
+    if suffix == ".dpx" and source.bits in (10, 12) and source.colour != "grey" and not source.alpha:
+        bits = source.bits
     return Layout(
         "grey" if source.colour == "grey" else "rgb", bits, alpha=source.alpha and suffix not in (".jpg", ".jpeg")
     )
 
 
-def encode_image(frame: Frame, info: VideoInfo, suffix: str) -> bytes:
-    """The file of one frame, with the metadata of the picture that it came from."""
-    layout = stored_layout(info.layout, suffix)
+def _samples(frame: Frame, info: VideoInfo, layout: Layout) -> Array:
+    if layout.bits == info.layout.bits == 32:
+        return np.dstack([float_samples(frame), *([frame.alpha()] if frame.alpha else [])])
     built = to_av(frame, info, replace(info, layout=layout), planar_format(layout))
+    return np.stack(plane_views(built, layout), axis=-1)
+
+
+def encode_image(frame: Frame, info: VideoInfo, suffix: str, canvas: exr.Window | None = None) -> bytes:
+    """The file of one frame, with the metadata of the picture that it came from. `canvas` is as for `read_image`."""
+    layout, origin = stored_layout(info.layout, suffix), frame.origin
+    if suffix == ".dpx":
+        before = origin.read_bytes() if origin and origin.suffix.lower() == suffix else b""
+        return dpx.encode(to_av(frame, info, replace(info, layout=layout), dpx.pixel_format(layout, before)), before)
+    samples = _samples(frame, info, layout)
     if suffix == ".exr":
-        encoder = av.CodecContext.create("exr", "w")
-        encoder.width, encoder.height, encoder.pix_fmt = built.width, built.height, built.format.name
-        encoder.time_base, encoder.options = info.time_base, {"compression": "zip16"}
-        return b"".join(map(bytes, [*encoder.encode(built), *encoder.encode(None)]))
-    samples = np.stack(plane_views(built, layout), axis=-1)
+        return exr.encode(samples, origin, canvas if canvas and canvas.size == samples.shape[:2] else None)
     if suffix in TIFF:
-        buffer = io.BytesIO()
-        with tifffile.TiffWriter(buffer) as tiff:
-            write_page(tiff, samples)
-        return buffer.getvalue()
-    settings = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".png": [], ".bmp": []}.get(
-        suffix, [cv2.IMWRITE_JPEG_QUALITY, 97]
-    )
-    kinds, blocks = _metadata(frame.origin)
-    return cv2.imencodeWithMetadata(suffix, _swap_red_and_blue(samples), kinds, blocks, settings)[1].tobytes()
+        return _encode_tiff(samples, origin)
+    settings = _OPENCV_SETTINGS.get(suffix, [])
+    pixels = _swap_red_and_blue(samples)
+    if origin and suffix in _WITH_CHUNKS and _WITH_CHUNKS[suffix] == _WITH_CHUNKS.get(origin.suffix.lower()):
+        bare = cv2.imencode(suffix, pixels, settings)[1].tobytes()
+        return with_chunks_of(origin.read_bytes(), bare) or bare
+    return cv2.imencodeWithMetadata(suffix, pixels, *Portable.of(origin).for_opencv(), settings)[1].tobytes()
 
 
-def write_page(tiff: tifffile.TiffWriter, samples: Array) -> None:
-    """Append (H, W, C) samples."""
-    is_grey = samples.shape[2] == 1
-    tiff.write(
-        samples[..., 0] if is_grey else samples,
-        photometric="minisblack" if is_grey else "rgb",
-        extrasamples=["unassalpha"] if samples.shape[2] == 4 else None,
-        compression="zlib",
-        metadata=None,
-    )
+def _encode_tiff(samples: Array, origin: Path | None) -> bytes:
+    blocks = Portable.of(origin)
+    tags = blocks.as_tags()
+    if origin and origin.suffix.lower() in TIFF:
+        with tifffile.TiffFile(origin) as old:
+            first = old.pages.first
+            # The description of a stack, or of another shape, would be wrong for this one page.
+            is_alike = len(old.pages) == 1 and (first.imagelength, first.imagewidth) == samples.shape[:2]
+            tags = tags_of(first, "<")
+            if not is_alike and (old.is_shaped or old.is_imagej or old.is_ome):
+                tags["description"] = None
+            tags |= {"extrasamples": first.extrasamples} if len(first.extrasamples) == samples.shape[2] - 3 == 1 else {}
+    with tifffile.TiffWriter(buffer := io.BytesIO(), byteorder="<") as tiff:
+        write_page(tiff, samples, tags)
+    exif = Exif.of_block(blocks.exif)
+    return with_directories(buffer.getvalue(), exif.directories, exif.described)

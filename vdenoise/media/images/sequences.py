@@ -5,18 +5,23 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
-from vdenoise.errors import VdenoiseError
+from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.files import visible_files
 from vdenoise.media.frames import EncodedFrame, Frame, IntraEncoder
+from vdenoise.media.images import exr
 from vdenoise.media.images import files as images
+from vdenoise.media.images.metadata import Portable
+from vdenoise.media.images.tiff import tags_of, write_page
 
 _NUMBER = re.compile(r"%(0\d+)?d")
 
@@ -35,10 +40,23 @@ def _matcher(pattern: Path) -> re.Pattern[str]:
     return re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
 
 
-def first_number(pattern: Path, files: list[Path]) -> int:
-    """The number in the name of the first of a pattern's files."""
-    match = _matcher(pattern).fullmatch(files[0].name)
-    return int(match[1]) if match else 1
+def frame_numbers(files: list[Path]) -> list[int]:
+    """The one number in which the files' names differ, or the last in the name of a single file. Empty if none does."""
+    found = [list(map(int, re.findall(r"\d+", file.stem))) for file in files]
+    if len(set(map(len, found))) != 1 or not found[0]:
+        return []
+    columns = [list(column) for column in zip(*found, strict=True)]
+    varying = [column for column in columns if len(set(column)) > 1] or columns[-1:]
+    return varying[0] if len(varying) == 1 and all(a < b for a, b in pairwise(varying[0])) else []
+
+
+def pattern_files(pattern: Path) -> list[Path]:
+    """The files that `pattern` would write itself. Reading it also takes numbers of other lengths."""
+    names = (
+        (file, _matcher(pattern).fullmatch(file.name))
+        for file in list_files(pattern, frozenset([pattern.suffix.lower()]))
+    )
+    return [file for file, match in names if match and numbered(pattern, int(match[1])) == file.name]
 
 
 def list_files(path: Path, suffixes: frozenset[str]) -> list[Path]:
@@ -56,7 +74,7 @@ def list_files(path: Path, suffixes: frozenset[str]) -> list[Path]:
 class SequenceReader:
     """A `Source` of images. Frame n has the time n."""
 
-    def __init__(self, files: list[Path], rate: Fraction = Fraction(25)) -> None:
+    def __init__(self, files: list[Path], rate: Fraction = Fraction(25), notify: Notify = ignore) -> None:
         self.files = files
         headers = [images.header(file) for file in files]
         width, height, _ = headers[0]
@@ -65,13 +83,22 @@ class SequenceReader:
                 raise VdenoiseError(f"{file} is {other_width}x{other_height}, but {files[0].name} is {width}x{height}.")
         # In a folder, further pages are thumbnails more often than frames.
         self.pages = [(files[0], page) for page in range(headers[0][2])] if len(files) == 1 else [(f, 0) for f in files]
-        info = images.still_info(width, height, images.read_image(files[0])[1], rate)
-        self.info = replace(info, frames=len(self.pages), display_matrix=images.exif_display_matrix(files[0]))
+        self.canvas: exr.Window | None = None
+        self.overscan: tuple[slice, slice] | None = None
+        """Where the frame lies in the picture, if there are pixels beyond its edge."""
+        if files[0].suffix.lower() == ".exr":
+            self.canvas, colour = exr.canvas_of(files), exr.colour_of(files[0])
+            height, width = self.canvas.size
+            self.overscan = None if self.canvas == colour.display else colour.display.within(self.canvas)
+            if colour.others:
+                notify(f"of {files[0].name}, {', '.join(colour.channels[:3])} are denoised, and no other channel.")
+        info = images.still_info(width, height, images.read_image(files[0], 0, self.canvas)[1], rate)
+        self.info = replace(info, frames=len(self.pages), display_matrix=Portable.of(files[0]).display_matrix())
 
     def frames(self, start: int | None = None) -> Iterator[Frame]:
         for number in range(start or 0, len(self.pages)):
             file, page = self.pages[number]
-            frame, layout = images.read_image(file, page)
+            frame, layout = images.read_image(file, page, self.canvas)
             own = self.info.layout
             if layout.colour != own.colour or (layout.bits == 32) != (own.bits == 32):
                 raise VdenoiseError(f"{file} is {layout.bits}-bit {layout.colour}, unlike {self.files[0].name}.")
@@ -86,14 +113,18 @@ class SequenceReader:
 class FilesWriter:
     """A `Sink` that makes a folder of files.
 
-    `code` gives a frame's file. It is named by `pattern`, counting from `first`; without one, after
+    `code` gives a frame's file. It is named by `pattern` and the next of `numbers`; without a pattern, after
     the file that the frame came from, with the ending `suffix` if there is one.
     """
 
     def __init__(
-        self, code: Callable[[Frame, str], bytes], pattern: Path | None, suffix: str | None, first: int = 1
+        self,
+        code: Callable[[Frame, str], bytes],
+        pattern: Path | None,
+        suffix: str | None,
+        numbers: Iterable[int] = range(1, sys.maxsize),
     ) -> None:
-        self.code, self.pattern, self.suffix, self.first = code, pattern, suffix, first
+        self.code, self.pattern, self.suffix, self.numbers = code, pattern, suffix, numbers
 
     def encoder(self) -> IntraEncoder:
         return IntraEncoder(self._code)
@@ -108,9 +139,12 @@ class FilesWriter:
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
         path.mkdir()
-        for number, item in enumerate(coded(), self.first):
+        for number, item in zip(self.numbers, coded(), strict=False):
             name = numbered(self.pattern, number) if self.pattern else os.fsdecode(item.extra)
             (path / name).write_bytes(item.data)
+
+    def count(self, path: Path) -> int:
+        return len(list(path.iterdir()))
 
 
 class ImageWriter:
@@ -123,9 +157,14 @@ class ImageWriter:
         return IntraEncoder(lambda frame: EncodedFrame(self.code(frame, self.suffix), frame.pts, frame.duration))
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
-        if self.suffix not in images.TIFF:
+        sizes = [len(item.data) for item in coded()]
+        if len(sizes) == 1:
             path.write_bytes(next(coded()).data)
             return
-        with tifffile.TiffWriter(path, bigtiff=sum(len(item.data) for item in coded()) > 2**31) as stack:
+        with tifffile.TiffWriter(path, bigtiff=sum(sizes) > 2**31, byteorder="<") as stack:
             for item in coded():
-                images.write_page(stack, np.atleast_3d(tifffile.imread(io.BytesIO(item.data))))
+                with tifffile.TiffFile(io.BytesIO(item.data)) as single:
+                    write_page(stack, np.atleast_3d(single.asarray(0)), tags_of(single.pages.first, "<"))
+
+    def count(self, path: Path) -> int:
+        return images.header(path)[2] if self.suffix in images.TIFF else int(path.stat().st_size > 0)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from vdenoise.media.exif import Exif, with_directories
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.raw.exif import read_directories, with_directories
 from vdenoise.media.raw.reader import CFA, LINEAR_RAW, Sensor, raw_page
 
 _BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _SIGNED_RATIONAL = 1, 2, 3, 4, 5, 10
-_DESCRIPTIVE = (271, 272, 306, 315, 33432, 50708, 50730, 50731, 50732, 50735, 50736, 51043, 51044, 51058, 51081)
+_DESCRIPTIVE = (270, 700, 33723, 50708, 50730, 50731, 50732, 50735, 50736, 51043, 51044, 51058, 51081)
+_ORIGIN = (50781, 50827, 51105, 51109, 51110)
 _COLOUR = (
     *range(50721, 50730),
     50778,
@@ -34,6 +35,9 @@ _EXPOSURE = (33434, 33437, 34855, 36867, 37386)
 _LIBRAW_PEAK_SHARE = 0.75
 _GEOMETRY = (50718, 50719, 50720)
 _OPCODES = (51009, 51022)
+_OPCODES_BEFORE_CROPPING = 51008
+_GAIN_TABLES = (52525, 52544)
+_VERSION = 50706
 Tag = tuple[int, int, int, Any, bool]
 
 
@@ -42,14 +46,23 @@ def _rationals(code: int, values: Iterable[float], kind: int = _RATIONAL, unit: 
     return code, kind, len(pairs) // 2, pairs, True
 
 
-def _carried_over(origin: Path | None, sensor: Sensor) -> dict[int, Tag]:
+def _carried_over(origin: Path | None, sensor: Sensor, size: tuple[int, ...]) -> dict[int, Tag]:
     """The tags of a source DNG that still hold: colour, exposure, crop, lens corrections and timing."""
     if origin is None or origin.suffix.lower() != ".dng":
         return {}
     with tifffile.TiffFile(origin) as tiff:
         first, raw = tiff.pages.first, raw_page(tiff)
         # LibRaw may already have applied the opcodes of a linear file.
-        wanted = [(first, _DESCRIPTIVE + _EXPOSURE + _COLOUR), (raw, _GEOMETRY + (_OPCODES if sensor.pattern else ()))]
+        opcodes: tuple[int, ...] = _OPCODES if sensor.pattern else ()
+        # The first list counts its rows and columns from the sensor's masked border, which is not kept.
+        if sensor.pattern and (raw.imagelength, raw.imagewidth) == size:
+            opcodes += (_OPCODES_BEFORE_CROPPING,)
+        # A reader heeds a gain table only in a file of the version that brought it.
+        has_table = any(code in page.tags for page in (first, raw) for code in _GAIN_TABLES)
+        wanted = [
+            (first, _DESCRIPTIVE + _ORIGIN + _EXPOSURE + _COLOUR + _GAIN_TABLES + ((_VERSION,) if has_table else ())),
+            (raw, _GEOMETRY + _GAIN_TABLES + opcodes),
+        ]
         tags = [page.tags[code] for page, codes in wanted for code in codes if code in page.tags]
         return {
             tag.code: (tag.code, int(tag.dtype), tag.count, _plain(tag), True)
@@ -59,6 +72,9 @@ def _carried_over(origin: Path | None, sensor: Sensor) -> dict[int, Tag]:
 
 
 def _plain(tag: Any) -> Any:
+    """tifffile turns some values into its own forms, which it cannot write."""
+    if isinstance(tag.value, dict | list):
+        return tag.astuple()[3]
     return tag.value.encode() if isinstance(tag.value, str) else tag.value
 
 
@@ -66,7 +82,7 @@ def encode_dng(samples: Array, sensor: Sensor, origin: Path | None = None) -> by
     """A DNG of (H, W) mosaic or (H, W, 3) linear samples."""
     tags: list[Tag] = [
         (274, _SHORT, 1, sensor.orientation, True),
-        (50706, _BYTE, 4, (1, 4, 0, 0), True),
+        (_VERSION, _BYTE, 4, (1, 4, 0, 0), True),
         (50707, _BYTE, 4, (1, 3, 0, 0), True),
         (50708, _ASCII, 0, (sensor.camera or "Unknown camera").encode(), True),
     ]
@@ -78,7 +94,7 @@ def encode_dng(samples: Array, sensor: Sensor, origin: Path | None = None) -> by
             _rationals(50714, sensor.black, unit=256),
             (50717, _LONG, 1, int(sensor.white), True),
         ]
-    carried = _carried_over(origin, sensor)
+    carried = _carried_over(origin, sensor, samples.shape[:2])
     if 50721 not in carried:
         tags += [_rationals(50721, sensor.xyz_to_camera, _SIGNED_RATIONAL), (50778, _SHORT, 1, 21, True)]
     if not {50728, 50729} & carried.keys():
@@ -95,9 +111,10 @@ def encode_dng(samples: Array, sensor: Sensor, origin: Path | None = None) -> by
         software="vdenoise",
         extratags=list(({tag[0]: tag for tag in tags} | carried).values()),
     )
-    directories = read_directories(origin) if origin else {}
+    exif = Exif.of_file(origin) if origin else Exif()
     is_dng = origin is not None and origin.suffix.lower() == ".dng"
-    return with_directories(buffer.getvalue(), directories if is_dng else sensor.exposure.directories() | directories)
+    directories = exif.directories if is_dng else sensor.exposure.directories() | exif.directories
+    return with_directories(buffer.getvalue(), directories, exif.described)
 
 
 def keep_peak(samples: Array, noisy: Array, sensor: Sensor) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, partial
@@ -14,11 +14,11 @@ import numpy as np
 import tifffile
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, require_choice
+from vdenoise.media.exif import MAKE, MODEL, Exif, Exposure
 from vdenoise.media.frames import Frame, Layout, check_size
 from vdenoise.media.images import files as images
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_light, to_light
-from vdenoise.media.raw.exif import Exposure
 from vdenoise.media.video.probe import require_file
 
 _SUFFIXES = (
@@ -98,12 +98,11 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _camera_name(path: Path) -> str:
-    try:
-        with tifffile.TiffFile(path) as tiff:
-            tags = tiff.pages.first.tags
-            return str(tags.valueof(50708) or f"{tags.valueof(271, '')} {tags.valueof(272, '')}").strip()
-    except (ValueError, IndexError):
-        return ""
+    with suppress(ValueError, IndexError), tifffile.TiffFile(path) as tiff:
+        if unique := tiff.pages.first.tags.valueof(50708):
+            return str(unique).strip()
+    exif = Exif.of_file(path)
+    return " ".join(exif.value(code).split(b"\0")[0].decode(errors="replace").strip() for code in (MAKE, MODEL)).strip()
 
 
 def applied_matrix(path: Path) -> Array:

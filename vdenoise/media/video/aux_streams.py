@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from vdenoise.media.video.containers import QUICKTIME, muxer_options, trial_outp
 from vdenoise.media.video.probe import open_input
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.remux import Packet, Remuxer, audio_converter, copier, text_converter
+from vdenoise.media.video.timecode import later_timecode
 
 Transfer = Literal["copy", "attach", "convert"]
 
@@ -100,7 +102,7 @@ class AuxStreams:
 
     def __init__(self, video: VideoReader, muxer: str, section: Section | None = None) -> None:
         self.source, self.video_index, self.clock = video.path, video.stream_index, video.clock
-        self.muxer, self.section = muxer, section
+        self.muxer, self.section, self.video = muxer, section, video
         self.left_out: set[int] = set()
         self.ways: dict[int, Transfer] = {}
         self.options: dict[str, str] = {}
@@ -123,7 +125,7 @@ class AuxStreams:
                 if way == "convert":
                     notify(f"{output} cannot hold {what} as it is, so it is converted to {self._new_codec(stream)}.")
                 elif kind == "video":
-                    notify(f"{what} is copied as it is; only the first video stream is denoised.")
+                    notify(f"{what} is copied as it is; only stream {self.video_index} is denoised. See --stream.")
             self._plan_tags(container)
 
     def _plan_tags(self, container: InputContainer) -> None:
@@ -133,6 +135,21 @@ class AuxStreams:
             # Free-form tags and cover art are stored in ways that exclude each other.
             has_cover = any(_is_cover(container.streams[index]) for index in self.ways)
             self.options["movflags"] = "faststart+use_metadata_tags" if unusual and not has_cover else "faststart"
+        if self.muxer == container.format.name == "gif":
+            with self.source.open("rb") as file:
+                loop = re.search(rb"\x21\xff\x0b(?:NETSCAPE2.0|ANIMEXTS1.0)\x03\x01(..)", file.read(2**16), re.DOTALL)
+            # FFmpeg's -1 plays it once, and 0 for ever.
+            self.options["loop"] = str(int.from_bytes(loop[1], "little") if loop else -1)
+
+    def _tags(self, tags: dict[str, str]) -> dict[str, str]:
+        """Those to write. In a section each frame keeps the timecode that it had."""
+        kept = kept_tags(tags)
+        for key in (key for key in kept if key.lower() == "timecode" and self.section):
+            assert self.section is not None
+            info = self.video.info
+            frames = round((self.section.start - self.video.timeline()[0] * info.time_base) * info.rate)
+            kept[key] = later_timecode(kept[key], frames, info.rate)
+        return kept
 
     def _possible(self, stream: Stream, container: InputContainer) -> list[Transfer]:
         if _is_cover(stream):
@@ -212,7 +229,7 @@ class AuxStreams:
             added.codec_context.subtitle_header = stream.codec_context.subtitle_header
             added.codec_context.time_base = added.time_base = Fraction(1, 1000)
             remux = text_converter(stream, added)
-        added.metadata.update(kept_tags(stream.metadata))
+        added.metadata.update(self._tags(stream.metadata))
         added.disposition = stream.disposition
         return remux
 
@@ -228,11 +245,11 @@ class AuxStreams:
                 timecodes = [
                     ("timecode", s.metadata["timecode"]) for s in source.streams.data if "timecode" in s.metadata
                 ]
-                video.metadata.update(dict(timecodes) | kept_tags(stream.metadata))
+                video.metadata.update(self._tags(dict(timecodes) | dict(stream.metadata)))
                 video.disposition = stream.disposition
             elif stream.index in self.ways:
                 remuxers[stream.index] = self._add(stream, self.ways[stream.index], output)
-        output.metadata.update(kept_tags(source.metadata))
+        output.metadata.update(self._tags(source.metadata))
         output.set_chapters(self._chapters(source))
         return self._packets(source, remuxers)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import struct
 import sys
+from collections import Counter
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 
@@ -12,7 +14,7 @@ import av
 from av.container import InputContainer
 from av.stream import Disposition
 
-from vdenoise.errors import Notify, VdenoiseError
+from vdenoise.errors import Notify, UsageError, VdenoiseError
 from vdenoise.media.frames import LIMITS, Hdr10, VideoInfo, check_size
 from vdenoise.media.pixels import layout_of
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
@@ -23,6 +25,8 @@ PIPE = Path("-")
 _FIRST_FIELD = {2: "top", 4: "top", 3: "bottom", 5: "bottom"}
 _BARE_FORMATS = ("h264", "hevc", "vvc", "mjpeg", "obu", "av1", "vc1")
 MAX_RATE = 1000
+_PACKETS_LOOKED_AT = 2000
+_Y4M_FRAME = b"FRAME\n"
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")
 
 
@@ -33,11 +37,23 @@ def require_file(path: Path) -> None:
         raise VdenoiseError(f"{path} is empty.")
 
 
-def open_input(path: Path) -> InputContainer:
+class CountedPipe:
+    """Standard input, which knows how many bytes it has given."""
+
+    def __init__(self) -> None:
+        self.given = 0
+
+    def read(self, size: int) -> bytes:
+        data = sys.stdin.buffer.read(size)
+        self.given += len(data)
+        return data
+
+
+def open_input(path: Path, pipe: CountedPipe | None = None) -> InputContainer:
     """Open a file, or Y4M on standard input. Nothing that the file refers to is fetched from a network."""
     try:
         if path == PIPE:
-            return av.open(sys.stdin.buffer, "r", "yuv4mpegpipe")
+            return av.open(pipe or CountedPipe(), "r", "yuv4mpegpipe")
         require_file(path)
         options = {"protocol_whitelist": "file", "pattern_type": "none"}
         return av.open(local(path), "r", container_options=options, metadata_errors="replace")
@@ -58,16 +74,34 @@ def open_input(path: Path) -> InputContainer:
         ) from error
 
 
-def main_stream(container: InputContainer, path: Path) -> av.VideoStream:
-    """The first video stream that is not cover art, checked from its header alone."""
+def main_stream(container: InputContainer, path: Path, index: int | None = None) -> av.VideoStream:
+    """Stream `index`, or the first video stream that is neither cover art nor a still. Its header is checked."""
     streams = [stream for stream in container.streams.video if Disposition.attached_pic not in stream.disposition]
     if not streams or container.format.name in _TEXT_FORMATS:
         raise VdenoiseError(f"{path} has no video{': it holds only audio' if container.streams.audio else ''}.")
-    stream = streams[0]
+    numbers = [stream.index for stream in streams]
+    if index is None:
+        index = _first_moving(path, numbers) if len(numbers) > 1 else numbers[0]
+    elif index not in numbers:
+        raise UsageError(
+            f"stream {index} of {path} is no video. Its video streams are: {', '.join(map(str, numbers))}."
+        )
+    stream = streams[numbers.index(index)]
     if stream.codec_context is None:
         raise VdenoiseError(f"{path} uses an unknown video codec, which cannot be decoded.")
     check_size(path, stream.codec_context.width, stream.codec_context.height)
     return stream
+
+
+def _first_moving(path: Path, numbers: list[int]) -> int:
+    """The first of these streams that has more than one frame, which not every header tells."""
+    packets = Counter[int]()
+    with open_input(path) as container, suppress(av.FFmpegError):
+        for packet in container.demux([container.streams[number] for number in numbers]):
+            packets[packet.stream.index] += packet.size > 0
+            if packets[numbers[0]] > 1 or packets.total() > _PACKETS_LOOKED_AT:
+                break
+    return next((number for number in numbers if packets[number] > 1), numbers[0])
 
 
 def truncation(container: InputContainer, stream: av.VideoStream, path: Path) -> str | None:
@@ -93,6 +127,8 @@ def _promised_size(container: InputContainer, stream: av.VideoStream, path: Path
     if "mp4" in container.format.name:
         entries = stream.index_entries
         return entries[len(entries) - 1].pos + entries[len(entries) - 1].size if len(entries) else 0
+    if container.format.name == "yuv4mpegpipe":
+        return _size_of_whole_frames(path)
     with path.open("rb") as file:
         head = file.read(256)
     if head.startswith(b"RIFF") and (size := int.from_bytes(head[4:8], "little")) < 0xFFFFFFFF:
@@ -103,6 +139,17 @@ def _promised_size(container: InputContainer, stream: av.VideoStream, path: Path
         size = int.from_bytes(head[at + 4 : at + 4 + length], "big") & unknown
         return 0 if size == unknown else at + 4 + length + size
     return 0
+
+
+def _size_of_whole_frames(path: Path) -> int:
+    """Y4M states no length, but all its frames have the same."""
+    with open_input(path) as container, path.open("rb") as file:
+        start, first = len(file.readline()), next(container.demux())
+        step = len(_Y4M_FRAME) + first.size
+        frames = -(-(path.stat().st_size - start) // step)
+        # Frames with notes in their headers, which hardly any program writes, lie elsewhere.
+        file.seek(start + max(0, frames - 1) * step)
+        return start + frames * step if first.size and _Y4M_FRAME.startswith(file.read(len(_Y4M_FRAME))) else 0
 
 
 def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: Notify) -> VideoInfo:

@@ -21,7 +21,16 @@ from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.frames import LIMITS, MAX_PIXELS, Frame
 from vdenoise.media.pixels import from_av, layout_of
 from vdenoise.media.video.clock import Clock
-from vdenoise.media.video.probe import MAX_RATE, PIPE, describe, is_bare, main_stream, open_input, truncation
+from vdenoise.media.video.probe import (
+    MAX_RATE,
+    PIPE,
+    CountedPipe,
+    describe,
+    is_bare,
+    main_stream,
+    open_input,
+    truncation,
+)
 from vdenoise.media.video.side_data import kinds_in
 
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
@@ -70,6 +79,7 @@ class VideoReader:
         deinterlace: bool = False,
         rate: Fraction | None = None,
         salvage: bool = False,
+        stream: int | None = None,
         as_recorded: bool = False,
         skim: bool = False,
         notify: Notify = ignore,
@@ -77,10 +87,11 @@ class VideoReader:
         self.path, self.notify = path, notify
         self.files = [] if path == PIPE else [path]
         self._last_damage, self._changes_told = -float("inf"), set[str]()
-        container = open_input(path)
-        stream = main_stream(container, path)
-        self.stream_index, self.is_bare = stream.index, is_bare(container) and not as_recorded
-        self.truncation = truncation(container, stream, path)
+        self._pipe = None if self.files else CountedPipe()
+        container = open_input(path, self._pipe)
+        video = main_stream(container, path, stream)
+        self.stream_index, self.is_bare = video.index, is_bare(container) and not as_recorded
+        self.truncation = truncation(container, video, path)
         if self.truncation and not (salvage or as_recorded):
             raise VdenoiseError(
                 f"{path} is truncated: {self.truncation}.\nPass --salvage to denoise what is left of it."
@@ -88,14 +99,14 @@ class VideoReader:
         self.clock: Clock | None = None
         if self.files and not (as_recorded or skim):
             with open_input(path) as whole:
-                self.clock = Clock.of(whole, stream.index)
+                self.clock = Clock.of(whole, video.index)
         self._first_form: dict[str, object] = {}
         decoded = self._decode(container, self._damaged)
         if (first := next(decoded, None)) is None:
             raise VdenoiseError(f"no frame of {path} can be decoded: it is damaged, or its frames exceed {LIMITS}.")
-        self.info = describe(stream, first, path, notify)
+        self.info = describe(video, first, path, notify)
         if self.is_bare:
-            rate = rate or self._rate_in_header(stream)
+            rate = rate or self._rate_in_header(video)
             self.info = replace(self.info, rate=rate, time_base=1 / rate, frames=None)
         elif self.clock:
             frames = self.clock.duration * self.info.time_base * self.info.rate
@@ -261,10 +272,12 @@ class VideoReader:
             decoder = cast(av.VideoCodecContext, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r"))
         decoder.options = {"max_pixels": str(MAX_PIXELS)}
         decoder.thread_type, decoder.thread_count = "AUTO", min(os.cpu_count() or 1, _MOST_THREADS)
-        seconds = 0.0
+        seconds, end = 0.0, 0
         for packet in _video_packets(container, self._retimed(container.demux()), stream, damaged):
             if packet is not None and packet.pts is not None:
-                seconds = float(packet.pts * packet.time_base)
+                seconds, end = float(packet.pts * packet.time_base), (packet.pos or 0) + packet.size
+            elif packet is None and self._pipe and self._pipe.given > end > 0:
+                self.notify("the input ends within a frame, which is left out.")
             try:
                 frames = decoder.decode(packet)
             except av.FFmpegError:

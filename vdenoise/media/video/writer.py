@@ -31,7 +31,7 @@ from vdenoise.media.video.encoders import EncoderChoice, EncoderPlan, plan_encod
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
 from vdenoise.media.video.mp4 import drop_spatial_video_box, spatial_video_box
 from vdenoise.media.video.probe import open_input
-from vdenoise.media.video.reader import drain
+from vdenoise.media.video.reader import VideoReader, drain
 from vdenoise.media.video.side_data import PER_FRAME, PER_STREAM, stream_template, with_side_data
 
 _ALPHA: Any = "matroska_block_additional"
@@ -131,6 +131,7 @@ class VideoWriter:
 
             def add_video() -> av.VideoStream:
                 # This encoder is only opened, never fed: it gives the stream the headers that each run's had.
+                self._place = len(output.streams.video)
                 added.append(self._add_video_with_side_data(output) or self._add_video(output))
                 return added[0]
 
@@ -148,10 +149,19 @@ class VideoWriter:
         if self.muxer == "mp4" and self._has_googles_projection:
             drop_spatial_video_box(path)
 
+    def count(self, path: Path) -> int:
+        """By its packets, or by decoding it if those are not one for each frame."""
+        with open_input(path) as container:
+            stream = container.streams.video[self._place]
+            packets, index = sum(packet.size > 0 for packet in container.demux(stream)), stream.index
+        if packets == self._packets_written:
+            return packets
+        return sum(1 for _ in VideoReader(path, stream=index, as_recorded=True).frames())
+
     def _packets(self, coded: Callable[[], Iterator[EncodedFrame]], stream: av.VideoStream) -> Iterator[av.Packet[Any]]:
         # Each run's encoder made up its own first decoding times, so they are derived anew for the whole.
         times = np.fromiter((item.pts for item in coded()), np.int64)
-        order = np.argsort(times, kind="stable")
+        order, self._packets_written = np.argsort(times, kind="stable"), len(times)
         shown, delay = times[order], int((order - np.arange(len(times))).max())
         step = int(shown[1] - shown[0]) if len(shown) > 1 else 1
         for index, item in enumerate(coded()):

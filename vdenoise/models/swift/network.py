@@ -81,7 +81,8 @@ class Swift(Denoiser):
         if not all(suits_native(network.config) for network in (self, self.drafter) if network):
             return None
         twin = copy.deepcopy(self)
-        for network in [twin, twin.drafter] if twin.drafter else [twin]:
+        networks: list[Swift] = [twin, twin.drafter] if twin.drafter else [twin]
+        for network in networks:
             network._native_step = NativeStep(network.merge, network.body, network.config)
         # The kernels' activations are bytes, but a run both ways holds many frames of floats whatever they are.
         if not self.config.both_ways:

@@ -1,15 +1,22 @@
-"""Carry a raw file's Exif and GPS directories into a DNG. tifffile reads them, but cannot write them."""
+"""Read and write Exif, which is laid out like a TIFF. tifffile reads its directories, but cannot write them."""
 
 from __future__ import annotations
 
+import io
+import re
 import struct
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 _EXIF, _GPS = 34665, 34853
+MAKE, MODEL, ORIENTATION = 271, 272, 274
+DESCRIPTIVE = (MAKE, MODEL, ORIENTATION, 306, 315, 33432)
+"""The others are the date, the artist and the copyright."""
+_BIG_TIFF, _SEARCHED_BYTES = b"+", 2**18
 _POINT_INTO_THE_OLD_FILE = (37500, 40965)
 """The maker's notes, and the interoperability directory."""
 _TYPES = {
@@ -60,15 +67,36 @@ def _read_directory(file: BinaryIO, order: str, offset: int) -> list[Entry]:
     return entries
 
 
-def read_directories(path: Path) -> Directories:
-    """Empty unless the file is built like a TIFF, as DNG and most cameras' own formats are."""
-    with path.open("rb") as file:
+@dataclass(frozen=True)
+class Exif:
+    described: list[Entry] = field(default_factory=list)
+    """The tags of the first directory that describe the picture, and not how it is stored."""
+    directories: Directories = field(default_factory=dict)
+
+    @classmethod
+    def of_block(cls, block: bytes) -> Exif:
+        return cls._read(io.BytesIO(block.removeprefix(b"Exif\0\0")))
+
+    @classmethod
+    def of_file(cls, path: Path) -> Exif:
+        """Of a TIFF or a raw file. A raw format that is not built like a TIFF has a block of Exif near its start."""
+        with path.open("rb") as file:
+            if (found := cls._read(file)).described or found.directories:
+                return found
+            file.seek(0)
+            start = file.read(_SEARCHED_BYTES)
+        blocks = (cls.of_block(start[mark.start() :]) for mark in re.finditer(rb"II\*\0|MM\0\*", start))
+        return next((block for block in blocks if block.value(MAKE)), cls())
+
+    @classmethod
+    def _read(cls, file: BinaryIO) -> Exif:
+        """Empty if it is no Exif, or is damaged."""
         head = file.read(8)
-        if (order := {b"II": "<", b"MM": ">"}.get(head[:2])) is None:
-            return {}
+        if (order := {b"II": "<", b"MM": ">"}.get(head[:2])) is None or head[2:4].strip(b"\0") == _BIG_TIFF:
+            return cls()
         try:
             first = _read_directory(file, order, struct.unpack(f"{order}I", head[4:])[0])
-            return {
+            directories = {
                 pointer.code: [
                     entry
                     for entry in _read_directory(file, order, int.from_bytes(pointer.data, "little"))
@@ -78,7 +106,16 @@ def read_directories(path: Path) -> Directories:
                 if pointer.code in (_EXIF, _GPS)
             }
         except (struct.error, ValueError, OSError):
-            return {}
+            return cls()
+        return cls([entry for entry in first if entry.code in DESCRIPTIVE], directories)
+
+    def value(self, code: int) -> bytes:
+        return next((entry.data for entry in self.described if entry.code == code), b"")
+
+    def block(self) -> bytes:
+        """As PNG, JPEG and WebP hold it. Empty if there is nothing to tell."""
+        nothing = b"II*\0" + struct.pack("<IHI", 8, 0, 0)
+        return with_directories(nothing, self.directories, self.described) if self != Exif() else b""
 
 
 @dataclass(frozen=True)
@@ -113,14 +150,18 @@ def _directory_bytes(entries: list[Entry], offset: int) -> bytes:
     return struct.pack("<H", len(entries)) + b"".join(table) + bytes(4) + values
 
 
-def with_directories(tiff: bytes, directories: Directories) -> bytes:
-    """A little-endian TIFF of one page with `directories` added, and a new first directory that points to them."""
-    if not directories:
+def with_directories(tiff: bytes, directories: Directories, tags: Sequence[Entry] = ()) -> bytes:
+    """A little-endian TIFF of one page with `directories` added, and those of `tags` that it does not have."""
+    if not (directories or tags):
         return tiff
     (first,) = struct.unpack_from("<I", tiff, 4)
     (count,) = struct.unpack_from("<H", tiff, first)
     table = list(struct.iter_unpack("<HHI4s", tiff[first + 2 : first + 2 + _ENTRY_BYTES * count]))
     out = bytearray(tiff + bytes(len(tiff) % 2))
+    for entry in (entry for entry in tags if all(entry.code != row[0] for row in table)):
+        is_short = len(entry.data) <= 4
+        table.append((entry.code, entry.kind, entry.count, entry.data if is_short else struct.pack("<I", len(out))))
+        out += b"" if is_short else entry.data + bytes(len(entry.data) % 2)
     for code, entries in directories.items():
         table.append((code, _LONG, 1, struct.pack("<I", len(out))))
         out += _directory_bytes(entries, len(out))

@@ -1,0 +1,112 @@
+"""A segment: a range of frames, encoded for every output, in a file that can tell whether it is whole.
+
+The file is named `<start>_<end>_<frames>.segment`, after the time of its first frame and of the frame that follows it.
+It holds records, each a header (`_RECORD`) then data: the encoded frames, then the segment's statistics as JSON, and
+last a seal. That is the SHA-256 of the job's key, of all that comes before it, and of the file's name.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+from vdenoise.media.frames import EncodedFrame
+
+BEGINNING, END = -(2**62), 2**62
+"""Times before and after every frame."""
+_RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
+_STATISTICS, _SEAL = 255, 254
+_SEAL_BYTES = _RECORD.size + hashlib.sha256().digest_size
+_NAME = re.compile(r"(-?\d+)_(-?\d+)_(\d+)\.segment")
+
+
+@dataclass(frozen=True, order=True)
+class FrameRange:
+    """The frames with start <= pts < end."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Segment:
+    frame_range: FrameRange
+    frames: int
+    path: Path
+
+    def records(self, output: int) -> Iterator[EncodedFrame]:
+        with self.path.open("rb") as file:
+            while header := file.read(_RECORD.size):
+                owner, is_key, pts, duration, size, extra = _RECORD.unpack(header)
+                if owner == output:
+                    yield EncodedFrame(file.read(size), pts, duration, is_key, file.read(extra))
+                else:
+                    file.seek(size + extra, 1)
+
+    def statistics(self) -> dict[str, float]:
+        return dict(json.loads(next(self.records(_STATISTICS)).data))
+
+    def is_sealed_by(self, key: bytes) -> bool:
+        """Whether it is as the job with this `key` wrote it, under this name."""
+        digest = hashlib.sha256(key)
+        try:
+            with self.path.open("rb") as file:
+                left = self.path.stat().st_size - _SEAL_BYTES
+                while left > 0 and (data := file.read(min(left, 2**20))):
+                    digest.update(data)
+                    left -= len(data)
+                digest.update(self.path.name.encode())
+                return file.read() == _seal(digest.digest())
+        except OSError:
+            return False
+
+    def looks_whole(self) -> bool:
+        """All that can be known of a segment from before there were seals: its records are there, to the last byte."""
+        position, size = 0, self.path.stat().st_size
+        try:
+            with self.path.open("rb") as file:
+                while position < size:
+                    file.seek(position)
+                    position += _RECORD.size + sum(_RECORD.unpack(file.read(_RECORD.size))[-2:])
+            return position == size and self.statistics().get("frames", 0) == self.frames
+        except (struct.error, StopIteration, ValueError, TypeError):
+            return False
+
+
+def _seal(digest: bytes) -> bytes:
+    return _RECORD.pack(_SEAL, True, 0, 0, len(digest), 0) + digest
+
+
+def segments_in(folder: Path) -> list[Segment]:
+    """In order of time. Files of any other name, such as a stray copy, do not count."""
+    named = ((path, _NAME.fullmatch(path.name)) for path in folder.glob("*.segment"))
+    found = [Segment(FrameRange(int(name[1]), int(name[2])), int(name[3]), path) for path, name in named if name]
+    return sorted(found, key=lambda segment: segment.frame_range)
+
+
+class SegmentWriter:
+    def __init__(self, file: BinaryIO, key: bytes) -> None:
+        self.file, self.digest = file, hashlib.sha256(key)
+        self.statistics: dict[str, float] = {}
+        self.frames, self.end = 0, END
+
+    def add(self, output: int, records: Iterable[EncodedFrame]) -> None:
+        for item in records:
+            header = _RECORD.pack(output, item.is_key, item.pts, item.duration, len(item.data), len(item.extra))
+            for data in (header, item.data, item.extra):
+                self.file.write(data)
+                self.digest.update(data)
+
+    def seal(self, start: int) -> str:
+        """End the file, and return the name that it must be given."""
+        self.add(_STATISTICS, [EncodedFrame(json.dumps(self.statistics).encode(), 0, 0)])
+        name = f"{start}_{self.end}_{self.frames}.segment"
+        self.digest.update(name.encode())
+        self.file.write(_seal(self.digest.digest()))
+        return name
