@@ -56,6 +56,19 @@ def write_lossless(path, clip):
     return path
 
 
+def write_yuv(path, luma, blue, red, *options, rate=25):
+    """(T, H, W) luma and its 4:2:0 chroma, in 8-bit codes, as FFV1."""
+    samples = np.hstack([plane.reshape(len(luma), -1) for plane in (luma, blue, red)]).round().clip(0, 255)
+    raw = ["-f", "rawvideo", "-pix_fmt", "yuv420p", "-s", f"{luma.shape[2]}x{luma.shape[1]}", "-r", rate, "-i", "-"]
+    ffmpeg(*raw, *options, "-c:v", "ffv1", local(path), feed=samples.astype("u1").tobytes())
+    return path
+
+
+def write_luma(path, luma, *options, rate=25):
+    grey = np.full(luma[:, ::2, ::2].shape, 128)
+    return write_yuv(path, luma, grey, grey, *options, rate=rate)
+
+
 def rgb_pictures(clip):
     return [Picture.from_rgb(frame) for frame in clip]
 

@@ -21,22 +21,22 @@ def mean_psnr(results, references):
     return float(np.mean([psnr(a, b) for a, b in zip(results, references, strict=True)]))
 
 
-def raw_samples(path, pixel_format):
+def raw_samples(path, pixel_format, *decoding):
     """Every sample, decoded by the ffmpeg program and so independently of the code under test."""
-    return ffmpeg(
-        "-noautorotate",
-        "-i",
-        local(path),
-        "-map",
-        "0:v:0",
-        "-fps_mode",
-        "passthrough",
-        "-f",
-        "rawvideo",
-        "-pix_fmt",
-        pixel_format,
-        "-",
-    )
+    reading = ["-noautorotate", *decoding, "-i", local(path), "-map", "0:v:0", "-fps_mode", "passthrough"]
+    return ffmpeg(*reading, "-f", "rawvideo", "-pix_fmt", pixel_format, "-")
+
+
+def planes_of(path, *decoding):
+    """The three (T, h, w) planes of 4:2:0, in 8-bit codes with whatever fractions the file has."""
+    info = VideoReader(path).info
+    pixels, samples = info.width * info.height, np.frombuffer(raw_samples(path, "yuv420p16le", *decoding), "<u2") / 256
+    luma, *chroma = np.split(samples.reshape(-1, pixels * 3 // 2), [pixels, pixels * 5 // 4], axis=1)
+    return [luma.reshape(-1, info.height, info.width), *(c.reshape(len(c), info.height // 2, -1) for c in chroma)]
+
+
+def luma_of(path):
+    return planes_of(path)[0]
 
 
 def frame_times(path):

@@ -28,7 +28,7 @@ def analyze(
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
-    """Measure the noise of each scene: luma and chroma, by brightness. Name the repairs that it needs."""
+    """Measure the noise of each scene: luma and chroma, by brightness. Look for damage, combing and pulldown."""
     from vdenoise.jobs import analyze as job
 
     if plot:
@@ -57,9 +57,20 @@ def analyze(
         ]
         columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "brightness: luma/chroma"]
         console.print_table(columns, rows, f"{source.name}: sigma of the noise, in 8-bit units")
+    if not json and (scan := report.get("scan")):
+        print(console.printable(_scan_in_words(scan)))
     for found in [] if json else report["repairs"]:
         print(f"Found {found['damage']}: `vdenoise run {found['option']}` repairs that.")
 
 
 def _level(point: dict[str, float]) -> str:
     return f"{point['brightness']}: {point['luma']:.1f}/{point['chroma']:.1f}"
+
+
+def _scan_in_words(scan: dict[str, str]) -> str:
+    if advice := scan["advice"]:
+        return advice[0].upper() + advice[1:]
+    if scan["picture"] == "unknown":
+        return "Too little moves to tell whether the picture is interlaced."
+    order = f", {scan['field_order']} field first" if scan["field_order"] else ""
+    return f"The picture is {scan['picture']}{order}, as the file says."

@@ -19,19 +19,17 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\udc80-\udcff]")
 _stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A file's name may hold escape codes, or bytes that are no text. They are shown as their numbers."""
     return _UNPRINTABLE.sub(lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
 
 
 def say(message: str) -> None:
-    _stderr.print(_printable(message))
+    _stderr.print(printable(message))
 
 
 def _labelled(label: str, style: str, message: str) -> None:
-    _stderr.print(
-        Text.assemble((f"{label}: ", style), _printable(message).replace("\n", "\n" + " " * (len(label) + 2)))
-    )
+    _stderr.print(Text.assemble((f"{label}: ", style), printable(message).replace("\n", "\n" + " " * (len(label) + 2))))
 
 
 def show_error(message: str) -> None:
@@ -48,11 +46,11 @@ def print_json(document: Any) -> None:
 
 
 def print_table(columns: Iterable[str], rows: Iterable[Iterable[object]], title: str | None = None) -> None:
-    table = Table(*columns, title=Text(_printable(title)) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
+    table = Table(*columns, title=Text(printable(title)) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
     for column in table.columns:
         column.overflow = "fold"
     for row in rows:
-        table.add_row(*(Text("" if cell is None else _printable(str(cell))) for cell in row))
+        table.add_row(*(Text("" if cell is None else printable(str(cell))) for cell in row))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(table)
 
@@ -81,7 +79,7 @@ def progress_bar(label: str, unit: str, *, quiet: bool = False) -> Iterator[Call
     def update(done: float, total: float | None) -> None:
         nonlocal shown
         if not bar.tasks:
-            bar.add_task(_printable(label), total=None, completed=int(done), unit=unit)
+            bar.add_task(printable(label), total=None, completed=int(done), unit=unit)
             if _stderr.is_terminal:
                 bar.start()
         task = bar.tasks[0]

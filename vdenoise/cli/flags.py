@@ -111,7 +111,23 @@ DeflickerAmount = Annotated[float | None, _amount("--deflicker")]
 DustAmount = Annotated[float | None, _amount("--dust")]
 ScratchesAmount = Annotated[float | None, _amount("--scratches")]
 FixedPatternAmount = Annotated[float | None, _amount("--fixed-pattern")]
-Deinterlace = Annotated[bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace")]
+Deinterlace = Annotated[
+    bool, option("Make interlaced video progressive, frame for frame.", "--deinterlace", panel="Tape")
+]
+FieldRate = Annotated[
+    bool, option("Deinterlace with a frame for each field, which keeps all motion.", "--field-rate", panel="Tape")
+]
+Detelecine = Annotated[
+    bool, option("Undo 3:2 pulldown, and give back the frames of the film.", "--detelecine", panel="Tape")
+]
+FieldOrder = Annotated[
+    str | None,
+    option(
+        "Say which field comes first, whatever the file and its picture say: top, bottom, or progressive for none.",
+        panel="Tape",
+        metavar="ORDER",
+    ),
+]
 Fps = Annotated[
     str | None,
     option("Set the frame rate of images (default 25) or of a bare stream.", panel="Images and raw", metavar="RATE"),

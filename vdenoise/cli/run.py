@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from rich.filesize import decimal
 
 from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 EXAMPLES = flags.examples(
     "vdenoise run in.mp4 out.mp4", "vdenoise run in.mp4 try.mp4 --start 1:30 --duration 5 --compare"
 )
+_SIZES = ("input_bytes", "output_bytes")
 _SECTION, _ENCODER, _CASCADE = "Trying it out", "Encoder", "For --model cascade"
 
 
@@ -55,7 +58,19 @@ def run(
     keep_grain: Annotated[
         float, option("Put back this share of the removed luma noise, from 0 to 1.", metavar="X")
     ] = 0.0,
+    regrain: Annotated[
+        float,
+        option(
+            "Add fresh, even grain like the source's, at X times its strength. AV1 has the player add it.", metavar="X"
+        ),
+    ] = 0.0,
+    grain_table: Annotated[
+        Path | None, option("Also write the source's grain as a table for AV1 encoders.", metavar="FILE")
+    ] = None,
     deinterlace: flags.Deinterlace = False,
+    field_rate: flags.FieldRate = False,
+    detelecine: flags.Detelecine = False,
+    field_order: flags.FieldOrder = None,
     salvage: flags.Salvage = False,
     stream: flags.Stream = None,
     deflicker: flags.Deflicker = False,
@@ -108,6 +123,20 @@ def run(
         list[str] | None,
         option("Pass an option to the encoder. It can be repeated.", "-e", panel=_ENCODER, metavar="KEY=VALUE"),
     ] = None,
+    depth: Annotated[
+        int | None,
+        option("Write 8, 10, 12 or 16 bits; by default as many as the input has.", panel=_ENCODER, metavar="BITS"),
+    ] = None,
+    subsampling: Annotated[
+        str | None,
+        option("Write chroma as 420, 422 or 444; by default as the input has it.", panel=_ENCODER, metavar="CHROMA"),
+    ] = None,
+    suffix: Annotated[
+        str | None,
+        option(
+            "For a folder of videos, write them all in this container, such as .mkv.", panel=_ENCODER, metavar="ENDING"
+        ),
+    ] = None,
     drop_streams: Annotated[
         bool, option("Leave out tracks that OUT cannot hold.", "--drop-streams", panel=_ENCODER)
     ] = False,
@@ -152,6 +181,8 @@ def run(
         chroma_strength=chroma_strength,
         sigma=sigma,
         keep_grain=keep_grain,
+        regrain=regrain,
+        grain_table=grain_table,
         deflicker=deflicker,
         deflicker_amount=deflicker_amount,
         dust=dust,
@@ -164,6 +195,9 @@ def run(
         duration=flags.parse_time("--duration", duration),
         compare=compare,
         deinterlace=deinterlace,
+        field_rate=field_rate,
+        detelecine=detelecine,
+        field_order=field_order,
         salvage=salvage,
         stream=stream,
         mf2f=mf2f,
@@ -176,6 +210,8 @@ def run(
         codec=codec,
         crf=crf,
         encoder_options=flags.parse_pairs(encoder_options),
+        depth=depth,
+        subsampling=subsampling,
         drop_streams=drop_streams,
         fps=flags.parse_rate(fps),
         bayer=bayer,
@@ -199,8 +235,10 @@ def run(
     with console.download_bar(quiet=quiet) as on_download, named_output(output) as target:
         runner = Runner(options, console.show_notice, on_download, may_spawn=True)
         if is_batch(source, target):
-            _run_folder(runner, source, target, quiet=quiet, json=json)
+            _run_folder(runner, source, target, suffix, quiet=quiet, json=json)
             return
+        if suffix is not None:
+            raise UsageError(f"--suffix is for a folder of videos. The ending of {target} chooses its container.")
         with console.progress_bar(source.name, "frames", quiet=quiet) as on_progress:
             report = runner.run(source, target, on_progress)
     if json:
@@ -209,19 +247,24 @@ def run(
         luma, chroma = report.noise["luma"], report.noise["chroma"]
         noise = "" if luma is None else f"; the noise was {luma:.1f} in luma and {chroma:.1f} in chroma"
         done = f"{report.frames} frames in {report.seconds:.1f} s with {report.model} on {report.device}"
-        console.say(f"{target}: {done}{noise}.")
+        console.say(f"{target}: {done}{noise}{_sizes(report.as_json())}.")
 
 
-def _run_folder(runner: Runner, source: Path, output: Path, *, quiet: bool, json: bool) -> None:
+def _sizes(counts: Mapping[str, Any]) -> str:
+    before, after = (counts.get(key) for key in _SIZES)
+    return f"; {decimal(before)} became {decimal(after)}" if before and after else ""
+
+
+def _run_folder(runner: Runner, source: Path, output: Path, suffix: str | None, *, quiet: bool, json: bool) -> None:
     from vdenoise.jobs.batch import run_folder
 
-    files = []
+    files: list[dict[str, Any]] = []
     with ExitStack() as bar:
 
         def progress_for(video: Path) -> Progress:
             return bar.enter_context(console.progress_bar(video.name, "frames", quiet=quiet))
 
-        for outcome in run_folder(runner, source, output, progress_for):
+        for outcome in run_folder(runner, source, output, progress_for, suffix):
             bar.close()
             entry = {"input": str(outcome.source), "output": str(outcome.output), "status": outcome.status}
             files.append(entry | (outcome.report.as_json() if outcome.report else {}))
@@ -229,12 +272,13 @@ def _run_folder(runner: Runner, source: Path, output: Path, *, quiet: bool, json
                 files[-1]["error"] = outcome.error
                 console.show_error(outcome.error)
             elif not quiet:
-                console.say(f"{outcome.output}: {outcome.status}")
+                console.say(f"{outcome.output}: {outcome.status}{_sizes(files[-1])}")
     counts = Counter(entry["status"] for entry in files)
     summary = {status: counts[status] for status in ("done", "skipped", "failed")}
+    sizes = {key: sum(entry.get(key, 0) for entry in files) for key in _SIZES}
     if json:
-        console.print_json({**summary, "files": files})
+        console.print_json({**summary, **sizes, "files": files})
     elif not quiet or counts["failed"]:
-        console.say(", ".join(f"{count} {status}" for status, count in summary.items()) + ".")
+        console.say(", ".join(f"{count} {status}" for status, count in summary.items()) + f"{_sizes(sizes)}.")
     if counts["failed"]:
         raise typer.Exit(1)

@@ -17,10 +17,11 @@ from vdenoise.engine.brightness import without_drift
 from vdenoise.engine.frames import Denoised, StreamFrame
 from vdenoise.engine.motion import MOST_IN_A_ROW
 from vdenoise.engine.network import Inferred
+from vdenoise.engine.rounding import dithered, with_bars_of
 from vdenoise.engine.steady import SteadyDetail
 from vdenoise.engine.strength import Strength, strengthened
 from vdenoise.media.picture import Picture
-from vdenoise.media.samples import Samples
+from vdenoise.media.samples import FLOATS, Rounding, Samples
 from vdenoise.media.spaces import has_mean_luma
 from vdenoise.models.base import BRIGHTNESS_HOLD, STEADY_DETAIL
 from vdenoise.noise.profile import NoiseProfile, chroma_sigma, luma_sigma
@@ -34,8 +35,8 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
 
     gathers = Fraction(1, MOST_IN_A_ROW)
 
-    def __init__(self, backend: TorchBackend, strength: Strength, *, rounds: bool) -> None:
-        self.backend, self.strength, self.rounds = backend, strength, rounds
+    def __init__(self, backend: TorchBackend, strength: Strength, rounding: Rounding | None) -> None:
+        self.backend, self.strength, self.rounding = backend, strength, rounding
         self.space, self.stages = backend.network.spec.space, backend.network.treatment.finishing
         self.steady = SteadyDetail()
 
@@ -51,13 +52,13 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
         changes = None if frame.is_left_alone or frame.is_flat().all() else self._changes(frame, change)
         for shown in (frame, *frame.repeats):
             planes = self._unpacked(frame) if shown is frame and frame.is_packed_whole else shown.load()
-            planes = frame.transform.invert(
-                self._changed(planes, frame, *changes) if changes else planes, shown.load_original
-            )
-            like = shown.source.picture if self.rounds and isinstance(shown.source.picture, Samples) else None
-            yield _delivery(
-                shown, inferred, self.backend.download(planes, like), lambda: float(size()) / math.sqrt(count)
-            )
+            given = shown.source.picture
+            rounding = self.rounding or (Rounding(given.levels) if isinstance(given, Samples) else FLOATS)
+            if changes:
+                planes = with_bars_of(planes, self._changed(planes, frame, *changes))
+                planes = dithered(planes, changes[0], rounding, frame.transform.gain) if rounding.levels else planes
+            picture = self.backend.download(frame.transform.invert(planes, shown.load_original), rounding.levels)
+            yield _delivery(shown, inferred, picture, lambda: float(size()) / math.sqrt(count))
 
     def _unpacked(self, frame: StreamFrame) -> Planes:
         return Planes(split(frame.packed, self.space, frame.size)[: 2 if frame.colour == "yuv" else 1], frame.colour)
@@ -75,10 +76,8 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
         return without_drift(luma, chroma, levels) if BRIGHTNESS_HOLD in self.stages else [luma, chroma]
 
     def _changed(self, planes: Planes, frame: StreamFrame, luma: Tensor, chroma: Tensor) -> Planes:
-        luma_share, chroma_share = (
-            min(1, self.strength.luma) * (1 - self.strength.keep_grain),
-            min(1, self.strength.chroma),
-        )
+        luma_share = min(1, self.strength.luma) * (1 - self.strength.keep_grain)
+        chroma_share = min(1, self.strength.chroma)
         if planes.colour in ("grey", "bayer"):
             return Planes((planes.groups[0].add(luma, alpha=luma_share),), planes.colour)
         shape = planes.groups[-1].shape[2:]
@@ -111,10 +110,11 @@ def _delivery(
 ) -> Callable[[], Denoised]:
     """It holds none of the frame's tensors, which are freed while it waits."""
     source, number, found, gain = shown.source, shown.number, shown.found, shown.transform.gain
-    noise, maps = inferred.frame.noise, inferred.maps
+    scene, noise, maps = inferred.frame.scene, inferred.frame.noise, inferred.maps
 
     def delivered() -> Denoised:
         levels, profile = noise.fetched()[0] / gain, NoiseProfile(noise.profile.bands / gain)
-        return Denoised(source, picture(), number, found, levels, profile, change(), {k: v() for k, v in maps.items()})
+        by_products = {name: parcel() for name, parcel in maps.items()}
+        return Denoised(source, picture(), number, scene, found, levels, profile, change(), by_products)
 
     return delivered

@@ -11,6 +11,7 @@ from torch import Tensor
 from vdenoise.engine.backends.link import Parcel
 from vdenoise.engine.transform import Transform
 from vdenoise.media.frames import Frame
+from vdenoise.media.grain.model import FrameGrain
 from vdenoise.media.picture import Array, Colour, Picture
 from vdenoise.noise.profile import NoiseProfile
 from vdenoise.repair.frames import RepairFrame
@@ -71,6 +72,7 @@ class Denoised:
     source: Frame
     picture: Callable[[], Picture]
     number: int
+    scene: int
     found: dict[str, float]
     """For each repair, how much it found."""
     noise: Array | None = None
@@ -80,3 +82,5 @@ class Denoised:
     """The root-mean-square of what the network removed, as a share of the range that it saw."""
     maps: dict[str, Array] = field(default_factory=dict)
     """The model's by-products, each (h, w) on its own grid."""
+    grain: FrameGrain | None = None
+    """What was removed, if a job follows that."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from vdenoise.engine.transform import Transform
 from vdenoise.media.frames import Source
+from vdenoise.media.samples import Rounding
 
 MEASURE_EVERY = 16
 """Every measurement of noise starts anew at frame numbers that are multiples of this, so that a run that starts
@@ -21,8 +22,8 @@ class ClipInfo:
     """White noise of a known level, from 0 to 1, in place of the measurement. A mosaic needs it."""
     first: int = 0
     """The number of the first frame in its video."""
-    rounds: bool = True
-    """Whether frames that come as whole numbers are to go back as such."""
+    rounding: Rounding | None = None
+    """By default, each frame goes back as it came: as the same whole numbers, or as floats."""
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,7 @@ class FramePipeline:
             noise_map=self._measuring(clip.sigma),
             calls=calls,
             network=partial(Network, backend),
-            finishing=Finishing(backend, self.strength, rounds=clip.rounds),
+            finishing=Finishing(backend, self.strength, clip.rounding),
             changes_model=self.adapter is not None,
         )
 
@@ -165,4 +165,6 @@ def _without_denoising(frame: StreamFrame) -> Denoised:
     def repaired() -> Picture:
         return frame.transform.invert(Planes.of(frame.read()), lambda: Planes.of(frame.source.picture())).picture()
 
-    return Denoised(frame.source, repaired if frame.found else frame.source.picture, frame.number, frame.found)
+    return Denoised(
+        frame.source, repaired if frame.found else frame.source.picture, frame.number, frame.scene, frame.found
+    )

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.media.picture import Array
-from vdenoise.tensors.filters import box, gaussian, resize_map, shrink
+from vdenoise.tensors.filters import box, gaussian, resize_map, rising, shrink
 from vdenoise.tensors.packing import half_luma, shuffle, unshuffle
 
 _MEMORY = 0.92
@@ -54,11 +54,6 @@ class SteadyDetail:
         return restored
 
 
-def _rising(x: Tensor, start: float, end: float) -> Tensor:
-    """0 at `start`, 1 at `end`, and no further either way."""
-    return (x - start).mul_(1 / (end - start)).clamp_(0, 1)
-
-
 class _Average:
     """The fading mean of what was removed from a fixed shot, and how far it can be trusted."""
 
@@ -71,9 +66,7 @@ class _Average:
 
     def add(self, removed: Tensor, background: Tensor, tolerance: float) -> None:
         # Where something passes by, the average begins again.
-        weight = (
-            _rising((background - self.background).abs_(), 2 * tolerance, tolerance).mul_(self.frames).mul_(_MEMORY)
-        )
+        weight = rising((background - self.background).abs_(), 2 * tolerance, tolerance).mul_(self.frames).mul_(_MEMORY)
         new, last, mean = (planes[:, ::4] for planes in (removed, self.latest, self.removed))
         weighted = mean * weight
         products = _area_means(torch.cat([new * new, new * last, new * weighted, mean * weighted], dim=1))
@@ -88,16 +81,16 @@ class _Average:
         New noise cannot be foretold, so that share is picture.
         """
         power, with_last, with_mean, mean_power = self.products.split(2, dim=1)
-        is_new = _rising(with_last / (power + 1e-12), _LINGERING[1], _LINGERING[0])
+        is_new = rising(with_last / (power + 1e-12), _LINGERING[1], _LINGERING[0])
         shares = (with_mean / (mean_power + 1e-12)).clamp_(0, 1) * is_new
-        return resize_map(shares, self.frames.shape[2:]) * _rising(self.frames, 1, 4)
+        return resize_map(shares, self.frames.shape[2:]) * rising(self.frames, 1, 4)
 
     def point_share(self) -> Tensor:
         """From 0 to 1 for each cell, as its luma stands out."""
         strength = unshuffle(gaussian(shuffle(self.removed[:, :4]), 0.8, radius=2)).abs_().mul_(self.frames.sqrt())
         sigma = _area_means(strength[:, :1]).mul_(math.sqrt(math.pi / 2)).add_(1e-4)
         sigmas = strength.amax(dim=1, keepdim=True) / resize_map(sigma, self.frames.shape[2:])
-        return _rising(sigmas, *_SIGMAS).mul_(_rising(self.frames, 3, 6))
+        return rising(sigmas, *_SIGMAS).mul_(rising(self.frames, 3, 6))
 
 
 def _detail_of(removed: Tensor) -> Tensor:

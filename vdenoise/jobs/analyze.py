@@ -16,12 +16,15 @@ from vdenoise.engine.inputs import ClipInfo, Input
 from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, ignore
+from vdenoise.jobs.interlacing import contradiction
 from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.sources import open_source
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import as_yuv, to_rgb
+from vdenoise.media.video.combing import scan_of
+from vdenoise.media.video.fields import video_file
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
 from vdenoise.repair.findings import EVERY_REPAIR, Damage, damage_in
 from vdenoise.weights.download import Progress
@@ -92,6 +95,14 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
     opened = open_source(path, options, notify)
     info = opened.source.info
     report: dict[str, Any] = {"input": str(path), "width": info.width, "height": info.height}
+    if video := video_file(opened.source):
+        scan = scan_of(video, thoroughly=True)
+        report["scan"] = {
+            "picture": scan.kind,
+            "field_order": scan.first_field,
+            "flagged_field_order": info.first_field or "progressive",
+            "advice": contradiction(video, scan),
+        }
     frames = opened.source.frames()
     first_frames = list(islice(frames, _STRETCH_FRAMES))
     pipeline = make_pipeline(Options(device="cpu", precision="float32"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,11 +13,12 @@ from typing import Literal
 from vdenoise.data.collection import VIDEOS
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import atomic, identity, visible_files
-from vdenoise.jobs.options import Report
+from vdenoise.jobs.options import Report, flag_of
 from vdenoise.jobs.run import Runner
 from vdenoise.jobs.sources import is_folder_of_videos, name_what_is_left
 from vdenoise.media.images.files import IMAGE_SUFFIXES
 from vdenoise.media.images.sequences import is_pattern
+from vdenoise.media.video.containers import muxer_for
 from vdenoise.media.video.probe import PIPE
 from vdenoise.weights.download import Progress
 
@@ -64,24 +66,46 @@ class _OwnOutputs:
             partial.write_text(json.dumps(self.marks))
 
 
+def _targets(videos: list[Path], source: Path, output: Path, suffix: str | None) -> list[Path]:
+    """Videos whose names differ only in their endings keep those before the new one, as in `tape.avi.mkv`."""
+    places = [output / video.relative_to(source) for video in videos]
+    if suffix is None:
+        return places
+    stems = Counter(str(place.with_suffix("")).casefold() for place in places)
+    names = {str(place).casefold() for place in places}
+
+    def target(place: Path) -> Path:
+        stem = str(place.with_suffix("")).casefold()
+        is_unique = stems[stem] == 1 and stem not in names
+        return place.with_suffix(suffix) if is_unique else place.with_name(place.name + suffix)
+
+    return list(map(target, places))
+
+
 def run_folder(
-    runner: Runner, source: Path, output: Path, progress_for: Callable[[Path], Progress]
+    runner: Runner, source: Path, output: Path, progress_for: Callable[[Path], Progress], suffix: str | None = None
 ) -> Iterator[Outcome]:
-    """Denoise each video under `source` to the same place under `output`, carrying on past any that fails."""
+    """Denoise each video under `source` to the same place under `output`, carrying on past any that fails.
+
+    Each keeps its container, unless a `suffix` names another.
+    """
     if not can_hold_videos(output):
         raise UsageError(f"{source} is a folder of videos, so the output must be a folder too.")
     if source.resolve().is_relative_to(output.resolve()):
         raise VdenoiseError(f"{output} holds the input itself. Choose another folder for the output.")
-    if runner.options.uncertainty_map:
-        raise UsageError("--uncertainty-map is for a single video.")
+    for name in runner.options.by_products:
+        raise UsageError(f"{flag_of(name)} is for a single video.")
+    if suffix is not None:
+        suffix = "." + suffix.removeprefix(".")
+        muxer_for(Path(f"video{suffix}"))
     runner.load()
     found, ours = visible_files(source, VIDEOS, deep=True), _OwnOutputs(output)
     videos = [video for video in found if not video.resolve().is_relative_to(output.resolve())]
     originals = {identity(video) for video in found if video not in ours}
     is_inside = output.resolve().is_relative_to(source.resolve())
     name_what_is_left(source, [*videos, *(video for video in found if video in ours)], runner.notify)
-    for video in videos:
-        target = output / video.relative_to(source)
+    targets = _targets(videos, source, output, suffix)
+    for video, target in zip(videos, targets, strict=True):
         if target.exists() and not runner.options.overwrite:
             yield Outcome(video, target, "skipped")
             continue

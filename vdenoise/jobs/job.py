@@ -17,12 +17,17 @@ from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.originals import Original
-from vdenoise.jobs.outputs import plan_output, plan_uncertainty_map
+from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_uncertainty_map
+from vdenoise.jobs.regrain import Regrain
 from vdenoise.jobs.segments import BEGINNING, END, FrameRange
 from vdenoise.jobs.sources import open_source
 from vdenoise.jobs.statistics import count_frame
 from vdenoise.jobs.store import Store
 from vdenoise.media.frames import EncodedFrame, Frame
+from vdenoise.media.grain.measure import grain_layout
+from vdenoise.media.pixels import rounding_for
+from vdenoise.media.raw.reader import RawReader
+from vdenoise.media.samples import FLOATS, Rounding
 from vdenoise.media.video.aux_streams import Section
 from vdenoise.media.video.reader import timestamp
 from vdenoise.process import release_memory
@@ -47,11 +52,20 @@ class Job:
         self.input = open_source(source, options, notify)
         self.source, self.info = self.input.source, self.input.source.info
         self.original = Original(self.source.files)
-        self.original.refuse_to_replace(filter(None, (output, options.uncertainty_map)))
+        self.original.refuse_to_replace([output, *options.by_products.values()])
         self.whole, section = self._section()
         self.outputs = [plan_output(output, self.source, named=source, section=section, options=options, notify=notify)]
         if self.outputs[0].is_merged and section:
             raise UsageError("a merged DNG uses the whole burst, so --start and --duration do not apply.")
+        self.regrain: Regrain | None = None
+        if options.regrain or options.grain_table:
+            if self.input.is_bayer:
+                raise UsageError("--regrain and --grain-table are for developed pictures, not for a raw mosaic.")
+            main = self.outputs[0]
+            layout = grain_layout(main.layout or self.info.layout)
+            self.regrain = Regrain(layout, options.regrain, bool(options.regrain) and not main.signals_grain)
+            if options.grain_table:
+                self.outputs.append(plan_grain_table(options.grain_table, self.info, layout, options.regrain or 1))
 
     def add_by_products(self, pipeline: FramePipeline) -> None:
         if self.options.uncertainty_map:
@@ -83,6 +97,13 @@ class Job:
             return self.info.frames
         return bisect_left(self.timeline, self.whole.end) - bisect_left(self.timeline, self.whole.start)
 
+    def _rounding(self) -> Rounding:
+        """A result is rounded once, and so not before it has been developed, or has got its grain."""
+        layout = self.outputs[0].layout
+        if layout is None or isinstance(self.source, RawReader) or (self.regrain and self.regrain.adds_to_pixels):
+            return FLOATS
+        return rounding_for(self.info.layout, layout)
+
     def results(self, pipeline: FramePipeline, frame_range: FrameRange) -> Generator[Denoised, None, None]:
         """The denoised frames of `frame_range`, just as a run from the beginning would give them."""
         first = 0
@@ -94,15 +115,16 @@ class Job:
             # Running backwards lets the first frame, which is the one written, gather from all the others.
             frames = (next(self.source.frames(pts)) for pts in reversed(self.timeline))
             frame_range = FrameRange(BEGINNING, END)
-        clip = replace(self.input.clip, first=first, rounds=not self.outputs[0].holds_floats)
+        clip = replace(self.input.clip, first=first, rounding=self._rounding())
         with closing(pipeline.run(frames, clip)) as results:
-            started = dropwhile(lambda result: result.source.pts < frame_range.start, results)
+            followed = self.regrain.followed(results) if self.regrain else results
+            started = dropwhile(lambda result: result.source.pts < frame_range.start, followed)
             yield from takewhile(lambda result: result.source.pts < frame_range.end, started)
 
     def rendered(self, result: Denoised) -> list[Frame | None]:
         """The frame for each output."""
         shift = 0 if self.whole.start == BEGINNING else self.whole.start
-        frame, picture = replace(result.source, pts=result.source.pts - shift), result.picture
+        frame, picture = replace(result.source, pts=result.source.pts - shift, grain=result.grain), result.picture
         return [
             None if out.is_merged and frame.pts else out.render(frame, picture, result.maps) for out in self.outputs
         ]

@@ -43,7 +43,7 @@ def in_callers_form(result: Denoised) -> Array | av.VideoFrame:
         return _like(to_av(replace(result.source, picture=result.picture), info, info, given.format.name), given)
     picture, like = result.picture, result.source.picture
     if isinstance(like, Samples) and not isinstance(picture, Samples):
-        picture = like.holding(picture())
+        picture = Samples.rounded(picture(), like.levels)
     planes = picture.planes if isinstance(picture, Samples) else picture().planes
     return np.stack(planes, axis=-1).reshape(given.shape).astype(given.dtype, copy=False)
 

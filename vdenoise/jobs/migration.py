@@ -15,18 +15,19 @@ from vdenoise.jobs.job import Job
 from vdenoise.jobs.segments import BEGINNING, END, Segment
 from vdenoise.jobs.store import Store
 from vdenoise.media.images.stacks import StackReader
+from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.writer import VideoWriter
 
 
 def migrate(job: Job, store: Store, notify: Notify) -> None:
     """Write each older segment that still holds anew."""
-    source = job.source
+    source, video = job.source, video_file(job.source)
     for version, segments in store.older_segments():
         if isinstance(source, StackReader) and source.series_count > 1 and (version == 1 or not source.is_one_file):
             notify("the interrupted run did not tell this stack's channels or slices apart, so it starts afresh.")
             continue
-        is_retimed = version == 1 and isinstance(source, VideoReader) and source.is_retimed
+        is_retimed = version == 1 and video is not None and video.is_retimed
         then = VideoReader(source.files[0], as_recorded=True).timeline() if is_retimed else []
         for segment in segments:
             if is_retimed:

@@ -14,11 +14,15 @@ from vdenoise.adapt.choices import FLOWS, PAPER_SIGMA, TUNABLE
 from vdenoise.errors import UsageError, require_choice
 
 PRESETS = ("fast", "balanced", "best")
+DEPTHS, SUBSAMPLINGS = ("8", "10", "12", "16"), ("420", "422", "444")
+FIELD_ORDERS = ("top", "bottom", "progressive")
+_FIELD_ORDER_NAMES = {"tff": "top", "bff": "bottom"}
 REPAIRS = ("deflicker", "dust", "scratches", "fixed_pattern")
 _FREE = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salvage")
 _FOR_FILES = (
     "start duration compare deinterlace salvage stream uncertainty_map codec crf encoder_options drop_streams fps "
-    "bayer black_level white_level cluster overwrite"
+    "bayer black_level white_level cluster overwrite regrain grain_table field_rate detelecine field_order depth "
+    "subsampling"
 )
 
 
@@ -38,6 +42,8 @@ class Options:
     chroma_strength: float | None = None
     sigma: float | None = None
     keep_grain: float = 0.0
+    regrain: float = 0.0
+    grain_table: Path | None = None
     deflicker: bool = False
     deflicker_amount: float | None = None
     dust: bool = False
@@ -50,6 +56,9 @@ class Options:
     duration: float | None = None
     compare: bool = False
     deinterlace: bool = False
+    field_rate: bool = False
+    detelecine: bool = False
+    field_order: str | None = None
     salvage: bool = False
     stream: int | None = None
     mf2f: bool = False
@@ -62,6 +71,8 @@ class Options:
     codec: str | None = None
     crf: float | None = None
     encoder_options: dict[str, str] = field(default_factory=dict)
+    depth: int | None = None
+    subsampling: str | None = None
     drop_streams: bool = False
     fps: Fraction | None = None
     bayer: str | None = None
@@ -80,7 +91,13 @@ class Options:
         require_choice("preset", self.preset or "balanced", PRESETS)
         require_choice("thing to tune", self.tune, TUNABLE)
         require_choice("flow", self.flow, FLOWS)
+        require_choice("depth", str(self.depth if self.depth is not None else 8), DEPTHS)
+        object.__setattr__(self, "subsampling", self.subsampling and self.subsampling.replace(":", ""))
+        require_choice("subsampling", self.subsampling or "420", SUBSAMPLINGS)
+        object.__setattr__(self, "field_order", _FIELD_ORDER_NAMES.get(self.field_order or "", self.field_order))
+        require_choice("field order", self.field_order or "top", FIELD_ORDERS)
         ranges = {
+            "regrain": (0, 4),
             "strength": (0, 10),
             "chroma_strength": (0, 10),
             "keep_grain": (0, 1),
@@ -95,6 +112,15 @@ class Options:
         for name in ("duration", "fps"):
             if (value := getattr(self, name)) is not None and not 0 < value < 10**7:
                 raise UsageError(f"--{name} must be above zero.")
+        self._refuse_contradictions()
+
+    def _refuse_contradictions(self) -> None:
+        if self.detelecine and self.field_rate:
+            raise UsageError("--detelecine is for film and --field-rate for video. Choose one.")
+        if self.field_order == "progressive" and self.field_rate:
+            raise UsageError("progressive video has no fields, so --field-rate does not apply.")
+        if (self.regrain or self.grain_table) and self.strength == 0 and not self.chroma_strength:
+            raise UsageError("--regrain and --grain-table model what is removed, and --strength 0 removes nothing.")
         if self.tune != "weights" and not self.mf2f:
             raise UsageError("--tune goes with --mf2f.")
         if self.paper and not self.mf2f:
@@ -120,6 +146,11 @@ class Options:
         given = {name: getattr(self, f"{name}_amount") for name in REPAIRS}
         amounts = {name: getattr(self, name) if amount is None else amount for name, amount in given.items()}
         return {name: float(amount) for name, amount in amounts.items() if amount}
+
+    @property
+    def by_products(self) -> dict[str, Path]:
+        """The files to write beside the main output, by the names of their options."""
+        return {name: path for name in ("grain_table", "uncertainty_map") if (path := getattr(self, name))}
 
     @property
     def devices(self) -> list[str]:
@@ -157,6 +188,8 @@ def _as_declared(name: str, value: Any, hint: Any) -> Any:
         return value if isinstance(value, Fraction) else frame_rate(str(value))
     if kind in (Path, str) and isinstance(value, str | os.PathLike):
         return kind(os.fspath(value))
+    if name == "subsampling" and isinstance(value, int):
+        return str(value)
     if kind is dict and isinstance(value, dict):
         return {str(key): str(item) for key, item in value.items()}
     if kind is bool and value in (True, False, None):
@@ -201,6 +234,9 @@ class Report:
     mean_iterations: float | None = None
     adapted_frames: int | None = None
     """With online MF2F, the frames for which the adapted weights proved better, and were used."""
+    input_bytes: int | None = None
+    output_bytes: int | None = None
+    """A pipe has no size."""
 
     def as_json(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}

@@ -19,16 +19,18 @@ import cv2
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, is_out_of_memory
 from vdenoise.files import check_output
 from vdenoise.jobs.filling import has_unfinished_moves, undo_filling
+from vdenoise.jobs.interlacing import check_flags
 from vdenoise.jobs.job import Job
 from vdenoise.jobs.migration import migrate
-from vdenoise.jobs.options import Options, Report
+from vdenoise.jobs.options import Options, Report, flag_of
 from vdenoise.jobs.outputs import check_free, place_of
 from vdenoise.jobs.segments import Segment
 from vdenoise.jobs.statistics import Statistics, joined, side_data_seen
 from vdenoise.jobs.store import Store
 from vdenoise.media.frames import EncodedFrame
+from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
-from vdenoise.media.video.reader import VideoReader, timestamp
+from vdenoise.media.video.reader import timestamp
 from vdenoise.weights.download import Progress
 
 if TYPE_CHECKING:
@@ -74,6 +76,8 @@ class Runner:
         began = time.monotonic()
         self._check(source, output)
         job = Job(source, output, self.options, self.notify)
+        if video := video_file(job.source):
+            check_flags(video, self.options, self.notify)
         pipeline = self.load(bayer=job.input.is_bayer)[1]
         job.add_by_products(pipeline)
         resumed, totals = 0, Statistics()
@@ -98,13 +102,15 @@ class Runner:
             resumed_frames=resumed,
             mean_iterations=round(totals["iterations"] / frames, 3) if "iterations" in totals else None,
             adapted_frames=pipeline.adapter.conclude() if pipeline.adapter else None,
+            input_bytes=_size_of(job.source.files),
+            output_bytes=_size_of(job.outputs[0].published),
         )
 
     def _give_notices(self, job: Job, totals: Statistics) -> None:
         frames, source = int(totals.get("frames", 0)), job.source_name
         if lost := job.outputs[0].losses(job.source, side_data_seen(totals)):
             self.notify(f"{job.output_name} lacks what {source} had: {'; '.join(lost)}.")
-        if isinstance(job.source, VideoReader) and job.source.truncation:
+        if (video := video_file(job.source)) and video.truncation:
             stated = f" of the {job.info.frames} that its header states" if job.info.frames else ""
             length = timestamp(float(frames / job.info.rate))
             self.notify(f"{source} is truncated; {frames} frames{stated} were salvaged, which last {length}.")
@@ -131,10 +137,12 @@ class Runner:
         check_free(output, source, overwrite=options.overwrite)
         if PIPE in (source, output) and options.is_spread:
             raise UsageError("a pipe cannot be spread over several devices.")
-        if options.uncertainty_map:
-            if output == PIPE or options.uncertainty_map.resolve() == output.resolve():
-                raise UsageError("--uncertainty-map needs a file of its own, and a file as the main output.")
-            check_output(options.uncertainty_map, overwrite=options.overwrite, source=source)
+        taken = {output.resolve()}
+        for name, path in options.by_products.items():
+            if PIPE in (output, path) or path.resolve() in taken or path.is_dir():
+                raise UsageError(f"{flag_of(name)} needs a file of its own, and a main output that is not a pipe.")
+            check_output(path, overwrite=options.overwrite, source=source)
+            taken.add(path.resolve())
 
     def _spread(self, job: Job, pipeline: FramePipeline, finished: int) -> Options:
         """The options, with as many CPU workers as suit the job if the choice is left to us."""
@@ -211,6 +219,10 @@ class Runner:
         raise VdenoiseError(
             f"finished frames were lost from {store.folder}. Check that disk, and what else writes to it."
         )
+
+
+def _size_of(files: list[Path]) -> int | None:
+    return sum(file.stat().st_size for file in files) if files else None
 
 
 def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:

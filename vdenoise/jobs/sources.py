@@ -11,12 +11,14 @@ from vdenoise.engine.inputs import DEEP_BITS, ClipInfo, Input
 from vdenoise.engine.transform import Transform
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import natural_key, visible_files
-from vdenoise.jobs.options import Options
+from vdenoise.jobs.interlacing import with_fields_settled
+from vdenoise.jobs.options import Options, flag_of
 from vdenoise.media.frames import Source
 from vdenoise.media.images import files as images
 from vdenoise.media.images.sequences import SequenceReader, is_pattern, list_files
 from vdenoise.media.images.stacks import StackReader, open_stack
 from vdenoise.media.raw.reader import RAW, RawReader, Sensor
+from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import VideoReader
 
@@ -43,8 +45,11 @@ def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: 
     opened = _open(path, options, notify, skim)
     if path.is_dir():
         name_what_is_left(path, opened.source.files, notify)
-    if options.stream is not None and not isinstance(opened.source, VideoReader):
-        raise UsageError(f"--stream is for a video file, and {path} is not one.")
+    for name in ("stream", "field_order", "field_rate", "detelecine"):
+        if getattr(options, name) is not getattr(Options, name) and video_file(opened.source) is None:
+            raise UsageError(f"{flag_of(name)} is for a video, and {path} is not one.")
+    if options.deinterlace and video_file(opened.source) is None:
+        notify(f"--deinterlace is for a video, so the frames of {path} are taken as they are.")
     return opened
 
 
@@ -66,7 +71,6 @@ def _open(path: Path, options: Options, notify: Notify, skim: bool) -> Input:
         raise VdenoiseError(f"found no frames in {path}.")
     video = VideoReader(
         path,
-        deinterlace=options.deinterlace,
         rate=options.fps,
         salvage=options.salvage,
         stream=options.stream,
@@ -76,7 +80,7 @@ def _open(path: Path, options: Options, notify: Notify, skim: bool) -> Input:
     if options.fps and not video.is_bare:
         name = "the input" if path == PIPE else path
         raise UsageError(f"--fps is for images and bare streams, and {name} has its own frame rate.")
-    return _input(video, options)
+    return _input(with_fields_settled(video, options, notify), options)
 
 
 def _input(source: Source, options: Options) -> Input:

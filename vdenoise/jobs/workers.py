@@ -116,8 +116,8 @@ def distribute(
     notify: Notify,
 ) -> None:
     """`options` are those of `job`, with the devices or the cluster to use."""
-    if options.uncertainty_map:
-        options = replace(options, uncertainty_map=options.uncertainty_map.absolute())
+    paths: dict[str, Any] = {name: path.absolute() for name, path in options.by_products.items()}
+    options = replace(options, **paths)
     if options.cluster:
         weights = weights.copied_to(store.folder)
 

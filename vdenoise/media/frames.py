@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from vdenoise.errors import VdenoiseError
+from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.media.picture import Array, Picture
+
+if TYPE_CHECKING:
+    from vdenoise.media.grain.model import FrameGrain
 
 LONGEST_SIDE = 16384
 MAX_PIXELS = 150_000_000
@@ -34,6 +37,30 @@ class Layout:
     subsampling: str = "444"
     alpha: bool = False
     full_range: bool = True
+
+
+@dataclass(frozen=True)
+class LayoutChoice:
+    """What the user asked of an output's samples; all of it is optional."""
+
+    depth: int | None = None
+    subsampling: str | None = None
+
+    def applied(self, layout: Layout) -> Layout:
+        if self.subsampling:
+            is_full = layout.colour == "yuv" and layout.full_range
+            layout = replace(layout, colour="yuv", subsampling=self.subsampling, full_range=is_full)
+        return replace(layout, bits=self.depth or layout.bits)
+
+    def is_met_by(self, held: Layout) -> bool:
+        return replace(self.applied(held), full_range=held.full_range) == held
+
+    def require(self, held: Layout, holder: str, remedy: str) -> None:
+        """Raise an error unless `held`, which is the nearest that `holder` comes, is as asked."""
+        if self.depth not in (None, held.bits):
+            raise UsageError(f"{holder} cannot hold --depth {self.depth}. {remedy}")
+        if not self.is_met_by(held):
+            raise UsageError(f"{holder} cannot hold --subsampling {self.subsampling}. {remedy}")
 
 
 @dataclass(frozen=True)
@@ -89,6 +116,7 @@ class Frame:
     """The decoder's own form of it: a frame that holds that side data, or the samples of an image of floats."""
     noisy: Callable[[], Picture] | None = None
     """Of a denoised frame, the picture that it was before."""
+    grain: FrameGrain | None = None
 
 
 def frames_of(pictures: Iterable[Picture]) -> Iterator[Frame]:

@@ -11,14 +11,16 @@ import numpy as np
 from av.video.reformatter import ColorRange
 
 from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, VideoInfo
-from vdenoise.media.picture import Array, Picture
-from vdenoise.media.samples import Levels, Samples, to_floats, to_samples
+from vdenoise.media.picture import Array, Picture, mix_planes
+from vdenoise.media.samples import FLOATS, Levels, Rounding, Samples, to_floats, to_samples
 from vdenoise.media.spaces import resample
 
 SUBSAMPLINGS = {"444": (1, 1), "422": (2, 1), "440": (1, 2), "420": (2, 2), "411": (4, 1), "410": (4, 4)}
 BT709, BT601, RGB_MATRIX = 1, 6, 0
 GAMMA = 2.2
-_SWSCALE_MATRIX = {1: "ITU709", 4: "FCC", 7: "SMPTE240M", 9: "BT2020", 10: "BT2020"}
+_RED_AND_BLUE = {1: (0.2126, 0.0722), 4: (0.3, 0.11), 6: (0.299, 0.114), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
+"""Their shares of luma, by FFmpeg's number for a matrix."""
+_RED_AND_BLUE |= {5: _RED_AND_BLUE[6], 10: _RED_AND_BLUE[9]}
 
 
 def layout_of(name: str, color_range: int = 0) -> Layout:
@@ -56,7 +58,7 @@ def plane_views(frame: av.VideoFrame, layout: Layout) -> list[Array]:
     return [views[2], views[0], views[1], *views[3:]] if layout.colour == "rgb" else views
 
 
-def _levels(layout: Layout) -> tuple[Levels, ...]:
+def levels_of(layout: Layout) -> tuple[Levels, ...]:
     """Of each plane but alpha."""
     peak, step = (1, 0) if layout.bits == 32 else (2**layout.bits - 1, 2 ** (layout.bits - 8))
     luma = Levels(0, peak, peak) if layout.full_range else Levels(16 * step, 219 * step, peak)
@@ -65,7 +67,16 @@ def _levels(layout: Layout) -> tuple[Levels, ...]:
 
 
 def _alpha_levels(layout: Layout) -> Levels:
-    return _levels(replace(layout, full_range=True))[0]
+    return levels_of(replace(layout, full_range=True))[0]
+
+
+def rounding_for(source: Layout, target: Layout) -> Rounding:
+    """How to round the result for a `source`, so that nothing but the `target`'s own depth limits it."""
+    if target.bits == 32:
+        return FLOATS
+    if source.colour == target.colour:
+        return Rounding(levels_of(target))
+    return Rounding(levels_of(replace(source, bits=16)), 2 ** (16 - target.bits))
 
 
 def to_light(encoded: Array) -> Array:
@@ -92,7 +103,7 @@ def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) ->
             format=name
         )
 
-    views, levels = plane_views(decoded, layout), _levels(layout)
+    views, levels = plane_views(decoded, layout), levels_of(layout)
     samples = Samples(tuple(views[: len(levels)]), levels, layout.colour)
 
     def from_linear() -> Picture:
@@ -102,57 +113,66 @@ def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) ->
     return Frame(pts, duration, from_linear if layout.bits == 32 else samples, alpha)
 
 
-def _fill(built: av.VideoFrame, layout: Layout, frame: Frame) -> None:
-    views, levels = plane_views(built, layout), _levels(layout)
+def _resampled_by_field(plane: Array, shape: tuple[int, ...]) -> Array:
+    """The rows of interlaced chroma belong to the two fields in turn, at any subsampling."""
+    result = np.empty(shape, np.float32)
+    for parity in (0, 1):
+        result[parity::2] = resample(np.ascontiguousarray(plane[parity::2]), result[parity::2].shape)
+    return result
 
-    def store(values: Array, view: Array, levels: Levels) -> None:
-        if layout.bits == 32:
-            view[:] = resample(values, view.shape)
-        else:
-            to_samples(resample(values, view.shape), view, levels)
 
-    if frame.alpha:
-        store(frame.alpha(), views.pop(), _alpha_levels(layout))
-    given = frame.picture
-    if isinstance(given, Samples) and (given.levels, given.planes[-1].shape) == (levels, views[-1].shape):
-        for view, samples in zip(views, given.planes, strict=True):
-            view[:] = samples
-    else:
-        for view, values, own in zip(views, given().planes, levels, strict=True):
-            store(to_light(values) if layout.bits == 32 else values, view, own)
+def _resampled(plane: Array, shape: tuple[int, ...], info: VideoInfo) -> Array:
+    mixes_fields = info.first_field and 1 < len(plane) != shape[0] > 1
+    return _resampled_by_field(plane, shape) if mixes_fields else resample(plane, shape)
+
+
+def _to_yuv(info: VideoInfo) -> Array:
+    red, blue = _RED_AND_BLUE.get(info.matrix) or _RED_AND_BLUE[BT709 if is_untagged_hd(info) else BT601]
+    luma = np.array([red, 1 - red - blue, blue])
+    return np.array([luma, ((0, 0, 1) - luma) / (2 - 2 * blue), ((1, 0, 0) - luma) / (2 - 2 * red)], np.float32)
+
+
+def _planes_for(target: VideoInfo, picture: Picture, source: VideoInfo) -> tuple[Array, ...]:
+    """In the colour model of `target`. FFmpeg would round once more, and takes 65,280 for the white of 16-bit RGB."""
+    planes, colour = picture.planes, target.layout.colour
+    if picture.colour == colour:
+        return planes
+    if picture.colour == "grey":
+        return planes * 3 if colour == "rgb" else (planes[0], *np.zeros((2, 1, 1), np.float32))
+    if picture.colour == "rgb":
+        planes = mix_planes(_to_yuv(target), planes)
+    elif colour == "rgb":
+        whole = tuple(_resampled(plane, picture.size, source) for plane in planes)
+        planes = mix_planes(np.linalg.inv(_to_yuv(source)), whole)
+    return planes[:1] if colour == "grey" else planes
 
 
 def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str) -> av.VideoFrame:
     """A new frame in `pixel_format`, converted with the matrix and range that `target` is tagged with."""
-    layout = source.layout
-    # Floating point holds linear light and whole numbers do not, which is no conversion that FFmpeg makes.
-    if target.layout.bits == 32 and layout.colour == "yuv":
-        between = replace(target, layout=replace(target.layout, bits=16))
-        rgb = to_av(frame, source, between, planar_format(between.layout))
-        return to_av(from_av(rgb, between, 0, 1), between, target, pixel_format)
-    if 32 in (layout.bits, target.layout.bits):
-        layout = replace(layout, bits=max(16, target.layout.bits), full_range=True)
+    layout, given = target.layout, frame.picture
     built = av.VideoFrame(source.width, source.height, planar_format(layout))
-    _fill(built, layout, frame)
-    built.color_range = colour_range(layout)
+    views, levels = plane_views(built, layout), levels_of(layout)
+
+    def store(values: Array, view: Array, levels: Levels) -> None:
+        if layout.bits == 32:
+            view[:] = _resampled(values, view.shape, source)
+        else:
+            to_samples(_resampled(values, view.shape, source), view, levels)
+
+    if layout.alpha:
+        store(frame.alpha() if frame.alpha else np.ones((1, 1), np.float32), views.pop(), _alpha_levels(layout))
+    if isinstance(given, Samples) and (given.levels, given.planes[-1].shape) == (levels, views[-1].shape):
+        for view, samples in zip(views, given.planes, strict=True):
+            view[:] = samples
+    else:
+        for view, values, own in zip(views, _planes_for(target, given(), source), levels, strict=True):
+            store(to_light(values) if layout.bits == 32 else values, view, own)
+    built.color_range = limits = colour_range(layout)
     if pixel_format == built.format.name:
         return built
-    matrix = _swscale_matrix(source if layout.colour == "yuv" else target)
-    return built.reformat(
-        format=pixel_format,
-        src_colorspace=matrix,
-        dst_colorspace=matrix,
-        interpolation="BICUBIC",
-        src_color_range=colour_range(layout),
-        dst_color_range=colour_range(target.layout),
-    )
+    return built.reformat(format=pixel_format, src_color_range=limits, dst_color_range=limits)
 
 
 def is_untagged_hd(info: VideoInfo) -> bool:
     """Players take untagged HD for BT.709, and anything smaller for BT.601."""
     return info.matrix == UNSPECIFIED and info.height > 576
-
-
-def _swscale_matrix(info: VideoInfo) -> str:
-    guess = "ITU709" if is_untagged_hd(info) else "ITU601"
-    return _SWSCALE_MATRIX.get(info.matrix, guess)

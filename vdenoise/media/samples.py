@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,22 @@ class Levels(NamedTuple):
     zero: float
     unit: float
     peak: int
+
+    @property
+    def kind(self) -> type[np.unsignedinteger[Any]]:
+        return np.uint8 if self.peak <= 0xFF else np.uint16
+
+
+class Rounding(NamedTuple):
+    """The whole numbers that a result becomes."""
+
+    levels: tuple[Levels, ...]
+    """Of each plane. Without any, the result stays in floating point."""
+    step: int = 1
+    """How many of these codes make one of the output's, which are fewer if the colours are yet to be converted."""
+
+
+FLOATS = Rounding(())
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +49,15 @@ class Samples:
         peak, planes = 2 ** (8 * samples.itemsize) - 1, tuple(samples.transpose(2, 0, 1))
         return cls(planes, (Levels(0, peak, peak),) * len(planes), "grey" if len(planes) == 1 else "rgb")
 
+    @classmethod
+    def rounded(cls, picture: Picture, levels: tuple[Levels, ...]) -> Samples:
+        planes = tuple(np.empty(plane.shape, levels[0].kind) for plane in picture.planes)
+        for values, plane, own in zip(picture.planes, planes, levels, strict=True):
+            to_samples(values, plane, own)
+        return cls(planes, levels, picture.colour)
+
     def __call__(self) -> Picture:
         return Picture(tuple(map(to_floats, self.planes, self.levels)), self.colour)
-
-    def holding(self, picture: Picture) -> Samples:
-        """`picture` rounded to samples like these."""
-        planes = tuple(np.empty(plane.shape, plane.dtype) for plane in self.planes)
-        for values, plane, levels in zip(picture.planes, planes, self.levels, strict=True):
-            to_samples(values, plane, levels)
-        return replace(self, planes=planes)
 
 
 def to_floats(samples: Array, levels: Levels) -> Array:

@@ -14,7 +14,7 @@ from vdenoise.jobs.options import Options, flag_of
 from vdenoise.media.frames import Source
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.video.containers import muxer_for
-from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.fields import video_file
 
 
 def _quoted(words: list[str]) -> str:
@@ -26,9 +26,9 @@ def _as_argument(path: Path) -> str:
 
 
 def _output_for(path: Path, source: Source) -> Path:
-    if isinstance(source, VideoReader):
+    if video := video_file(source):
         with suppress(UsageError):
-            if not source.is_bare and muxer_for(path):
+            if not video.is_bare and muxer_for(path):
                 return path.with_name(f"{path.stem}.denoised{path.suffix}")
         return path.with_name(f"{path.stem}.denoised.mkv")
     if path.is_dir():

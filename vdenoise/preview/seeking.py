@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import dropwhile
 
 from vdenoise.media.frames import Frame, Source
+from vdenoise.media.video.fields import Progressive
 from vdenoise.media.video.reader import VideoReader
 
 
@@ -25,7 +26,7 @@ class Seeker:
     def from_time(self, seconds: float, *, slack: float = 0) -> Iterator[Frame]:
         """The frames from `seconds` on, or from a keyframe up to `slack` seconds earlier, which saves decoding."""
         pts = self._origin + round(max(0, seconds) / self.info.time_base)
-        if not isinstance(self.source, VideoReader):
+        if not isinstance(self.source, VideoReader | Progressive):
             return self.source.frames(pts)
         frames = self.source.frames_from_keyframe(pts)
         return dropwhile(lambda frame: self.time_of(frame) < seconds - slack - self.frame_seconds / 2, frames)

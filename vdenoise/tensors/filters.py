@@ -187,3 +187,8 @@ def quantiles(x: Tensor, *shares: float) -> Tensor:
     """The samples of each plane at these shares of their order, as (N, C, shares). No gradient passes."""
     ranked = _ranked(x)
     return torch.stack([ranked[..., int(share * ranked.shape[2])] for share in shares], dim=2)
+
+
+def rising(x: Tensor, start: float, end: float) -> Tensor:
+    """0 at `start`, 1 at `end`, and no further either way."""
+    return (x - start).mul_(1 / (end - start)).clamp_(0, 1)

@@ -16,7 +16,7 @@ from vdenoise.engine.backends.link import Link
 from vdenoise.engine.backends.torch_backend import AnyStage, PictureSource, Stages, TorchBackend
 from vdenoise.engine.calls import Call
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.samples import Samples
+from vdenoise.media.samples import Levels, Samples
 from vdenoise.models.base import Denoiser
 from vdenoise.motion.flow import FlowQuality, dis_flow, planar_flow, reverse_flow
 from vdenoise.native.library import share_among
@@ -57,9 +57,9 @@ class NativeBackend(TorchBackend):
 
         return floats
 
-    def download(self, planes: Planes, like: Samples | None) -> Callable[[], PictureSource]:
+    def download(self, planes: Planes, levels: tuple[Levels, ...]) -> Callable[[], PictureSource]:
         picture = planes.picture()
-        result = like.holding(picture) if like else lambda: picture
+        result = Samples.rounded(picture, levels) if levels else lambda: picture
         return lambda: result
 
     def flows(

@@ -92,15 +92,15 @@ class TorchBackend:
         groups = self.link.upload(grouped(planes, stored.colour))
         return lambda: Planes(tuple(map(_to_floats, groups, stored.levels)), stored.colour)
 
-    def download(self, planes: Planes, like: Samples | None) -> Callable[[], PictureSource]:
-        """Start a picture on its way to the host, rounded to samples `like` these if any are given."""
-        parcels = list(map(self.link.fetch, map(_to_samples, planes.groups, like.levels) if like else planes.groups))
+    def download(self, planes: Planes, levels: tuple[Levels, ...]) -> Callable[[], PictureSource]:
+        """Start a picture on its way to the host, rounded to `levels` if any are given."""
+        parcels = list(map(self.link.fetch, map(_to_samples, planes.groups, levels) if levels else planes.groups))
         colour = planes.colour
 
         def arrived() -> PictureSource:
             arrays = tuple(plane for parcel in parcels for plane in parcel()[0])
-            if like:
-                return replace(like, planes=tuple(plane.view(like.planes[0].dtype) for plane in arrays))
+            if levels:
+                return Samples(tuple(plane.view(levels[0].kind) for plane in arrays), levels, colour)
             return lambda: Picture(arrays, colour)
 
         return arrived

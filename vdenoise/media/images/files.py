@@ -149,9 +149,12 @@ def _samples(frame: Frame, info: VideoInfo, layout: Layout) -> Array:
     return np.stack(plane_views(built, layout), axis=-1)
 
 
-def encode_image(frame: Frame, info: VideoInfo, suffix: str, canvas: exr.Window | None = None) -> bytes:
-    """The file of one frame, with the metadata of the picture that it came from. `canvas` is as for `read_image`."""
-    layout, origin = stored_layout(info.layout, suffix), frame.origin
+def encode_image(frame: Frame, info: VideoInfo, suffix: str, layout: Layout, canvas: exr.Window | None = None) -> bytes:
+    """The file of one frame, with the metadata of the picture that it came from.
+
+    `layout` is a `stored_layout`, and `canvas` is as for `read_image`.
+    """
+    origin = frame.origin
     if suffix == ".dpx":
         before = origin.read_bytes() if origin and origin.suffix.lower() == suffix else b""
         return dpx.encode(to_av(frame, info, replace(info, layout=layout), dpx.pixel_format(layout, before)), before)

@@ -32,6 +32,7 @@ _AUDIO_CODECS = {
     "vob": "ac3",
     "mpeg": "ac3",
 }
+_REMEDY = "Write an .mkv (for a folder of videos, pass --suffix .mkv), or pass --drop-streams."
 _USUAL_RATE, _BITS_PER_CHANNEL = 48_000, 96_000
 _TEXT_CODECS = {"webm": "webvtt", "matroska": "ass", **dict.fromkeys(QUICKTIME, "mov_text")}
 _STALE_TAGS = (
@@ -116,7 +117,7 @@ class AuxStreams:
                 what = f"the {_codec_name(stream)} {kind} of {self.source} (stream {stream.index})"
                 way = next((way for way in self._possible(stream, container) if self._works(stream.index, way)), None)
                 if way is None and stream.type in ("audio", "subtitle") and not drop:
-                    raise VdenoiseError(f"{output} cannot hold {what}.\nWrite an .mkv, or pass --drop-streams.")
+                    raise VdenoiseError(f"{output} cannot hold {what}.\n{_REMEDY}")
                 if way is None:
                     notify(f"{output} cannot hold {what}, which is left out.")
                     self.left_out.add(stream.index)

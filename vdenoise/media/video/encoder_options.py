@@ -6,7 +6,10 @@ from vdenoise.errors import UsageError
 from vdenoise.media.frames import Hdr10, VideoInfo
 from vdenoise.media.pixels import SUBSAMPLINGS
 
+LIBAOM = "libaom-av1"
+"""PyAV lacks this encoder, so the ffmpeg program runs it."""
 DEFAULT_CRF = {"libx264": 16, "libx264rgb": 16, "libx265": 17, "libsvtav1": 20, "libvpx-vp9": 18, "libvpx": 8}
+DEFAULT_CRF[LIBAOM] = 20
 _HARDWARE_CRF = 19
 _QP_TO_LAMBDA = 118
 """FFmpeg's unit of `global_quality` under the flag qscale."""
@@ -74,6 +77,8 @@ def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None)
             "preset": "8",
             "svtav1-params": ":".join(hdr_settings(target.hdr, "mastering-display", "content-light", decimal=True)),
         }
+    elif name == LIBAOM:
+        options |= {"b": "0", "cpu-used": "6", "row-mt": "1"}
     elif name.startswith("libvpx"):
         options |= {"b": "0", "cpu-used": "4"} | ({"auto-alt-ref": "0"} if target.layout.alpha else {})
     elif name == "prores_ks":

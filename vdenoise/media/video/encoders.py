@@ -12,16 +12,17 @@ from av.codec.codec import UnknownCodecError
 from av.codec.context import Flags
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
-from vdenoise.media.frames import UNSPECIFIED, Layout, VideoInfo
+from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, LayoutChoice, VideoInfo
 from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
 from vdenoise.media.video.containers import trial_output
-from vdenoise.media.video.encoder_options import DEFAULT_CRF, default_options, is_hardware, with_overrides
+from vdenoise.media.video.encoder_options import DEFAULT_CRF, LIBAOM, default_options, is_hardware, with_overrides
 
 _ALIASES = {
     "h264": "libx264",
     "hevc": "libx265",
     "h265": "libx265",
     "av1": "libsvtav1",
+    "libaom": LIBAOM,
     "vp9": "libvpx-vp9",
     "prores": "prores_ks",
 }
@@ -39,6 +40,9 @@ class EncoderChoice:
     codec: str | None = None
     crf: float | None = None
     options: dict[str, str] = field(default_factory=dict)
+    layout: LayoutChoice = field(default_factory=LayoutChoice)
+    signals_grain: bool = False
+    """Whether AV1 is to carry the grain of its frames as film grain parameters."""
 
 
 def _candidates(muxer: str, source: VideoInfo) -> list[str]:
@@ -121,6 +125,8 @@ def _chroma_area(layout: Layout) -> int:
 
 
 def formats_of(encoder: str) -> list[str]:
+    if encoder == LIBAOM:
+        return [f"yuv{chroma}p{depth}" for chroma in ("420", "422", "444") for depth in ("", "10le", "12le")]
     return [form.name for form in av.Codec(encoder, "w").video_formats or []]
 
 
@@ -160,6 +166,7 @@ class EncoderPlan:
     pixel_format: str
     target: VideoInfo
     options: dict[str, str]
+    signals_grain: bool = False
 
     @property
     def counts_frames(self) -> bool:
@@ -191,31 +198,51 @@ class EncoderPlan:
         context.options = dict(self.options)
 
 
+class OutputTimes:
+    """The times of a run of frames in the output's time base, which may be coarser than the source's."""
+
+    def __init__(self, source: VideoInfo, target: VideoInfo) -> None:
+        self.scale, self.earliest = source.time_base / target.time_base, -(2**63)
+
+    def of(self, frame: Frame) -> tuple[int, int]:
+        """The time and the duration of the next frame."""
+        pts = max(self.earliest, round(frame.pts * self.scale))
+        self.earliest = pts + 1
+        return pts, max(1, round(frame.duration * self.scale))
+
+
 def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: Notify) -> EncoderPlan:
     """Settle the encoder, its pixel format and its options, and tell the user what they cannot keep."""
-    names = [_known(choice.codec)] if choice.codec else _candidates(muxer, source)
-    options = dict(choice.options)
+    asked, options = choice.layout.applied(source.layout), dict(choice.options)
+    names = [_known(choice.codec)] if choice.codec else _candidates(muxer, replace(source, layout=asked))
+    given = options.pop("pix_fmt", None)
     formats = {
-        name: options.get("pix_fmt") or _pixel_format(name, source, _wanted(name, source.layout)) for name in names
+        name: given or _pixel_format(name, source, choice.layout.applied(_wanted(name, asked))) for name in names
     }
-    options.pop("pix_fmt", None)
     try:
         held = {name: layout_of(form) for name, form in formats.items()}
     except ValueError as error:
-        raise UsageError(f"unknown pixel format '{choice.options['pix_fmt']}'.") from error
-    rank = _harm if source.layout.colour == "grey" else _difference
-    name = min(names, key=lambda name: rank(source.layout, held[name]))
-    if lost := _losses(source.layout, held[name]):
+        raise UsageError(f"unknown pixel format '{given}'.") from error
+    rank = _harm if asked.colour == "grey" else _difference
+    name = min(names, key=lambda name: (not choice.layout.is_met_by(held[name]), rank(asked, held[name])))
+    if choice.signals_grain and name != LIBAOM and av.Codec(name, "w").canonical_name == "av1":
+        if options:
+            raise UsageError(
+                f"{name} cannot write the grain of --regrain. Pass --codec {LIBAOM}, with its own options."
+            )
+        if choice.codec not in (None, "av1"):
+            notify(f"{name} cannot write the grain of --regrain, so the AV1 is encoded by {LIBAOM}.")
+        return plan_encoder(muxer, source, replace(choice, codec=LIBAOM), notify)
+    size = f"{source.width}x{source.height}"
+    choice.layout.require(held[name], f"{name} at {size}", "An .mkv with --codec ffv1 can.")
+    if lost := _losses(asked, held[name]):
         notify(f"{name} in {formats[name]} does not keep the {' or the '.join(lost)}. An .mkv with --codec ffv1 would.")
-    elif source.layout.colour == "yuv" and held[name].subsampling != source.layout.subsampling:
-        notify(
-            f"{name} cannot hold {source.width}x{source.height} in {source.layout.subsampling}, "
-            f"so it is written as {formats[name]}."
-        )
+    elif asked.colour == "yuv" and held[name].subsampling != asked.subsampling:
+        advice = " More players take --subsampling 420." if source.width % 2 == source.height % 2 == 0 else ""
+        notify(f"{name} cannot hold {size} in {asked.subsampling}, so it is written as {formats[name]}.{advice}")
     target = _target(name, muxer, source, held[name])
-    return EncoderPlan(
-        name, formats[name], target, with_overrides(default_options(name, muxer, target, choice.crf), options)
-    )
+    options = with_overrides(default_options(name, muxer, target, choice.crf), options)
+    return EncoderPlan(name, formats[name], target, options, choice.signals_grain and name == LIBAOM)
 
 
 def encoder_opens(choice: EncoderChoice, source: VideoInfo) -> bool:
@@ -231,6 +258,8 @@ def encoder_opens(choice: EncoderChoice, source: VideoInfo) -> bool:
 
 
 def _known(codec: str) -> str:
+    if _ALIASES.get(codec, codec) == LIBAOM:
+        return LIBAOM
     try:
         encoder = av.Codec(_ALIASES.get(codec, codec), "w")
     except UnknownCodecError:

@@ -11,8 +11,8 @@ def local(path: Path) -> str:
     return f"file:{path.absolute()}"
 
 
-def run_ffmpeg(*arguments: object, feed: bytes = b"") -> subprocess.CompletedProcess[bytes]:
+def run_ffmpeg(*arguments: object, feed: bytes = b"", folder: Path | None = None) -> subprocess.CompletedProcess[bytes]:
     import imageio_ffmpeg
 
     command = [imageio_ffmpeg.get_ffmpeg_exe(), "-hide_banner", "-y", *map(str, arguments)]
-    return subprocess.run(command, input=feed, capture_output=True, check=False)
+    return subprocess.run(command, input=feed, cwd=folder, capture_output=True, check=False)

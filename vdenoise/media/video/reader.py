@@ -9,13 +9,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import av
 from av.container import InputContainer
-from av.filter import Graph
 
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.frames import LIMITS, MAX_PIXELS, Frame
@@ -55,15 +54,6 @@ def timestamp(seconds: float) -> str:
     return f"{int(seconds // 3600)}:{int(seconds // 60 % 60):02d}:{seconds % 60:05.2f}"
 
 
-def drain(graph: Graph) -> Iterator[av.VideoFrame]:
-    """The frames that a filter graph has ready."""
-    while True:
-        try:
-            yield graph.vpull()
-        except (av.BlockingIOError, av.EOFError):
-            return
-
-
 class VideoReader:
     """A `Source` for a video file, or for Y4M on standard input.
 
@@ -76,7 +66,6 @@ class VideoReader:
         self,
         path: Path,
         *,
-        deinterlace: bool = False,
         rate: Fraction | None = None,
         salvage: bool = False,
         stream: int | None = None,
@@ -111,12 +100,9 @@ class VideoReader:
         elif self.clock:
             frames = self.clock.duration * self.info.time_base * self.info.rate
             self.info = replace(self.info, frames=round(frames) or None)
-        self._piped = None if self.files else chain([first], decoded)
+        self._piped: Iterator[av.VideoFrame] | None = None if self.files else chain([first], decoded)
         if self.files:
             container.close()
-        self._deinterlace = deinterlace and self.info.first_field
-        if deinterlace:
-            self.info = replace(self.info, first_field=None)
 
     @property
     def is_retimed(self) -> bool:
@@ -132,6 +118,14 @@ class VideoReader:
 
     def frames(self, start: int | None = None) -> Iterator[Frame]:
         return self._frames(self._piped or self._decode_from(start), start)
+
+    def first_frames(self, count: int) -> list[Frame]:
+        """Even of a pipe, whose `frames` then still begin with them."""
+        if self._piped is None:
+            return list(islice(self.frames(), count))
+        first = list(islice(self._piped, count))
+        self._piped = chain(first, self._piped)
+        return list(self._frames(iter(first)))
 
     def frames_from_keyframe(self, time: int) -> Iterator[Frame]:
         """The frames from a keyframe at or before `time`, found by the container's own index alone."""
@@ -150,7 +144,7 @@ class VideoReader:
 
     def _frames(self, frames: Iterator[av.VideoFrame], start: int | None = None) -> Iterator[Frame]:
         usual = max(1, round(1 / (self.info.rate * self.info.time_base)))
-        for decoded, pts in self._timed(self._progressive(frames), usual):
+        for decoded, pts in self._timed(frames, usual):
             if start is None or pts >= start:
                 duration = usual if self.is_bare else decoded.duration or usual
                 yield replace(from_av(decoded, self.info, pts, duration), side_data=kinds_in(decoded), decoded=decoded)
@@ -293,25 +287,6 @@ class VideoReader:
         if seconds - self._last_damage > _QUIET_SECONDS:
             self.notify(f"{self.path} is damaged near {timestamp(max(0, seconds))}; whatever decodes is kept.")
         self._last_damage = seconds
-
-    def _progressive(self, frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
-        """The frames as they are, or deinterlaced one for one with their times unchanged."""
-        if not self._deinterlace:
-            yield from frames
-            return
-        graph, times = Graph(), deque[tuple[int | None, int]]()
-        for number, frame in enumerate(chain(frames, [None])):
-            if frame is not None:
-                times.append((frame.pts, frame.duration))
-                if not number:
-                    source = graph.add_buffer(
-                        width=frame.width, height=frame.height, format=frame.format, time_base=self.info.time_base
-                    )
-                    graph.link_nodes(source, graph.add("bwdif", "mode=send_frame"), graph.add("buffersink")).configure()
-            graph.vpush(frame)
-            for result in drain(graph):
-                result.pts, result.duration = times.popleft()
-                yield result
 
 
 def _video_packets(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import heapq
+import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -16,25 +17,23 @@ from typing import Any, cast
 import av
 import numpy as np
 from av.container import OutputContainer
-from av.filter import Graph
 from av.packet import PacketSideData, packet_sidedata_type_from_literal
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import atomic
-from vdenoise.media.frames import EncodedFrame, Frame, Layout, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Encoder, Frame, Layout, VideoInfo
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.pixels import to_av
 from vdenoise.media.video.aux_streams import AuxStreams
 from vdenoise.media.video.containers import QUICKTIME, muxer_for, muxer_options, trial_output
-from vdenoise.media.video.encoder_options import hdr_settings
-from vdenoise.media.video.encoders import EncoderChoice, EncoderPlan, plan_encoder
+from vdenoise.media.video.encoder_options import LIBAOM, hdr_settings
+from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
+from vdenoise.media.video.libaom import LibaomEncoder, sample_of
 from vdenoise.media.video.mp4 import drop_spatial_video_box, spatial_video_box
 from vdenoise.media.video.probe import open_input
-from vdenoise.media.video.reader import VideoReader, drain
-from vdenoise.media.video.side_data import PER_FRAME, PER_STREAM, stream_template, with_side_data
-
-_ALPHA: Any = "matroska_block_additional"
+from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.segment_encoder import ALPHA, SegmentEncoder
+from vdenoise.media.video.side_data import PER_STREAM, stream_template
 
 
 class VideoWriter:
@@ -47,26 +46,37 @@ class VideoWriter:
         self.muxer, self.source = muxer_for(path), source
         self.plan = plan_encoder(self.muxer, source, choice, notify)
         self.aux_streams: AuxStreams | None = None
+        self._sample = sample_of(self.plan) if self.plan.name == LIBAOM else None
         size = f"{source.width}x{source.height}"
         try:
             with trial_output(self.muxer) as trial:
                 context = self._add_video(trial).codec_context
                 self.flags = context.flags
-                context.open()
+                if not self._sample:
+                    context.open()
                 if unused := [key for key in choice.options if key in context.options]:
                     raise UsageError(f"{self.plan.name} has no option '{unused[0]}'.")
                 trial.start_encoding()
         except (av.FFmpegError, ValueError) as error:
             if "does not support" in str(error):
-                raise VdenoiseError(f"{path} cannot hold {self.plan.name} video. Write an .mkv.") from error
+                remedy = "Write an .mkv; for a folder of videos, pass --suffix .mkv."
+                raise VdenoiseError(f"{path} cannot hold {self.plan.name} video. {remedy}") from error
             raise VdenoiseError(
                 f"cannot write {size} {self.plan.pixel_format} to {path} with {self.plan.name} "
                 f"({getattr(error, 'strerror', error)}). Check its options and hardware, or try another --codec."
             ) from error
 
     def _add_video(self, output: OutputContainer) -> av.VideoStream:
+        if self._sample:
+            with av.open(io.BytesIO(self._sample), "r") as sample:
+                return self._add_video_like(output, sample.streams.video[0])
         stream = cast(av.VideoStream, output.add_stream(self.plan.name, self.source.rate))
         self.plan.configure(stream.codec_context)
+        return self._tagged(stream)
+
+    def _add_video_like(self, output: OutputContainer, template: av.VideoStream) -> av.VideoStream:
+        stream = output.add_stream_from_template(template, opaque=True)
+        self.plan.describe(stream.codec_context)
         return self._tagged(stream)
 
     def _add_video_with_side_data(self, output: OutputContainer) -> av.VideoStream | None:
@@ -75,17 +85,17 @@ class VideoWriter:
             return None
         with trial_output(self.muxer) as trial:
             encoder = self._add_video(trial).codec_context
-            encoder.open()
+            if not self._sample:
+                encoder.open()
             codec, headers = encoder.codec.canonical_name, encoder.extradata
         source, index = self.aux_streams.source, self.aux_streams.video_index
         making = stream_template(
             source, index, codec=codec, pixel_format=self.plan.pixel_format, in_matroska=self._has_googles_projection
         )
         with suppress(VdenoiseError), making as template:
-            stream = output.add_stream_from_template(template, opaque=True)
-            self.plan.describe(stream.codec_context)
+            stream = self._add_video_like(output, template)
             stream.codec_context.extradata = headers
-            return self._tagged(stream)
+            return stream
         return None
 
     @property
@@ -120,8 +130,10 @@ class VideoWriter:
             stream.metadata["alpha_mode"] = "1"
         return stream
 
-    def encoder(self) -> _SegmentEncoder:
-        return _SegmentEncoder(self.plan, self.source, self.flags)
+    def encoder(self) -> Encoder:
+        if self.plan.name == LIBAOM:
+            return LibaomEncoder(self.plan, self.source)
+        return SegmentEncoder(self.plan, self.source, self.flags)
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
         options = self._muxer_options
@@ -171,7 +183,7 @@ class VideoWriter:
             packet.pts, packet.duration = item.pts, item.duration
             packet.dts = int(shown[index - delay] if index >= delay else shown[0] - (delay - index) * step)
             if item.extra:
-                alpha = PacketSideData(packet_sidedata_type_from_literal(_ALPHA), len(item.extra))  # type: ignore[call-arg]
+                alpha = PacketSideData(packet_sidedata_type_from_literal(ALPHA), len(item.extra))  # type: ignore[call-arg]
                 alpha.update(item.extra)
                 packet.set_sidedata(alpha)
             yield packet
@@ -206,73 +218,6 @@ class VideoWriter:
 def _seconds(packet: av.Packet[Any]) -> float:
     time = packet.pts if packet.dts is None else packet.dts
     return -float("inf") if time is None else float(time * packet.time_base)
-
-
-class _SegmentEncoder:
-    """An `Encoder` whose first frame is a keyframe."""
-
-    def __init__(self, plan: EncoderPlan, source: VideoInfo, flags: int) -> None:
-        self.plan, self.source = plan, source
-        self.context = cast(av.VideoCodecContext, av.CodecContext.create(plan.name, "w"))
-        plan.configure(self.context)
-        self.context.flags = flags
-        self.times: dict[int, tuple[int, int]] = {}
-        self.last: int | None = None
-        self.graph = self._filters()
-        self.count = 0
-
-    def _filters(self) -> Graph | None:
-        """PyAV can neither mark a frame's field order nor choose a good palette, but its filters can."""
-        target, graph = self.plan.target, Graph()
-        if not (target.first_field or self.plan.name == "gif"):
-            return None
-        form = av.VideoFormat(self.plan.pixel_format)
-        node = graph.add_buffer(width=target.width, height=target.height, format=form, time_base=target.time_base)
-        if self.plan.name == "gif":
-            split, use = graph.add("split"), graph.add("paletteuse", "new=1:dither=none")
-            split.link_to(use, 0, 0)
-            split.link_to(palette := graph.add("palettegen", "stats_mode=single"), 1, 0)
-            palette.link_to(use, 0, 1)
-            node.link_to(split)
-            use.link_to(graph.add("buffersink"))
-        else:
-            graph.link_nodes(
-                node, graph.add("setfield", "tff" if target.first_field == "top" else "bff"), graph.add("buffersink")
-            )
-        graph.configure()
-        return graph
-
-    def encode(self, frame: Frame) -> Iterator[EncodedFrame]:
-        target = self.plan.target
-        scale = self.source.time_base / target.time_base
-        self.last = pts = (
-            round(frame.pts * scale) if self.last is None else max(self.last + 1, round(frame.pts * scale))
-        )
-        built = to_av(frame, self.source, target, self.plan.pixel_format)
-        if frame.side_data & PER_FRAME and self.plan.name != "gif":
-            built = with_side_data(built, frame.decoded)
-        built.colorspace, built.color_primaries, built.color_trc = target.matrix, target.primaries, target.transfer
-        built.pts, built.time_base = self.count if self.plan.counts_frames else pts, self.context.time_base
-        self.times[built.pts], self.count = (pts, max(1, round(frame.duration * scale))), self.count + 1
-        return self._feed(built)
-
-    def flush(self) -> Iterator[EncodedFrame]:
-        yield from self._feed(None)
-        if self.graph:
-            yield from map(self._coded, self.context.encode(None))
-
-    def _feed(self, built: av.VideoFrame | None) -> Iterator[EncodedFrame]:
-        if self.graph:
-            self.graph.vpush(built)
-        for frame in drain(self.graph) if self.graph else [built]:
-            if frame is not None:
-                frame.time_base = self.context.time_base
-            yield from map(self._coded, self.context.encode(frame))
-
-    def _coded(self, packet: av.Packet[Any]) -> EncodedFrame:
-        assert packet.pts is not None
-        alpha = bytes(packet.get_sidedata(_ALPHA)) if packet.has_sidedata(_ALPHA) else b""
-        return EncodedFrame(bytes(packet), *self.times.pop(packet.pts), packet.is_keyframe, alpha)
 
 
 def write_rgb_video(path: Path, clip: Iterable[Array], choice: EncoderChoice | None = None) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from vdenoise.errors import Notify, ignore
-from vdenoise.media.frames import EncodedFrame, Frame, IntraEncoder, Layout, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Frame, IntraEncoder, Layout, LayoutChoice, VideoInfo
 from vdenoise.media.pixels import planar_format, plane_views, to_av
 from vdenoise.media.video.probe import PIPE
 
@@ -23,10 +23,10 @@ _MOST_DRIFT = 0.5
 class Y4mWriter:
     """A `Sink` that reads its frames once, so that it can stream."""
 
-    def __init__(self, source: VideoInfo, notify: Notify = ignore) -> None:
-        own = source.layout
+    def __init__(self, source: VideoInfo, choice: LayoutChoice, notify: Notify = ignore) -> None:
+        own = choice.applied(source.layout)
         layout = replace(own, alpha=False, bits=min(own.bits, 16))
-        if own.colour == "rgb" or own.subsampling in ("440", "410"):
+        if own.colour == "rgb" or own.subsampling in ("440", "410") or (own.subsampling == "411" and own.bits > 8):
             layout = Layout("yuv", layout.bits, full_range=own.full_range and own.colour != "rgb")
         if layout != own:
             notify(f"Y4M cannot hold {planar_format(own)}, so the frames are written as {planar_format(layout)}.")
