@@ -20,8 +20,10 @@ BINS = 12
 _BLOCK, _LEAST_BLOCK = 32, 16
 _BLOCKS, _BLOCKS_FOR_THE_SHAPE = 96, 24
 _OUTLIER_SIGMAS = 4
-_FLAT_SLOPE = 0.15
-"""In sigmas of the grain for each pixel. Texture hides grain from a denoiser, so a block this busy counts half."""
+_FLAT_SLOPE, _HIDING_SLOPE = 0.15, 5.0
+"""In sigmas of the grain for each pixel. Texture hides grain from a denoiser. So a block as busy as the first counts
+half, and in one as busy as the second only half of the grain's power has been removed."""
+_MOST_HIDDEN = 2.5
 
 
 @dataclass(frozen=True)
@@ -110,11 +112,14 @@ def measure_grain(noisy: Picture, clean: Picture, layout: Layout, number: int) -
     grain = [_without_outliers((own - other)[is_used]) for own, other in zip(before, after, strict=True)]
     picture = after[0][is_used]
     slopes = sum(np.abs(np.diff(picture, axis=axis)).mean(axis=(1, 2), keepdims=True) for axis in (1, 2)) / 2
-    weights = 1 / (1 + np.square(slopes / (_FLAT_SLOPE * _sigmas(grain[0]))))
+    slopes = slopes / _sigmas(grain[0])
+    weights = 1 / (1 + np.square(slopes / _FLAT_SLOPE))
+    powers = [np.square(plane) for plane in grain]
+    powers[0] *= np.minimum(1 + np.square(slopes / _HIDING_SLOPE), _MOST_HIDDEN)
 
     brightness = _pooled(picture, grain[-1])
     bins, shares = (brightness * (BINS / 256)).clip(0, BINS - 1).astype(int), np.broadcast_to(weights, brightness.shape)
-    for row, values in enumerate([1, brightness, *(_pooled(np.square(plane), brightness) for plane in grain)]):
+    for row, values in enumerate([1, brightness, *(_pooled(power, brightness) for power in powers)]):
         sums.by_brightness[row] = np.bincount(bins.ravel(), (shares * values).ravel(), BINS) / shares[0].size
 
     flattest = np.argsort(-weights.ravel())[:_BLOCKS_FOR_THE_SHAPE]
