@@ -32,3 +32,14 @@ def test_a_model_without_a_blind_spot_is_refused(cli, tmp_path):
     source = write_lossless(tmp_path / "in.mkv", synthetic_noise.gaussian(scene(), 0.1, np.random.default_rng(0)))
     done = cli("finetune", "--blind-spot", source, "--model", "swift")
     assert (done.status, "stbn" in done.err) == (2, True)
+
+
+def test_trained_weights_do_not_come_out_worse(cli, run, tmp_path):
+    clip = scene(frames=6)
+    clean = pictures(write_lossless(tmp_path / "clean.mkv", clip))
+    source = write_lossless(tmp_path / "in.mkv", synthetic_noise.gaussian(clip, 0.1, np.random.default_rng(0)))
+    tuned, scores = cli("finetune", "--blind-spot", source, "--steps", 30, "--json").json["output"], []
+    for weights in ("compact", tuned):
+        run(source, tmp_path / "out.mkv", "--model", "stbn", "--weights", weights, "--codec", "ffv1", "-y")
+        scores.append(mean_psnr(pictures(tmp_path / "out.mkv"), clean))
+    assert scores[1] >= scores[0]

@@ -148,7 +148,7 @@ def finetune(
         console.print_json(
             {"output": str(output), "model": tuned.model, **learning, "sigma": tuned.sigma, "command": command}
         )
-    else:
+    elif outcome.improved or paper:
         print(command)
     if outcome.interrupted:
         raise typer.Exit(130)
