@@ -145,7 +145,7 @@ def changes_by(weights: Path, frames: np.ndarray, precision: str) -> np.ndarray:
 
 def store_checkpoints(folder: Path) -> None:
     for path in (Path(vdenoise.__file__).parent / "weights" / "bundled").glob("*.safetensors"):
-        if not path.stem.startswith("noise-map"):
+        if not path.stem.startswith(("noise-map", "dust-detector")):
             shutil.copy(path, folder)
     for name, (model, config, options) in SMALL_MODELS.items():
         settings = ("--set", f"model={model}", "--set", f"options={options}", "--set", "noise=gaussian:15")

@@ -141,3 +141,8 @@ def test_a_pipe_is_deinterlaced_by_its_picture(tmp_path):
         in_subprocess("run", "-", "-", "--field-rate", "--strength", 0, input=piped).stdout
     )
     assert rms(luma_of(output) - pictures) < 1.5 and b"F60000:1001 Ip" in output.read_bytes()[:60]
+
+
+def test_a_patch_of_fine_stripes_that_moves_is_not_taken_for_combing(tmp_path):
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=s=160x96:d=1", "-c:v", "ffv1", source := tmp_path / "in.mkv")
+    assert scan_of(VideoReader(source), thoroughly=False).first_field is None

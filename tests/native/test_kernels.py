@@ -22,7 +22,7 @@ from vdenoise.native.conv import Grid, NativeConv, Term
 from vdenoise.native.rounding import rounded
 from vdenoise.noise.bands import detail_powers
 from vdenoise.tensors.packing import pack
-from vdenoise.weights.noise_map import noise_estimator
+from vdenoise.weights.helpers import noise_estimator
 from vdenoise.weights.store import find_weights
 
 pytestmark = pytest.mark.skipif(

@@ -149,3 +149,19 @@ def test_rotated_anamorphic_video_is_shown_as_a_player_would(chromium, cli, tmp_
     press(chromium, "wipe", Keys.END)
     assert np.array_equal(picture(chromium), np.rot90(frame_of(plain, 0).repeat(2, 1)))
     assert chromium.get_log("browser") == [] and chromium.get_log("performance")
+
+
+def test_the_repairs_have_a_view_only_when_some_are_on(page, tmp_path):
+    assert not page.find_elements("css selector", 'input[value="repairs"]')
+    clip = scene(frames=16) * 0.5 + 0.1
+    clip[6] *= 1.25
+    flickering = write_lossless(tmp_path / "in.mkv", clip * np.resize([1.05, 0.95], 16)[:, None, None, None])
+    line = ["preview", flickering, "--at", 0.24, "--deflicker", "--weights", "fast", "-o", tmp_path / "page.html", "-q"]
+    assert invoke(list(map(str, line))) == 0
+    page.get_log("performance")
+    page.get((tmp_path / "page.html").as_uri())
+    wait_until_drawn(page)
+    press(page, "wipe", Keys.HOME)
+    choose(page, "view", "repairs")
+    red, _, blue = picture(page).mean(axis=(0, 1))
+    assert blue > red + 100

@@ -9,9 +9,11 @@ import pytest
 
 from tests.support.clips import rgb_pictures, scene, write_lossless
 from tests.support.models import engine
+from tests.support.reading import pictures
 from vdenoise import Options, UsageError, denoise_frames
 from vdenoise.engine.strength import Strength
 from vdenoise.media.picture import Picture
+from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.repair.stage import Repairs
 
@@ -67,6 +69,37 @@ def tinted(clip):
     return clip + np.random.default_rng(4).normal(0, 0.03, (FRAMES, 1, 1, 1)) * [1, 0, -1]
 
 
+def hand_cranked(clip):
+    rng = np.random.default_rng(7)
+    return (
+        clip
+        * np.exp(np.repeat(np.resize([0.2, -0.25, 0.1, -0.1], FRAMES), rng.integers(1, 5, FRAMES)))[
+            :FRAMES, None, None, None
+        ]
+    )
+
+
+def patchily_tinted(clip):
+    rng = np.random.default_rng(4)
+    fields = [cv2.resize(rng.normal(0, 0.03, (3, 4)), (WIDTH, HEIGHT), interpolation=cv2.INTER_CUBIC) for _ in clip]
+    return clip + np.stack(fields)[..., None] * [-0.3, 0, 0.9]
+
+
+def blotched(clip):
+    """A long hair and a large blotch in every third frame."""
+    rng, clip = np.random.default_rng(8), dusty(clip)
+    for frame in clip[1::3]:
+        x, y = rng.integers(30, (WIDTH - 70, HEIGHT - 40)).tolist()
+        cv2.ellipse(frame, ((x, y), (26, 16), 30), (0.02,) * 3, -1)
+        cv2.ellipse(frame, (x + 40, y), (18, 28), 0, -80, 90, (0.02,) * 3, 2)
+    return clip
+
+
+def with_demosaicked_hot_pixels(clip):
+    hot = (np.random.default_rng(5).random((HEIGHT, WIDTH)) < 0.001).astype("u2") * 25000
+    return clip + cv2.cvtColor(hot, cv2.COLOR_BayerRGGB2RGB) / 65535
+
+
 def banded(clip):
     return clip * (1 + 0.08 * np.sin(np.arange(HEIGHT)[:, None, None] / 11 + 1.9 * TIMES))
 
@@ -81,6 +114,10 @@ DAMAGES = [
     (scratched, "scratches"),
     (flickering, "deflicker"),
     (tinted, "deflicker"),
+    (hand_cranked, "deflicker"),
+    (patchily_tinted, "deflicker"),
+    (blotched, "dust"),
+    (with_demosaicked_hot_pixels, "fixed_pattern"),
     (banded, "deflicker"),
     (patterned, "fixed_pattern"),
 ]
@@ -115,7 +152,13 @@ def with_stars(clip):
     return clip * 0.2 + cv2.GaussianBlur(stars.astype("f4"), (0, 0), 0.7)[..., None] * 2
 
 
+def with_curtain(period):
+    return lambda clip: np.broadcast_to(0.5 + 0.15 * np.sin(np.arange(WIDTH) * 2 * np.pi / period)[:, None], clip.shape)
+
+
 LOOKALIKES = {
+    "curtain": with_curtain(27.3),
+    "fence": with_curtain(7.4),
     "nothing": lambda clip: clip,
     "ball": with_ball,
     "pole": with_pole,
@@ -132,6 +175,66 @@ def test_what_is_no_damage_survives(name):
     clip = grainy(LOOKALIKES[name](clean(pan=0 if name == "stars" else 1.3)))
     result = repaired(clip, fixed_pattern=1, scratches=1, deflicker=1, dust=1)
     assert error(result, clip) < (0.5 / 255) ** 2
+
+
+def test_dust_goes_from_a_cartoon_whose_limbs_stay():
+    drawn, rng = np.full((FRAMES, HEIGHT, WIDTH, 3), 0.7, "f4"), np.random.default_rng(0)
+    for t, frame in enumerate(drawn):
+        centre = np.array([60 + 3 * t, 90])
+        for turn in np.arange(4) * np.pi / 2 + rng.normal(0, 0.5, 4):
+            hand = centre + 45 * np.array([np.cos(turn), np.sin(turn)])
+            cv2.line(frame, centre.tolist(), hand.astype(int).tolist(), (0.1,) * 3, 2)
+        cv2.circle(frame, centre.tolist(), 18, (0.9,) * 3, -1)
+        cv2.circle(frame, centre.tolist(), 18, (0.1,) * 3, 2)
+    damaged = np.concatenate([dusty(drawn)[:, :40], drawn[:, 40:]], axis=1)
+    result = repaired(grainy(damaged), dust=1)
+    assert np.abs(result - drawn)[:, 44:].max() < 0.1
+    assert error(result[:, :40], drawn[:, :40]) < 0.25 * error(damaged[:, :40], drawn[:, :40])
+
+
+def test_a_caption_and_a_burnt_out_sky_stay_steady_while_the_scene_is_steadied():
+    whole, damaged = grainy(clean()), grainy(flickering(clean()))
+    damaged[:, :20], damaged[:, 120:134, 10:80] = 1, 0.4
+    result = repaired(damaged, deflicker=1)
+    assert np.abs(result - damaged)[:, :20].max() < 1e-3 and np.abs(result - damaged)[:, 120:134, 10:80].max() < 1e-3
+    assert error(result[:, 24:116], whole[:, 24:116]) < 0.25 * error(damaged[:, 24:116], whole[:, 24:116])
+
+
+@pytest.mark.parametrize("beats_a_frame", [100 / 59.94, 120 / 25, 100 / 24])
+def test_small_lamps_on_mains_power_are_steadied(beats_a_frame):
+    lamps = np.zeros((HEIGHT, WIDTH), "f4")
+    for x in (40, 100, 150):
+        cv2.circle(lamps, (x, x // 2 + 20), 3, 1, -1)
+    lamps = cv2.GaussianBlur(lamps, (0, 0), 1)[..., None]
+    clip = grainy(clean(pan=0) * 0.4 + lamps * (0.4 + 0.15 * np.sin(2 * np.pi * beats_a_frame * TIMES)))
+    before, after = (
+        frames[:, lamps[..., 0] > 0.7].mean(axis=(1, 2)).std() for frames in (clip, repaired(clip, deflicker=1))
+    )
+    assert after < before / 4
+
+
+def test_where_a_scratch_is_interrupted_its_opposite_is_not_painted():
+    whole = grainy(clean())
+    damaged = whole.copy()
+    columns, is_gap = 80 + np.random.default_rng(3).integers(-1, 2, FRAMES).cumsum(), np.arange(HEIGHT) % 36 < 4
+    for frame, x in zip(damaged, columns, strict=True):
+        frame[~is_gap, x] *= 0.3
+    result = repaired(damaged, scratches=1)
+    assert error(result, whole) < 0.3 * error(damaged, whole)
+    assert abs((result - whole)[range(FRAMES), :, columns][:, is_gap].mean()) < 0.06
+
+
+def test_a_run_tells_and_shows_what_each_repair_did(cli, tmp_path):
+    whole, damaged = grainy(clean()), grainy(dusty(clean()))
+    source, marks = write_lossless(tmp_path / "in.mkv", damaged), tmp_path / "marks.mkv"
+    line = ("run", source, tmp_path / "out.mkv", "--strength", 0, "--dust", "--scratches", "-y")
+    repairs = cli(*line, "--repair-map", marks, "--json").json["repairs"]
+    assert repairs["scratches"]["frames"] == 0 and 0.7 * 5 * FRAMES < repairs["dust"]["specks"] <= 5 * FRAMES
+    summary = cli(*line).err
+    assert "--scratches found nothing" in summary and f"{repairs['dust']['specks']} specks" in summary
+    is_marked = np.stack([np.ptp(to_rgb(picture), axis=2) > 0.3 for picture in pictures(marks)])
+    is_dust = np.abs(damaged - whole).max(axis=3) > 0.1
+    assert is_marked[is_dust].mean() > 0.7 and is_marked.mean() < 5 * is_dust.mean()
 
 
 def test_hot_pixels_leave_a_bayer_burst():

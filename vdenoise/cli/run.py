@@ -15,7 +15,7 @@ from rich.filesize import decimal
 from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError
-from vdenoise.jobs.options import Options
+from vdenoise.jobs.options import Options, Report, flag_of
 from vdenoise.process import limit_opencv
 
 if TYPE_CHECKING:
@@ -29,6 +29,10 @@ _SIZES = ("input_bytes", "output_bytes")
 _SECTION, _ENCODER, _CASCADE = "Trying it out", "Encoder", "For --model cascade"
 
 
+class _PathAsTyped(str):
+    """A `Path` would lose the slash at the end of a folder's name."""
+
+
 def run(
     source: Annotated[
         Path,
@@ -38,9 +42,10 @@ def run(
         ),
     ],
     output: Annotated[
-        str,
+        _PathAsTyped,
         typer.Argument(
             metavar="OUT",
+            path_type=str,
             help="Where to write: a video, a folder, a pattern such as f%04d.png, a .dng, or - for Y4M on stdout.",
         ),
     ],
@@ -81,6 +86,10 @@ def run(
     dust_amount: flags.DustAmount = None,
     scratches_amount: flags.ScratchesAmount = None,
     fixed_pattern_amount: flags.FixedPatternAmount = None,
+    repair_map: Annotated[
+        Path | None,
+        option("Also write a video in which the repaired places are marked.", panel="Repairs", metavar="FILE"),
+    ] = None,
     start: Annotated[
         str | None, option("Begin at this time, in seconds or as 1:30.", panel=_SECTION, metavar="TIME")
     ] = None,
@@ -191,6 +200,7 @@ def run(
         scratches_amount=scratches_amount,
         fixed_pattern=fixed_pattern,
         fixed_pattern_amount=fixed_pattern_amount,
+        repair_map=repair_map,
         start=flags.parse_time("--start", start),
         duration=flags.parse_time("--duration", duration),
         compare=compare,
@@ -248,6 +258,14 @@ def run(
         noise = "" if luma is None else f"; the noise was {luma:.1f} in luma and {chroma:.1f} in chroma"
         done = f"{report.frames} frames in {report.seconds:.1f} s with {report.model} on {report.device}"
         console.say(f"{target}: {done}{noise}{_sizes(report.as_json())}.")
+        _tell_of_repairs(report)
+
+
+def _tell_of_repairs(report: Report | None) -> None:
+    from vdenoise.repair.findings import in_words
+
+    for name, changes in (report.repairs or {}).items() if report else ():
+        console.say(f"{flag_of(name)} {in_words(name, changes)}.")
 
 
 def _sizes(counts: Mapping[str, Any]) -> str:
@@ -273,6 +291,7 @@ def _run_folder(runner: Runner, source: Path, output: Path, suffix: str | None, 
                 console.show_error(outcome.error)
             elif not quiet:
                 console.say(f"{outcome.output}: {outcome.status}{_sizes(files[-1])}")
+                _tell_of_repairs(outcome.report)
     counts = Counter(entry["status"] for entry in files)
     summary = {status: counts[status] for status in ("done", "skipped", "failed")}
     sizes = {key: sum(entry.get(key, 0) for entry in files) for key in _SIZES}

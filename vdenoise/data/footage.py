@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -90,6 +90,11 @@ class Footage:
             self.unreadable.add(str(error))
             self.notify(f"{error} It is skipped.")
 
+    def photo(self, rng: Generator, *, held_out: bool) -> Array:
+        """One of the photos, or a generated image, in 8 bits."""
+        photos = _share(self.photos, held_out)
+        return generated_image(rng) if rng.random() < _GENERATED_SHARE else _photo(photos[rng.integers(len(photos))])
+
     def draw(self, rng: Generator, frames: int, size: int, *, held_out: bool, scenes: int = 1) -> Degraded:
         """A square clip of side `size`; it is shorter than `frames` only if its footage is.
 
@@ -97,17 +102,13 @@ class Footage:
         ones hide, as the sky does in a real frame.
         """
         photos, pairs = _share(self.photos, held_out), _share(self.pairs, held_out)
-
-        def pick() -> Array:
-            return (
-                generated_image(rng) if rng.random() < _GENERATED_SHARE else _photo(photos[rng.integers(len(photos))])
-            )
-
         for _ in range(100):
             try:
                 if pairs and not (photos and rng.random() < 0.5):
                     return self._cut(pairs[rng.integers(len(pairs))], rng, frames, size)
-                return self.degrade(animate(pick, rng, frames, (size, size), scenes), rng)
+                return self.degrade(
+                    animate(partial(self.photo, rng, held_out=held_out), rng, frames, (size, size), scenes), rng
+                )
             except VdenoiseError as error:
                 self._skip(error)
         raise VdenoiseError(f"too little of {self.folder} can be read.")

@@ -110,11 +110,12 @@ def _delivery(
 ) -> Callable[[], Denoised]:
     """It holds none of the frame's tensors, which are freed while it waits."""
     source, number, found, gain = shown.source, shown.number, shown.found, shown.transform.gain
+    repaired = shown.repaired()
     scene, noise, maps = inferred.frame.scene, inferred.frame.noise, inferred.maps
 
     def delivered() -> Denoised:
         levels, profile = noise.fetched()[0] / gain, NoiseProfile(noise.profile.bands / gain)
         by_products = {name: parcel() for name, parcel in maps.items()}
-        return Denoised(source, picture(), number, scene, found, levels, profile, change(), by_products)
+        return Denoised(source, picture(), number, scene, found, repaired, levels, profile, change(), by_products)
 
     return delivered

@@ -64,6 +64,15 @@ class StreamFrame(RepairFrame):
 
     noise: NoiseMap = field(init=False)
 
+    def repaired(self) -> Callable[[], Picture]:
+        """Its picture in the source's own range, which holds none of its tensors."""
+        read, transform, original = self.read, self.transform, self.source.picture
+        return (
+            (lambda: transform.invert(Planes.of(read()), lambda: Planes.of(original())).picture())
+            if self.found
+            else original
+        )
+
 
 @dataclass(frozen=True)
 class Denoised:
@@ -75,6 +84,8 @@ class Denoised:
     scene: int
     found: dict[str, float]
     """For each repair, how much it found."""
+    repaired: Callable[[], Picture]
+    """After the repairs, and before denoising."""
     noise: Array | None = None
     """Its (bands, rows, columns) noise map, in the source's units, unless nothing was to be denoised."""
     profile: NoiseProfile | None = None

@@ -52,7 +52,7 @@ class MotionBeforeRepairs(Stage[RepairFrame, RepairFrame]):
             if not is_cut(cut_evidence(now, before, torch.from_numpy(planar_flow(flow))[None]).numpy()):
                 rough = resize_flow(flow, [max(1, side // _ROUGH_SHRINK) for side in plain.shape])
         self.previous, self.scene = (frame.scene, plain, contrast), self.scene + (rough is None)
-        return [replace(frame, scene=self.scene, rough_flow=rough, change=change)]
+        return [replace(frame, scene=self.scene, form=frame.scene, rough_flow=rough, change=change)]
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,7 @@ from vdenoise.models.base import EIGENVALUE, Denoiser
 from vdenoise.noise.estimator import NoiseEstimator
 from vdenoise.repair.stage import Repairs
 from vdenoise.stages import Chain, Delay, Each, Stage, Within
-from vdenoise.tensors.packing import Planes
-from vdenoise.weights.noise_map import noise_estimator
+from vdenoise.weights.helpers import dust_detector, noise_estimator
 
 _PLAIN_CLIP = ClipInfo()
 
@@ -139,7 +138,7 @@ class FramePipeline:
         )
 
     def _repairs(self, entry: Entry) -> Stage[Frame, StreamFrame]:
-        return Chain(Each(entry.entered), self.repairs.stage(MotionBeforeRepairs()))
+        return Chain(Each(entry.entered), self.repairs.stage(MotionBeforeRepairs(), dust_detector))
 
     def _measuring(self, sigma: float | None) -> Stage[StreamFrame, StreamFrame]:
         space, treatment, link = self.model.spec.space, self.model.treatment, self.backend.link
@@ -162,9 +161,4 @@ def _called(delivery: Callable[[], Denoised]) -> Denoised:
 
 
 def _without_denoising(frame: StreamFrame) -> Denoised:
-    def repaired() -> Picture:
-        return frame.transform.invert(Planes.of(frame.read()), lambda: Planes.of(frame.source.picture())).picture()
-
-    return Denoised(
-        frame.source, repaired if frame.found else frame.source.picture, frame.number, frame.scene, frame.found
-    )
+    return Denoised(frame.source, frame.repaired(), frame.number, frame.scene, frame.found, frame.repaired())

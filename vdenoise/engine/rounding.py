@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from vdenoise.media.picture import Array
@@ -35,7 +36,7 @@ def with_bars_of(noisy: Planes, result: Planes) -> Planes:
             before[..., ::across].aminmax(dim=3, keepdim=True),
             before[:, :, ::down].aminmax(dim=2, keepdim=True),
         )
-        return before.where((rows.min == rows.max) | (columns.min == columns.max), after)
+        return torch.where((rows.min == rows.max) | (columns.min == columns.max), before, after)
 
     return replace(result, groups=tuple(map(with_bars, noisy.groups, result.groups)))
 

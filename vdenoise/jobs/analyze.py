@@ -26,7 +26,8 @@ from vdenoise.media.spaces import as_yuv, to_rgb
 from vdenoise.media.video.combing import scan_of
 from vdenoise.media.video.fields import video_file
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
-from vdenoise.repair.findings import EVERY_REPAIR, Damage, damage_in
+from vdenoise.repair.findings import Damage, damage_in
+from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
 
 _STRETCHES, _STRETCH_FRAMES = 4, 24
@@ -120,7 +121,7 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
 
 
 def damage_in_stretches(pipeline: FramePipeline, clip: ClipInfo, stretches: Iterable[Iterable[Frame]]) -> list[Damage]:
-    looking = pipeline.with_settings(Strength(0, 0), EVERY_REPAIR)
+    looking = pipeline.with_settings(Strength(0, 0), Repairs(1, 1, 1, 1))
     return damage_in([result.found for result in looking.run(stretch, clip)] for stretch in stretches)
 
 

@@ -17,7 +17,7 @@ from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.jobs.options import Options
 from vdenoise.jobs.originals import Original
-from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_uncertainty_map
+from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_repair_map, plan_uncertainty_map
 from vdenoise.jobs.regrain import Regrain
 from vdenoise.jobs.segments import BEGINNING, END, FrameRange
 from vdenoise.jobs.sources import open_source
@@ -57,6 +57,10 @@ class Job:
         self.outputs = [plan_output(output, self.source, named=source, section=section, options=options, notify=notify)]
         if self.outputs[0].is_merged and section:
             raise UsageError("a merged DNG uses the whole burst, so --start and --duration do not apply.")
+        if options.repair_map:
+            if self.outputs[0].is_merged:
+                raise UsageError("--repair-map needs an output with all of the frames, not one merged DNG.")
+            self.outputs.append(plan_repair_map(options.repair_map, self.info))
         self.regrain: Regrain | None = None
         if options.regrain or options.grain_table:
             if self.input.is_bayer:
@@ -124,9 +128,9 @@ class Job:
     def rendered(self, result: Denoised) -> list[Frame | None]:
         """The frame for each output."""
         shift = 0 if self.whole.start == BEGINNING else self.whole.start
-        frame, picture = replace(result.source, pts=result.source.pts - shift, grain=result.grain), result.picture
+        frame = replace(result.source, pts=result.source.pts - shift, grain=result.grain)
         return [
-            None if out.is_merged and frame.pts else out.render(frame, picture, result.maps) for out in self.outputs
+            None if out.is_merged and frame.pts else out.render(frame, result.picture, result) for out in self.outputs
         ]
 
     def stream(

@@ -22,7 +22,7 @@ _FREE = ("device", "precision", "tile", "threads", "cluster", "overwrite", "salv
 _FOR_FILES = (
     "start duration compare deinterlace salvage stream uncertainty_map codec crf encoder_options drop_streams fps "
     "bayer black_level white_level cluster overwrite regrain grain_table field_rate detelecine field_order depth "
-    "subsampling"
+    "subsampling repair_map"
 )
 
 
@@ -52,6 +52,7 @@ class Options:
     scratches_amount: float | None = None
     fixed_pattern: bool = False
     fixed_pattern_amount: float | None = None
+    repair_map: Path | None = None
     start: float | None = None
     duration: float | None = None
     compare: bool = False
@@ -115,6 +116,8 @@ class Options:
         self._refuse_contradictions()
 
     def _refuse_contradictions(self) -> None:
+        if self.repair_map and not self.repairs:
+            raise UsageError("--repair-map shows what the repairs changed, and none is on. Add one, such as --dust.")
         if self.detelecine and self.field_rate:
             raise UsageError("--detelecine is for film and --field-rate for video. Choose one.")
         if self.field_order == "progressive" and self.field_rate:
@@ -150,7 +153,9 @@ class Options:
     @property
     def by_products(self) -> dict[str, Path]:
         """The files to write beside the main output, by the names of their options."""
-        return {name: path for name in ("grain_table", "uncertainty_map") if (path := getattr(self, name))}
+        return {
+            name: path for name in ("grain_table", "repair_map", "uncertainty_map") if (path := getattr(self, name))
+        }
 
     @property
     def devices(self) -> list[str]:
@@ -234,6 +239,8 @@ class Report:
     mean_iterations: float | None = None
     adapted_frames: int | None = None
     """With online MF2F, the frames for which the adapted weights proved better, and were used."""
+    repairs: dict[str, dict[str, float]] | None = None
+    """For each that was on: the `frames` that it changed, and by how much."""
     input_bytes: int | None = None
     output_bytes: int | None = None
     """A pipe has no size."""

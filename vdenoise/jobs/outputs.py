@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import already_there, atomic, check_output, identity, remove
@@ -19,7 +20,7 @@ from vdenoise.media.images.sequences import (
     list_files,
     pattern_files,
 )
-from vdenoise.media.picture import Array, Picture
+from vdenoise.media.picture import Picture
 from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.losses import lost_from_container, lost_side_data
 from vdenoise.media.video.probe import PIPE
@@ -27,9 +28,12 @@ from vdenoise.media.video.side_data import plain_name
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
 
+if TYPE_CHECKING:
+    from vdenoise.engine.frames import Denoised
+
 PictureSource = Callable[[], Picture]
-Render = Callable[[Frame, PictureSource, dict[str, Array]], Frame]
-"""From a source frame, its denoised picture and the model's by-products, to the frame to encode."""
+Render = Callable[[Frame, PictureSource, "Denoised"], Frame]
+"""From a source frame, the picture to show and the rest of its result, to the frame to encode."""
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import io
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tifffile
@@ -31,15 +32,20 @@ from vdenoise.media.images.stacks import StackReader, StackWriter
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.raw.dng import develop, encode_dng, keep_peak
 from vdenoise.media.raw.reader import RawReader
+from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.aux_streams import AuxStreams, Section
 from vdenoise.media.video.encoders import EncoderChoice
 from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE, open_input
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
+from vdenoise.repair.marking import marked
+
+if TYPE_CHECKING:
+    from vdenoise.engine.frames import Denoised
 
 
-def _result(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
+def _result(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
     return replace(frame, picture=picture, noisy=frame.picture)
 
 
@@ -108,8 +114,8 @@ def _numbers(
 def _cropped(info: VideoInfo, render: Render, box: tuple[slice, slice]) -> tuple[VideoInfo, Render]:
     """Only EXR can hold pixels beyond the frame's edge."""
 
-    def within(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
-        whole, alpha = render(frame, picture, maps).picture(), frame.alpha
+    def within(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
+        whole, alpha = render(frame, picture, result).picture(), frame.alpha
         part = Picture(tuple(plane[box].copy() for plane in whole.planes), whole.colour)
         return Frame(frame.pts, frame.duration, lambda: part, (lambda: alpha()[box]) if alpha else None, frame.origin)
 
@@ -193,8 +199,8 @@ def _raw_output(path: Path, suffix: str, source: RawReader, options: Options, nu
 
 
 def _developed(source: RawReader) -> tuple[VideoInfo, Render]:
-    def render(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
-        return replace(frame, picture=lambda: develop(_dng(source, _result(frame, picture, maps))))
+    def render(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
+        return replace(frame, picture=lambda: develop(_dng(source, _result(frame, picture, result))))
 
     first = next(source.frames())
     height, width = develop(_dng(source, first)).size
@@ -209,8 +215,8 @@ def _compared(info: VideoInfo, render: Render) -> tuple[VideoInfo, Render]:
         width = -(-half // round(info.width / left.shape[1]))
         return np.hstack([left[:, :width], right[:, :width]])
 
-    def both(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
-        before, after = render(frame, frame.picture, maps).picture(), render(frame, picture, maps).picture()
+    def both(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
+        before, after = render(frame, frame.picture, result).picture(), render(frame, picture, result).picture()
         joined, alpha = Picture(tuple(map(beside, before.planes, after.planes)), after.colour), frame.alpha
         return replace(frame, picture=lambda: joined, alpha=(lambda: beside(alpha(), alpha())) if alpha else None)
 
@@ -218,17 +224,32 @@ def _compared(info: VideoInfo, render: Render) -> tuple[VideoInfo, Render]:
     return replace(info, width=2 * half, side_data=frozenset()), both
 
 
-def plan_uncertainty_map(path: Path, info: VideoInfo, threshold: float) -> Output:
-    """A colour video of the variance: dark at an eighth of `threshold` and below, bright at sixteen times it."""
+def _map_video(path: Path, info: VideoInfo, draw: Callable[[Denoised, int, int], Picture]) -> Output:
+    """`draw` gives an RGB picture of a width and a height."""
     width, height = info.width + info.width % 2, info.height + info.height % 2
     shown = VideoInfo(width, height, Layout("rgb"), info.rate, info.time_base, display_matrix=info.display_matrix)
 
-    def render(frame: Frame, picture: PictureSource, maps: dict[str, Array]) -> Frame:
-        variance = maps.get("uncertainty", np.zeros((1, 1), np.float32))
-        heat = heat_map((np.log2(variance / (threshold or 1e-3) + 1e-9) + 3) / 7, width, height)
-        return Frame(frame.pts, frame.duration, lambda: heat)
+    def render(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
+        return Frame(frame.pts, frame.duration, partial(draw, result, width, height))
 
-    return Output(path, VideoWriter(path, shown), render)
+    return Output(path, VideoWriter(path, replace(shown, pixel_aspect=info.pixel_aspect)), render)
+
+
+def plan_uncertainty_map(path: Path, info: VideoInfo, threshold: float) -> Output:
+    """A colour video of the variance: dark at an eighth of `threshold` and below, bright at sixteen times it."""
+
+    def draw(result: Denoised, width: int, height: int) -> Picture:
+        variance = result.maps.get("uncertainty", np.zeros((1, 1), np.float32))
+        return heat_map((np.log2(variance / (threshold or 1e-3) + 1e-9) + 3) / 7, width, height)
+
+    return _map_video(path, info, draw)
+
+
+def plan_repair_map(path: Path, info: VideoInfo) -> Output:
+    def draw(result: Denoised, width: int, height: int) -> Picture:
+        return Picture.from_rgb(marked(to_rgb(result.source.picture()), to_rgb(result.repaired())))
+
+    return _map_video(path, info, draw)
 
 
 def plan_grain_table(path: Path, info: VideoInfo, layout: Layout, strength: float) -> Output:

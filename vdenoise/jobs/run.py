@@ -31,6 +31,7 @@ from vdenoise.media.frames import EncodedFrame
 from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import timestamp
+from vdenoise.repair.findings import changes_by
 from vdenoise.weights.download import Progress
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ class Runner:
             resumed_frames=resumed,
             mean_iterations=round(totals["iterations"] / frames, 3) if "iterations" in totals else None,
             adapted_frames=pipeline.adapter.conclude() if pipeline.adapter else None,
+            repairs={name: changes_by(name, totals) for name in self.options.repairs} or None,
             input_bytes=_size_of(job.source.files),
             output_bytes=_size_of(job.outputs[0].published),
         )

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from vdenoise.repair.findings import counted
+
 if TYPE_CHECKING:
     from vdenoise.engine.frames import Denoised
 
@@ -17,7 +19,7 @@ _BARELY_A_CHANGE = 0.6 / 255
 def count_frame(totals: Statistics, result: Denoised) -> None:
     for kind in result.source.side_data:
         totals.setdefault(_FIRST_WITH + kind, totals.get("frames", 0))
-    values: Statistics = {"frames": 1}
+    values: Statistics = {"frames": 1, **counted(result.found)}
     if result.profile:
         values |= result.profile.summary()
         values["barely_changed"] = float(result.change < _BARELY_A_CHANGE)

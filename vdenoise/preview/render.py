@@ -35,6 +35,7 @@ from vdenoise.preview.display import displayed
 from vdenoise.preview.moments import LEAD_IN, moment_at, telling_moments
 from vdenoise.preview.seeking import Seeker
 from vdenoise.preview.stretches import Stretch, read_stretch
+from vdenoise.repair.marking import marked
 from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
 
@@ -118,15 +119,21 @@ def _png(rgb: Array) -> str:
     return "data:image/png;base64," + base64.b64encode(data.tobytes()).decode()
 
 
-def _loop(stretch: Stretch, pictures: list[Picture]) -> list[str]:
+def _shown(stretch: Stretch, pictures: list[Picture]) -> list[Array]:
     view = displayed(stretch.clip.transform)
-    return [_png(stretch.display.show(view(picture))[stretch.crop]) for picture in pictures[stretch.loop]]
+    return [stretch.display.show(view(picture))[stretch.crop] for picture in pictures[stretch.loop]]
+
+
+def _loop(stretch: Stretch, pictures: list[Picture]) -> list[str]:
+    return list(map(_png, _shown(stretch, pictures)))
 
 
 def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
     moment, loops = stretch.moment, {"original": _loop(stretch, stretch.originals)}
     if is_repaired:
         loops["repaired"] = _loop(stretch, stretch.repaired)
+        pairs = zip(_shown(stretch, stretch.originals), _shown(stretch, stretch.repaired), strict=True)
+        loops["repair map"] = [_png(to_uint8(marked(*np.array(pair, np.float32) / 255))) for pair in pairs]
     place = {"seconds": moment.seconds, "time": timestamp(moment.seconds), "top": moment.top, "left": moment.left}
     return {"title": moment.title, **place, "loops": loops}
 

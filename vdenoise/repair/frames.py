@@ -27,6 +27,8 @@ class RepairFrame:
     number: int
     scene: int
     read: Callable[[], Picture]
+    form: int = 0
+    """Frames of one form have one size and range, and may be of several scenes."""
     rough_flow: Array | None = None
     """A small (h, w, 2) flow to the previous frame, in its own pixels; None at the start of a scene."""
     change: float = 0.0
@@ -37,9 +39,9 @@ class RepairFrame:
     def planes(self) -> Planes:
         return to_planes(self.read())
 
-    def mended(self, name: str, found: float, mend: Callable[[Planes], Planes] | None) -> RepairFrame:
+    def mended(self, found: dict[str, float], mend: Callable[[Planes], Planes] | None) -> RepairFrame:
         """The frame with `mend` applied whenever it is read. That may not change the planes that it is given."""
-        read, findings = self.read, self.found | {name: found}
+        read, findings = self.read, self.found | found
         if mend is None:
             return replace(self, found=findings)
 

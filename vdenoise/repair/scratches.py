@@ -25,7 +25,7 @@ _HALF_WIDTH = 3
 _LEAST_CONTRAST = 5 / 255
 _LEAST_HEIGHT, _WHOLE_HEIGHT = 0.45, 0.85
 _MOST_STEP, _LEAST_WANDER, _LEAST_DRIFT = 3.6, 0.3, 2.0
-_OPAQUE = 0.8
+_OPAQUE, _MOST_OVERSHOOT = 0.8, 8 / 255
 _MOST_LINES = 40
 
 
@@ -163,6 +163,13 @@ def _veils(luma: Array, lines: list[_Line], scale: float) -> list[_Veil]:
     return veils
 
 
+def _within_reason(mended: Array, plane: Array, columns: slice) -> Array:
+    """Between what the columns are and what lies beside them. In a gap of a scratch, undoing it paints its opposite."""
+    strip = plane.take(range(columns.start - 1, columns.stop + 1), axis=1, mode="clip")
+    own, beside = strip[:, 1:-1], _across(strip)
+    return np.asarray(mended.clip(np.minimum(own, beside) - _MOST_OVERSHOOT, np.maximum(own, beside) + _MOST_OVERSHOOT))
+
+
 def _unveiled(planes: Planes, veils: list[_Veil], share: float) -> Planes:
     luma, others = planes[0].copy(), [plane.copy() for plane in planes[1:]]
     for veil in veils:
@@ -171,21 +178,22 @@ def _unveiled(planes: Planes, veils: list[_Veil], share: float) -> Planes:
         clear = 1 - np.minimum(opacity, _OPAQUE)
         recovered = (luma[:, columns] - (1 - clear) * veil.level) / clear
         painted = _across(luma[:, columns.start - 1 : columns.stop + 1])
-        luma[:, columns] = recovered + (painted - recovered) * ((opacity - 0.55) / (_OPAQUE - 0.55)).clip(0, 1)
+        result = recovered + (painted - recovered) * ((opacity - 0.55) / (_OPAQUE - 0.55)).clip(0, 1)
+        luma[:, columns] = _within_reason(result, luma, columns)
         for plane in others:
             step = round(luma.shape[1] / plane.shape[1])
             first, last = columns.start // step, -(-columns.stop // step)
             margins = ((0, 0), (columns.start - first * step, last * step - columns.stop))
-            plane[:, first:last] /= resized(np.pad(clear, margins, constant_values=1), plane[:, first:last].shape)
+            clear_here = resized(np.pad(clear, margins, constant_values=1), plane[:, first:last].shape)
+            plane[:, first:last] = _within_reason(plane[:, first:last] / clear_here, plane, slice(first, last))
     return [luma, *others]
 
 
 def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
     frame, lines = window[at].frame, [line for line in window[at].lines if _is_scratch(window, at, line)]
     veils = _veils(frame.planes()[0], lines, window[at].scale) if lines else []
-    return frame.mended(
-        "scratches", len(veils), partial(_unveiled, veils=veils, share=min(1, amount)) if veils else None
-    )
+    mend = partial(_unveiled, veils=veils, share=min(1, amount))
+    return frame.mended({"scratches": len(veils)}, mend if veils else None)
 
 
 def remove_scratches(amount: float) -> Stage[RepairFrame, RepairFrame]:

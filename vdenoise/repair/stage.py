@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 
+from vdenoise.nn.dust_detector import DustDetector
 from vdenoise.repair import dust, flicker, pattern, scratches
 from vdenoise.repair.frames import RepairFrame
 from vdenoise.stages import Chain, Stage
+
+RepairStage = Stage[RepairFrame, RepairFrame]
 
 
 @dataclass(frozen=True)
@@ -32,17 +36,13 @@ class Repairs:
         )
         return sum(stage.REACH for amount, stage in stages if amount)
 
-    @property
-    def needs_motion(self) -> bool:
-        return bool(self.scratches or self.deflicker or self.dust)
-
-    def stage(self, motion: Stage[RepairFrame, RepairFrame]) -> Stage[RepairFrame, RepairFrame]:
-        """`motion` gives frames their flow and their scene. Each step would mislead those after it, hence the order."""
-        steps = (
-            (self.fixed_pattern, pattern.remove_fixed_pattern(self.fixed_pattern)),
-            (self.needs_motion, motion),
-            (self.scratches, scratches.remove_scratches(self.scratches)),
-            (self.deflicker, flicker.deflicker(self.deflicker)),
-            (self.dust, dust.remove_dust(self.dust)),
-        )
-        return Chain(*(stage for is_on, stage in steps if is_on))
+    def stage(self, motion: RepairStage, dust_detector: Callable[[], DustDetector]) -> RepairStage:
+        """`motion` gives frames their flow and their scene. Each kind of damage would mislead the later repairs."""
+        steps: list[tuple[float, Callable[[float], RepairStage]]] = [
+            (self.fixed_pattern, pattern.remove_fixed_pattern),
+            (self.scratches, scratches.remove_scratches),
+            (self.deflicker, flicker.deflicker),
+            (self.dust, lambda amount: dust.remove_dust(amount, dust_detector())),
+        ]
+        stages = [make(amount) for amount, make in steps if amount]
+        return Chain(*[motion] * bool(stages), *stages)

@@ -26,7 +26,7 @@ from vdenoise.noise.measure import measure_run
 from vdenoise.noise.profile import NoiseProfile
 from vdenoise.noise.tracker import NoiseTracker, finest_detail
 from vdenoise.tensors.packing import as_yuv420, half_luma, pack
-from vdenoise.weights.noise_map import noise_estimator
+from vdenoise.weights.helpers import noise_estimator
 
 _CODEC_GRID = 4
 """Encoders work on blocks of 8 pixels. Most crops start on them, as whole frames do."""

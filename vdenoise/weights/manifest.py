@@ -12,7 +12,7 @@ from vdenoise.errors import UsageError, require_choice
 
 _HERE = Path(__file__).parent
 BUNDLED = _HERE / "bundled"
-_ESTIMATORS = "estimator"
+_ESTIMATORS, _DETECTORS = "estimator", "detector"
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,17 @@ def manifest() -> dict[str, dict[str, Entry]]:
     return {
         model: {name: Entry(model, name, **keys) for name, keys in named.items()}
         for model, named in _tables().items()
-        if model != _ESTIMATORS
+        if model not in (_ESTIMATORS, _DETECTORS)
     }
 
 
 def estimators() -> dict[str, Entry]:
     """The learned noise estimators. Checkpoints name theirs, so one that was released never changes or goes."""
     return {name: Entry(_ESTIMATORS, name, **keys) for name, keys in _tables()[_ESTIMATORS].items()}
+
+
+def detectors() -> dict[str, Entry]:
+    return {name: Entry(_DETECTORS, name, **keys) for name, keys in _tables()[_DETECTORS].items()}
 
 
 def find_entry(model: str | None, name: str | None) -> Entry | None:

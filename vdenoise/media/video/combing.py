@@ -18,15 +18,18 @@ import numpy as np
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.samples import Samples
+from vdenoise.media.spaces import yuv_planes
 from vdenoise.media.video.reader import VideoReader
 
 FieldOrder = Literal["top", "bottom"]
 CYCLE = 5
 """Pulldown makes five frames of four, by showing one top field and one bottom field twice."""
 _STRETCH_FRAMES, _PIPED_FRAMES = 2 * CYCLE + 1, 10 * CYCLE + 1
-_COLUMNS_AVERAGED, _BAND = 8, 16
+_COLUMNS_AVERAGED, _BAND, _LEAST_ROWS = 8, 16, 32
 _CLEARLY, _BY_CHANCE = 0.3, 20
 """Motion must add this share to the combing; and in a small frame, the second over the root of the samples heard."""
+_COMBED, _COMB_ROWS = 1.25, 14
+_FOURTH_DIFFERENCE = np.array([[1], [-4], [6], [-4], [1]], np.float32)
 _REPEAT = 0.7
 """A repeated field changes by less than this share of what any other in its cycle does."""
 _LEAST_VOTES, _ENOUGH_VOTES = 3, 8
@@ -54,8 +57,8 @@ class _Step(NamedTuple):
 
 def _rows(frame: Frame) -> Array:
     """The luma with an even number of rows. It is averaged along them, which leaves combs and takes out noise."""
-    picture = frame.picture if isinstance(frame.picture, Samples) else frame.picture()
-    plane = picture.planes[picture.colour == "rgb"]
+    stored = frame.picture
+    plane = stored.planes[0] if isinstance(stored, Samples) and stored.colour != "rgb" else yuv_planes(stored())[0]
     plane = plane[: len(plane) // 2 * 2].astype(np.float32)
     return cv2.resize(plane, (max(1, plane.shape[1] // _COLUMNS_AVERAGED), len(plane)), interpolation=cv2.INTER_AREA)
 
@@ -64,8 +67,18 @@ def _combing(top: Array, bottom: Array) -> Array:
     """For each small area, the power of what alternates from row to row when these frames' fields are woven."""
     woven = top.copy()
     woven[1::2] = bottom[1::2]
-    comb = np.diff(woven, 4, axis=0) if len(woven) > 4 else np.zeros_like(woven)
-    return _by_area(np.square(comb))
+    return _by_area(np.square(cv2.filter2D(woven, -1, _FOURTH_DIFFERENCE)))
+
+
+def _is_combed(frame: Array, is_heard: Array) -> bool:
+    """Combs alternate over many rows. Thin lines, edges and noise are as strong at a somewhat longer wavelength."""
+
+    def power(radians_a_row: float) -> float:
+        wave = np.hanning(_COMB_ROWS) * np.exp(1j * radians_a_row * np.arange(_COMB_ROWS))
+        parts = (cv2.filter2D(frame, -1, part[:, None]) for part in (wave.real, wave.imag))
+        return float(_by_area(np.square(next(parts)) + np.square(next(parts)))[is_heard].sum())
+
+    return power(np.pi) > _COMBED * max(power(0.6 * np.pi), power(0.75 * np.pi))
 
 
 def _by_area(power: Array) -> Array:
@@ -73,24 +86,33 @@ def _by_area(power: Array) -> Array:
     return cv2.resize(power, size, interpolation=cv2.INTER_AREA)
 
 
+def _votes(combings: Array, samples: float) -> dict[str, Array]:
+    """For areas of so many samples, whether their combing within a frame and across two speaks for each scan."""
+    own, if_top_first, if_bottom_first = combings
+    near, far = np.minimum(if_top_first, if_bottom_first), np.maximum(if_top_first, if_bottom_first)
+    moves = far > (1 + max(_CLEARLY, _BY_CHANCE / np.sqrt(samples))) * np.minimum(own, near)
+    is_interlaced = moves & (np.abs(near - own) < 0.2 * (far - own))
+    return {
+        "progressive": moves & (near - own > 0.6 * (far - own)),
+        "top": is_interlaced & (if_top_first < if_bottom_first),
+        "bottom": is_interlaced & (if_top_first > if_bottom_first),
+    }
+
+
 def _step(now: Array, later: Array) -> _Step:
-    own, if_top_first, if_bottom_first = (
-        (_combing(now, now) + _combing(later, later)) / 2,
-        _combing(later, now),
-        _combing(now, later),
-    )
+    own = (_combing(now, now) + _combing(later, later)) / 2
+    combings = np.stack([own, _combing(later, now), _combing(now, later)])
     # Only the quarter of the picture that moves most is heard, so that a small moving thing is not drowned.
-    across = if_top_first + if_bottom_first
-    moves = across - 2 * np.minimum(own, np.minimum(if_top_first, if_bottom_first))
-    is_heard = moves >= np.quantile(moves, 0.75)
-    own_sum, top, bottom = (float(power[is_heard].sum()) + 1e-9 for power in (own, if_top_first, if_bottom_first))
-    near, far = sorted((top, bottom))
-    vote, least_share = None, max(_CLEARLY, _BY_CHANCE / np.sqrt(now.size * is_heard.mean()))
-    if far > (1 + least_share) * min(own_sum, near):
-        if near - own_sum > 0.6 * (far - own_sum):
-            vote = "progressive"
-        elif near - own_sum < 0.2 * (far - own_sum):
-            vote = "top" if top < bottom else "bottom"
+    motion = combings[1:].mean(axis=0) - combings.min(axis=0)
+    is_heard = motion >= np.quantile(motion, 0.75)
+    together = _votes(combings[:, is_heard].sum(axis=1), now.size * is_heard.mean())
+    by_area = _votes(combings, now.size / own.size)
+    vote = next((scan for scan, is_given in together.items() if is_given), None)
+    # One patch of fine stripes that moves up or down must not outvote the rest of the picture.
+    if vote in ("top", "bottom") and (
+        by_area["progressive"].sum() > by_area[vote].sum() or not _is_combed(now, is_heard)
+    ):
+        vote = None
     top_change, bottom_change = (float(np.square(later[at::2] - now[at::2]).mean()) for at in (0, 1))
     return _Step(vote, (top_change, bottom_change))
 
@@ -107,7 +129,7 @@ def scan_in(stretches: Iterable[Iterable[Frame]], least: int = 1) -> Scan:
     """Takes at `least` so many stretches of frames, and more until their evidence is enough."""
     votes, cycles, moving_cycles = Counter[str | None](), Counter[str | None](), 0
     for number, stretch in enumerate(stretches, 1):
-        steps = [_step(*pair) for pair in pairwise(map(_rows, stretch)) if len(pair[0])]
+        steps = [_step(*pair) for pair in pairwise(map(_rows, stretch))]
         votes.update(step.vote for step in steps if step.vote)
         for cycle in (steps[at : at + CYCLE] for at in range(0, len(steps) - CYCLE + 1, CYCLE)):
             cycles.update(filter(None, [_pulldown(cycle)]))
@@ -127,6 +149,8 @@ def scan_in(stretches: Iterable[Iterable[Frame]], least: int = 1) -> Scan:
 
 def scan_of(video: VideoReader, *, thoroughly: bool) -> Scan:
     """Looks at some places of a file, or at the start of a pipe."""
+    if video.info.height < _LEAST_ROWS:
+        return Scan("unknown")
     if not video.files:
         return scan_in([video.first_frames(_PIPED_FRAMES)])
     return scan_in(_stretches(video, (4, 2, 6, 1, 7, 3, 5) if thoroughly else (4, 2)), least=3 if thoroughly else 1)

@@ -83,6 +83,7 @@ async function sides() {
     result: () => brightened(result),
     removed: () => mapped(original, (value, i) => 128 + REMOVED_GAIN * (value - result.data[i])),
     noise: () => pixelsOf(noise.image),
+    repairs: () => pixelsOf(loops["repair map"][frame]),
   };
   const both = [brightened(original), await views[view]()];
   return data.first_field ? both.map((image) => fieldOf(image, (step + (data.first_field === "bottom")) % 2)) : both;
@@ -167,6 +168,7 @@ function update() {
     result: ["After", "Drag across the picture to compare."],
     removed: ["Removed", `What was removed, ${REMOVED_GAIN} times as strong. Edges or faces here are lost detail.`],
     noise: ["Noise map", `The noise that was measured: black is none, and yellow a sigma of ${noise.most}.`],
+    repairs: ["Repairs", "Where the repairs made the picture brighter it is red, and where darker, blue."],
   }[state.view];
   byId("right-label").textContent = label;
   byId("caption").textContent = `${caption} The crop begins at ${left}, ${top}; its luma noise is ${noise.mean} of 255.`;
@@ -244,6 +246,7 @@ byId("facts").textContent = [
 ].filter(Boolean).join(" · ");
 addChoices("moment", data.moments.map((m, index) => [index, thumbnail(m), element("span", m.title, element("small", m.time))]));
 addChoices("view", [["result", "Result"], ["removed", "Removed"], ["noise", "Noise map"]]);
+if (data.moments[0].loops.repaired) addChoices("view", [["repairs", "Repairs"]]);
 addChoices("zoom", [1, 2, 4].map((zoom) => [zoom, `${zoom}×`]));
 addChoices("preset", data.presets.map(({ name, seconds }) => [name, name, element("small", `about ${roughly(seconds)}`)]));
 addChoices("strength", [0.5, ...data.strengths].map((strength) => [strength, String(strength)]));
