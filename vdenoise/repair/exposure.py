@@ -37,7 +37,7 @@ class Exposure(NamedTuple):
 
     def field(self, luma: Array) -> Array:
         """The four parts together, for a picture with this `luma`."""
-        by_place = resized(np.float32(self.whole + self.rows[:, None] + _spread(self.knots)[0]), luma.shape)
+        by_place = resized((self.whole + self.rows[:, None] + _spread(self.knots)[0]).astype(np.float32), luma.shape)
         if not self.tones.any():
             return by_place
         curve = np.interp(np.arange(256) / 255, _TONES, self.tones).astype(np.float32)
