@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test lint wheel-check lowest-check kernel-check avx2-check gpu-check
+.PHONY: env demo test lint wheels windows-check platforms-check wheel-check lowest-check kernel-check avx2-check gpu-check
 
 env: $(VENV)/.installed
 
@@ -22,6 +22,15 @@ lint: env
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
+
+wheels: env
+	for wheel in linux windows pure; do VDENOISE_WHEEL=$$wheel $(BIN)/python -m build --wheel . || exit; done
+
+windows-check: env
+	scripts/check_windows.sh $(BIN)/python
+
+platforms-check: env
+	scripts/check_platforms.sh $(BIN)/python
 
 wheel-check: env
 	scripts/check_wheel.sh $(BIN)/python

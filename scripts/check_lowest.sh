@@ -11,7 +11,7 @@ import tomllib
 
 with open("pyproject.toml", "rb") as file:
     for requirement in tomllib.load(file)["project"]["dependencies"]:
-        if not requirement.startswith("torch"):
+        if not requirement.startswith("torch") and ";" not in requirement:
             print(requirement.split(",")[0].replace(">=", "=="))
 PY
 "$python" -m pip install --quiet --no-compile --no-warn-conflicts --target "$scratch/site" -r "$scratch/lowest.txt"

@@ -6,9 +6,10 @@ python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-CC=false "$python" -m build --wheel --outdir "$scratch/plain" . >/dev/null 2>&1
-ls "$scratch"/plain/*-none-any.whl >/dev/null  # Without a compiler there is still a wheel.
-"$python" -m build --wheel --outdir "$scratch" . >/dev/null
+VDENOISE_WHEEL=pure "$python" -m build --wheel --outdir "$scratch/pure" . >/dev/null
+ls "$scratch"/pure/*-none-any.whl >/dev/null
+# As on a machine without a compiler, where the build must fetch one.
+CC=false "$python" -m build --wheel --outdir "$scratch" . >/dev/null
 "$python" -m pip install --quiet --no-deps --target "$scratch/site" "$scratch"/*.whl
 cd "$scratch"
 export PYTHONPATH=$scratch/site

@@ -52,7 +52,10 @@ def run(cli):
 
 @pytest.fixture
 def server(monkeypatch):
-    """Serves `server.files` on loopback at `server.url`, and lists the paths asked for in `server.requests`."""
+    """Serves `server.files` on loopback at `server.url`, and lists the paths asked for in `server.requests`.
+
+    With a `version` it can resume. It breaks off each answer after `most_bytes`.
+    """
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
@@ -60,17 +63,24 @@ def server(monkeypatch):
             if (body := httpd.files.get(self.path)) is None:
                 self.send_error(404)
                 return
-            self.send_response(200)
-            self.send_header("Content-Length", str(len(body) + httpd.withheld))
+            start = 0
+            if httpd.version and self.headers["If-Range"] == httpd.version:
+                start = int(self.headers["Range"].removeprefix("bytes=").rstrip("-"))
+            self.send_response(206 if start else 200)
+            self.send_header("Content-Length", str(len(body) - start + httpd.withheld))
+            if httpd.version:
+                self.send_header("ETag", httpd.version)
             self.end_headers()
-            self.wfile.write(body)
+            self.wfile.write(body[start:][: httpd.most_bytes])
 
         def log_message(self, *arguments):
             pass
 
     httpd = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     httpd.files, httpd.requests, httpd.withheld, httpd.url = {}, [], 0, f"http://127.0.0.1:{httpd.server_port}"
+    httpd.version = httpd.most_bytes = None
     threading.Thread(target=httpd.serve_forever, args=(0.02,), daemon=True).start()
+    monkeypatch.setattr("vdenoise.weights.download._PAUSES", (0, 0, 0))
     monkeypatch.delenv("HF_HUB_OFFLINE")
     monkeypatch.setenv("HF_ENDPOINT", httpd.url)
     yield httpd

@@ -16,6 +16,7 @@ from tests.support.models import CPU, engine
 from tests.support.reading import mean_psnr, pictures
 from vdenoise import doctor
 from vdenoise.data.degradations import degradation
+from vdenoise.engine.backends import nvidia
 from vdenoise.engine.backends.device import Device
 from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import is_out_of_memory
@@ -25,6 +26,7 @@ from vdenoise.motion import warp
 from vdenoise.motion.sampling import sample_by_indexing
 from vdenoise.weights import checkpoint
 from vdenoise.weights.download import sha256_of
+from vdenoise.weights.manifest import detectors, estimators
 from vdenoise.weights.store import find_weights
 
 RELEASED = sorted(Path(__file__).parents[1].glob("released/*/*.safetensors"))
@@ -168,10 +170,20 @@ def test_run_and_doctor_say_when_torch_cannot_use_an_nvidia_card(cli, tmp_path, 
     assert remedy in cli("doctor", "--json").json["advice"][0]
 
 
+@pytest.mark.parametrize(
+    ("capability", "driver", "build"), [("6.1", "581.2", "cu126"), ("8.9", "566.3", "cu126"), ("8.9", "581.2", "cu130")]
+)
+def test_the_command_for_a_better_torch_suits_the_card_and_its_driver(monkeypatch, capability, driver, build):
+    monkeypatch.setattr(nvidia, "_asked", lambda *question: f"{capability}, {driver}")
+    assert nvidia.install_command().endswith(
+        f"--force-reinstall torch --index-url https://download.pytorch.org/whl/{build}"
+    )
+
+
 def test_doctor_checks_every_bundled_model_and_really_opens_encoders(cli):
     report = cli("doctor", "--json").json
     assert report["ok"] and report["device"] in report["devices"] and report["versions"]["torch"] == torch.__version__
-    assert len(report["models"]) == sum("noise-map" not in path.name for path in BUNDLED[0].parent.iterdir())
+    assert len(report["models"]) == len(list(BUNDLED[0].parent.iterdir())) - len(estimators() | detectors())
     assert report["encoders"]["libx264"] and not all(report["encoders"].values())
 
 

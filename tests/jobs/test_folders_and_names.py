@@ -1,6 +1,6 @@
 """No file of a folder is passed over in silence, and any name or value gives a result or a clear error."""
 
-import os
+import sys
 from fractions import Fraction
 
 import numpy as np
@@ -16,6 +16,7 @@ from vdenoise.jobs.job import Job
 from vdenoise.training.recipe import read_recipe
 
 COPY = ("--strength", 0)
+ONLY_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
 
 
 @pytest.fixture
@@ -67,7 +68,9 @@ def test_a_new_folder_may_have_a_dot(run, clips, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "stem", ["\N{GRINNING FACE}" * 62, "x" * 251, os.fsdecode(b"caf\xe9")], ids=["emoji", "long", "Latin-1"]
+    "stem",
+    ["\N{GRINNING FACE}" * 62, "x" * 251, pytest.param("caf\udce9", marks=ONLY_LINUX)],
+    ids=["emoji", "long", "Latin-1"],
 )
 @pytest.mark.parametrize("suffix", [".mkv", ".png", ".tif", ".exr", ".y4m"])
 def test_any_name_that_the_file_system_takes_is_read_and_written(cli, tmp_path, stem, suffix):
@@ -75,6 +78,7 @@ def test_any_name_that_the_file_system_takes_is_read_and_written(cli, tmp_path, 
     assert cli("run", named, tmp_path / "again.mkv", "--json", *COPY).json["frames"] == 1
 
 
+@ONLY_LINUX
 @pytest.mark.parametrize("name", ["a\x1b[31mb.mkv", "a\x9b2Jb.mkv", "a\rb.mkv"])
 def test_control_codes_in_a_name_do_not_reach_the_terminal(cli, clips, tmp_path, name):
     for status in (0, 1):

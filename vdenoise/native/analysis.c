@@ -70,7 +70,7 @@ INLINE void load_columns(const float *from, idx n, floats *columns) {
             other[i] = evens(columns[2 * i], columns[2 * i + 1]);
             other[4 + i] = odds(columns[2 * i], columns[2 * i + 1]);
         }
-        memcpy(columns, other, sizeof other);
+        __builtin_memcpy(columns, other, sizeof other);
     }
 }
 

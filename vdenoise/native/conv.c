@@ -141,8 +141,3 @@ KERNEL convolve(Rows *rows, const Conv *given) {
         }
     }
 }
-
-__attribute__((visibility("default"))) int cpu_has_avx512_vnni(void) {
-    return __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bw") &&
-           __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-}

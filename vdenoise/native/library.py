@@ -18,8 +18,8 @@ from vdenoise.errors import require_choice
 from vdenoise.native.build import SOURCES, is_x86, library_name
 
 SLOW_PATH = (
-    "vdenoise was installed without a C compiler, so on this CPU it takes its slow path.\n"
-    "For over twice the speed, install GCC 12 or later, or Clang, and then vdenoise again."
+    "vdenoise was installed without its kernels, so on this CPU it takes its slow path.\n"
+    "For over twice the speed, run `pip install --force-reinstall --no-deps .` in a clone, which builds them."
 )
 _MIN_ROWS_FOR_A_THREAD = 16
 _AVX2, _FMA = 11, 12
@@ -66,7 +66,7 @@ def kernels() -> Kernels | None:
 
 
 def are_missing() -> bool:
-    """Whether this CPU could run the kernels, had there been a compiler."""
+    """Whether this CPU could run the kernels, had they been built."""
     return kernels() is None and _cpu_suits()
 
 

@@ -5,7 +5,6 @@
 #include <immintrin.h>
 #include <stddef.h>
 #include <stdint.h>
-#include <string.h>
 
 #ifdef __AVX512VNNI__
 #define LANES 16
@@ -20,7 +19,12 @@ typedef __m256i raw_ints;
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define KERNEL __attribute__((visibility("default"))) void
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
+#define KERNEL EXPORTED void
 #define UNROLLED _Pragma("GCC unroll 16")
 
 typedef ptrdiff_t idx;

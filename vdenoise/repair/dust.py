@@ -24,9 +24,9 @@ _FRAMES_AROUND = 6
 REACH = blobs.REACH + paths.REACH + _FRAMES_AROUND
 _SURE, _BY_CHANCE = 3.0, 0.003
 """A blob is sure dust from this logarithm of its odds on. Among the others, this share seems so by chance."""
-_SURE_IN_A_FRAME, _LEAST_ODDS = (0.1, 0.45), (8.0, -2.0)
+_SURE_IN_A_FRAME, _LEAST_ODDS = (0.1, 0.45), (8.0, -0.5)
 """As the sure dust of the frames around goes from the first to the second, so do the odds that a blob needs."""
-_SHARE_IN_TRAINING, _CAUTION = 0.21, 1.3
+_SHARE_IN_TRAINING, _CAUTION = 0.26, 1.0
 _ON_A_PATH = 4.5
 """What a blob loses of its odds if it seems to fly. Dense dust falls into a line by chance now and then."""
 _SMALL_AREA, _USUAL_DISAGREEMENT = 40, 0.25

@@ -14,7 +14,7 @@ import psutil
 import torch
 from torch import Tensor, nn
 
-from vdenoise.engine.backends.nvidia import unusable_card
+from vdenoise.engine.backends.nvidia import install_command, unusable_card
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, require_choice
 from vdenoise.media.picture import Array
 from vdenoise.native.library import kernels
@@ -56,8 +56,8 @@ class Device:
                 notify(f"{device} fails in {device.precision} ({fault}), so it computes in float32.")
                 return in_float32
             if name != "auto":
-                raise VdenoiseError(f"the device {name} does not work: {fault}.\n{_REMEDY}, or try --device cpu.")
-            notify(f"{device} is not used, since it fails a test run: {fault}.\n{_REMEDY}.")
+                raise VdenoiseError(f"the device {name} does not work: {fault}.\nTry --device cpu. {_remedy(device)}")
+            notify(f"{device} is not used, since it fails a test run: {fault}.\n{_remedy(device)}")
         if not kinds and (problem := unusable_card()):
             notify(f"running on the CPU: {problem}")
         return cls.named("cpu", precision)
@@ -196,6 +196,11 @@ def _fastest_floats(where: torch.device) -> str:
 
 
 @cache
+def _remedy(device: Device) -> str:
+    is_nvidia = device.where.type == "cuda" and torch.version.hip is None
+    return f"{_REMEDY}: {install_command()}" if is_nvidia else f"{_REMEDY}."
+
+
 def _fault(device: Device) -> str | None:
     """Why a GPU fails a tiny convolution, or None. torch counts a card even if it has no kernels for it."""
     if device.where.type not in _GPU_KINDS:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
+import re
+import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import torch
@@ -12,16 +16,33 @@ import torch
 _PCI_DEVICES = Path("/sys/bus/pci/devices")
 _NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
 _TIMEOUT_SECONDS = 10
+_CUDA_13_CAPABILITY, _CUDA_13_DRIVER = 7.5, 580
+
+
+def _asked(*question: str) -> str:
+    """What the driver's program answers, or nothing."""
+    if (program := shutil.which("nvidia-smi")) is None:
+        return ""
+    try:
+        done = subprocess.run([program, *question], capture_output=True, timeout=_TIMEOUT_SECONDS, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return ""
+    return done.stdout.decode(errors="replace").strip()
 
 
 def _driver_sees_a_card() -> bool:
-    if (program := shutil.which("nvidia-smi")) is None:
-        return False
-    try:
-        done = subprocess.run([program, "-L"], capture_output=True, timeout=_TIMEOUT_SECONDS, check=False)
-    except (OSError, subprocess.TimeoutExpired):
-        return False
-    return done.returncode == 0 and bool(done.stdout.strip()) and b"No devices" not in done.stdout
+    return bool(cards := _asked("-L")) and "No devices" not in cards
+
+
+def install_command() -> str:
+    """For the newest build of torch that the card and its driver can run."""
+    found = re.match(r"([\d.]+), (\d+)", _asked("--query-gpu=compute_cap,driver_version", "--format=csv,noheader"))
+    is_old = found and (float(found[1]) < _CUDA_13_CAPABILITY or int(found[2]) < _CUDA_13_DRIVER)
+    index = f"https://download.pytorch.org/whl/{'cu126' if is_old else 'cu130'}"
+    python = subprocess.list2cmdline([sys.executable]) if os.name == "nt" else shlex.quote(sys.executable)
+    has_pip = importlib.util.find_spec("pip") is not None
+    installer = f"{python} -m pip install" if has_pip else f"uv pip install --python {python}"
+    return f"{installer} --force-reinstall torch --index-url {index}"
 
 
 def _bus_has_a_card() -> bool:
@@ -44,9 +65,9 @@ def unusable_card() -> str | None:
     if torch.version.cuda is None:
         return (
             f"an NVIDIA card is present, but torch {torch.__version__} was built without CUDA and cannot use it.\n"
-            "Install a CUDA build, by the command that https://pytorch.org/get-started/locally gives."
+            f"Install a CUDA build: {install_command()}"
         )
     return (
         f"an NVIDIA card is present, but torch cannot use it. It needs a driver for CUDA {torch.version.cuda}.\n"
-        "Update the NVIDIA driver, or install a build of torch for the CUDA version that nvidia-smi shows."
+        f"Update the NVIDIA driver, or install a build of torch that suits it: {install_command()}"
     )
