@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test lint wheels windows-check platforms-check wheel-check lowest-check kernel-check avx2-check gpu-check
+.PHONY: env demo test options lint wheels windows-check vapoursynth-check platforms-check wheel-check lowest-check kernel-check avx2-check gpu-check
 
 env: $(VENV)/.installed
 
@@ -14,8 +14,13 @@ $(VENV)/.installed: pyproject.toml constraints.txt $(wildcard vdenoise/native/*.
 demo: env
 	$(BIN)/vdenoise demo
 
+# Many tests start the command, which would compile itself each time where Python may not keep bytecode.
 test: env
+	$(BIN)/python -m compileall -q vdenoise
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --quiet -rs
+
+options: env
+	$(BIN)/python -m scripts.options_reference
 
 lint: env
 	$(BIN)/ruff check .
@@ -28,6 +33,9 @@ wheels: env
 
 windows-check: env
 	scripts/check_windows.sh $(BIN)/python
+
+vapoursynth-check: env
+	scripts/check_vapoursynth.sh $(BIN)/python
 
 platforms-check: env
 	scripts/check_platforms.sh $(BIN)/python

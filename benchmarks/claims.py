@@ -15,6 +15,7 @@ from vdenoise.bench.cost import macs_per_pixel
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded, as_video
 from vdenoise.data.synthetic_noise import gaussian
+from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import resample
 from vdenoise.models.fusion.agreement import CONTEXT
@@ -39,12 +40,12 @@ def cascade(clips: Clips, folder: Path) -> None:
         for pair in _under_noises(clean, rng).values():
             for way, runner in engines.items():
                 began = time.perf_counter()
-                results = list(runner.denoise(pair.noisy, lambda picture: picture))
+                results = list(runner.run(frames_of(pair.noisy)))
                 seconds, iterations = time.perf_counter() - began, np.mean([r.maps["iterations"] for r in results])
-                figures[way].append((mean_psnr([r.picture for r in results], pair.clean), iterations, seconds))
+                figures[way].append((mean_psnr([r.picture() for r in results], pair.clean), iterations, seconds))
                 if way == "all iterations":
                     middle = results[3]
-                    error = np.square(pack(middle.picture, "yuv420") - pack(pair.clean[3], "yuv420")).mean(axis=0)
+                    error = np.square(pack(middle.picture(), "yuv420") - pack(pair.clean[3], "yuv420")).mean(axis=0)
                     # The map is relative to the variance of the noise.
                     scale = noise_scale(torch.from_numpy(middle.noise)[None], "yuv420")[0, 0].numpy()
                     variance = middle.maps["uncertainty"] * resample(scale, error.shape) ** 2
@@ -82,9 +83,9 @@ def busy(clips: Clips, folder: Path) -> None:
     for name, clip in clips.items():
         clean, rng = _busiest(clip[:6], 192, 288), np.random.default_rng(0)
         for noise, pair in _under_noises(clean, rng).items():
-            results = list(early.denoise(pair.noisy, lambda picture: picture))
+            results = list(early.run(frames_of(pair.noisy)))
             saved = 1 - np.mean([result.maps["iterations"] for result in results]) / full.model.config.iterations
-            psnr = mean_psnr([result.picture for result in results], pair.clean)
+            psnr = mean_psnr([result.picture() for result in results], pair.clean)
             cost = mean_psnr(full.denoise_pictures(pair.noisy), pair.clean) - psnr
             report(f"cascade, early exit on the busiest part of {name}, {noise}", f"{saved:.0%} for {cost:.3f} dB")
 

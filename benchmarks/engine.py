@@ -1,32 +1,17 @@
-"""The default model through the engine: memory, tiles, cuts, and stability over a long scene."""
+"""The default model through the engine: tiles, cuts, and stability over a long scene."""
 
 from __future__ import annotations
 
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import COMMAND, Clips, centre, engine, main, report
-from benchmarks.files import ffmpeg, mean_psnr, write_lossless
+from benchmarks.common import Clips, centre, engine, main, report
+from benchmarks.files import mean_psnr
 from vdenoise.bench.metrics import psnr
 from vdenoise.data.degradations import degradation
 
 CAMERA = degradation("camera")
-
-
-def memory(clips: Clips, folder: Path) -> None:
-    """The peak resident size of the whole command, with its default encoder."""
-    clean = write_lossless(folder / "clean.mkv", next(iter(clips.values())))
-    for size, frames in (("1920x1080", 32), ("1920x1080", 320), ("3840x2160", 24)):
-        noisy = ("-vf", f"scale={size},noise=alls=8:allf=t", "-preset", "ultrafast", "-crf", 18, "-y")
-        ffmpeg("-stream_loop", -1, "-i", clean, "-frames:v", frames, *noisy, folder / "in.mp4")
-        process = subprocess.Popen([*COMMAND, "run", folder / "in.mp4", folder / "out.mp4", "-y", "--quiet"])
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise SystemExit(f"the run at {size} failed.")
-        report(f"peak memory, {frames} frames of {size}", f"{usage.ru_maxrss / 1024:.0f} MB")
 
 
 def tiles(clips: Clips, folder: Path) -> None:
@@ -58,4 +43,4 @@ def still(clips: Clips, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(memory, tiles, cuts, still)
+    main(tiles, cuts, still)

@@ -6,6 +6,7 @@ import random
 import subprocess
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -102,8 +103,8 @@ def joins(clips: Clips, folder: Path) -> None:
     def unsegmented() -> None:
         reader = VideoReader(source)
         writer = VideoWriter(folder / "one.mkv", reader.info, EncoderChoice("ffv1"))
-        encoder, results = writer.encoder(), runner.denoise(reader.frames(), lambda frame: frame.picture())
-        frames = (type(r.item)(r.item.pts, r.item.duration, lambda r=r: r.picture) for r in results)
+        encoder, results = writer.encoder(), runner.run(reader.frames())
+        frames = (replace(result.source, picture=result.picture) for result in results)
         coded = [*(item for frame in frames for item in encoder.encode(frame)), *encoder.flush()]
         writer.write(lambda: iter(coded), folder / "one.mkv")
 

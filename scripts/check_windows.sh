@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install the Windows wheel into the Windows build of Python under Wine, and run real jobs and the tests there.
 # It needs wine and micromamba, on x86 Linux. What it installs stays in .wine/ for the next time.
+# TORCH=VERSION puts another torch there.
 # Usage: check_windows.sh PYTHON [PYTEST ARGUMENT...]   (an interpreter that has pip and `build`)
 set -euo pipefail
 python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
@@ -42,11 +43,27 @@ C
     touch "$home/ready"
 fi
 install --no-deps "$home"/wheel/*.whl
+if [ -n "${TORCH:-}" ]; then
+    rm -rf "$windows"/Lib/site-packages/torch-*.dist-info
+    install --no-deps "torch==$TORCH"
+fi
 
 # The tests run outside the clone, so that they import the installed wheel.
 rm -rf "$home/work"
 mkdir "$home/work"
-cp -r tests scripts benchmarks pyproject.toml "$home/work"
+cp -r docs tests scripts benchmarks pyproject.toml "$home/work"
 cd "$home/work"
 # Wine cannot give Python a standard stream that is a file opened for appending, so all goes through pipes.
-true | wine "$windows/python.exe" -m pytest --quiet -rs -p no:cacheprovider "${@:-tests}" 2>&1 | cat
+in_wine() { true | wine "$windows/python.exe" "$@" 2>&1 | cat; }
+
+in_wine -m vdenoise doctor
+in_wine -c "from vdenoise.native.library import kernels; assert kernels(), 'the kernels did not load'"
+in_wine -m vdenoise demo --frames 12
+in_wine -m vdenoise run vdenoise-demo/noisy.mp4 out.mp4 --model stbn
+in_wine -m vdenoise finetune --mf2f vdenoise-demo/noisy.mp4 --steps 5
+# One sequence of two frames stands in for Set8, which is too large to download for this.
+mkdir set8
+in_wine -m vdenoise run out.mp4 set8/tractor/ --strength 0 --duration 0.08
+in_wine -m vdenoise bench --dataset set8 --data-dir set8 --sigma 30
+# The tests kill and resume a run, and use workers, pipes and names in other scripts.
+in_wine -m pytest --quiet -rsf -p no:cacheprovider "${@:-tests}"

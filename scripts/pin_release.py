@@ -28,7 +28,7 @@ import torch
 import typer.main
 
 import vdenoise
-from vdenoise.cli.app import app, invoke
+from vdenoise.cli.app import invoke, make_app
 
 RECIPE = """\
 format_version = 1
@@ -84,7 +84,7 @@ def key_paths(document: Any, prefix: str = "") -> set[str]:
 
 
 def interface() -> dict[str, Any]:
-    top: Any = typer.main.get_command(app)
+    top: Any = typer.main.get_command(make_app())
     callables = [name for name in vdenoise.__all__ if name[0] != "_" and not name.endswith("Error")]
     return {
         "flags": {name: [flag for p in sub.params for flag in p.opts] for name, sub in top.commands.items()},

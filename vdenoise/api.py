@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
     from vdenoise.engine.frames import Denoised
     from vdenoise.engine.pipeline import FramePipeline
+    from vdenoise.jobs.loose_frames import PlanarFrame
     from vdenoise.media.frames import Frame
     from vdenoise.media.picture import Array
     from vdenoise.stages import Stage
 
-AnyFrame = TypeVar("AnyFrame", "Array", "av.VideoFrame")
+AnyFrame = TypeVar("AnyFrame", "Array", "av.VideoFrame", "PlanarFrame")
 
 
 def _warn(message: str) -> None:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import ctypes
+import gc
 import os
 import sys
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 
 def tune_memory() -> None:
     """Keep freed frames for reuse. By default glibc returns each to the system, and faults the next in page by page."""
+    # Imports make many objects that last, which the collector would otherwise look through many times over.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_MAX, 0)

@@ -147,3 +147,14 @@ def test_a_name_that_looks_like_a_formula_stays_text_in_the_csv(cli, tmp_path):
     assert cli("bench", "--dataset", tmp_path / "clips", *options).json["results"][0]["sequence"] == "=1+1"
     with (tmp_path / "rows.csv").open() as file:
         assert next(csv.DictReader(file))["sequence"] == "'=1+1"
+
+
+@pytest.mark.parametrize("state", ["missing", "empty", "other clips"])
+def test_a_wrong_data_folder_is_told_the_layout(cli, tmp_path, state):
+    folder = tmp_path / "data"
+    if state == "empty":
+        folder.mkdir()
+    elif state == "other clips":
+        save_frames(folder / "holiday", scene(frames=2))
+    done = cli("bench", "--dataset", "set8", "--data-dir", folder)
+    assert done.status == 1 and "<sequence>/<number>.png" in done.err and "hypersmooth" in done.err

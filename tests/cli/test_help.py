@@ -1,9 +1,10 @@
 import pytest
 import typer.main
 
-from vdenoise.cli.app import app
+from scripts.options_reference import PAGE, reference
+from vdenoise.cli.app import make_app
 
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = typer.main.get_command(make_app()).commands
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)])
@@ -28,3 +29,7 @@ def test_shell_completion_knows_the_commands(cli, monkeypatch):
     for name, value in {"_VDENOISE_COMPLETE": "complete_bash", "COMP_WORDS": "vdenoise fi", "COMP_CWORD": "1"}.items():
         monkeypatch.setenv(name, value)
     assert cli().out.split() == ["finetune"]
+
+
+def test_the_reference_of_options_is_current():
+    assert PAGE.read_text("utf-8") == reference(), "run `make options`"

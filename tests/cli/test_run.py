@@ -6,6 +6,7 @@ import pytest
 
 import vdenoise
 from tests.support.clips import ffmpeg, make_video, scene, tone, write_lossless
+from tests.support.commands import symlink
 from tests.support.reading import audio_tracks, mean_psnr, pictures
 from vdenoise.data.synthetic_noise import camera, gaussian
 
@@ -100,7 +101,9 @@ def test_bad_input_is_refused_with_its_cause(cli, tmp_path, name):
 )
 def test_bad_options_are_refused_and_nothing_is_touched(cli, tmp_path, monkeypatch, arguments, status, cause):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "link.mp4").symlink_to(make_video(tmp_path / "in.mp4", frames=2))
+    source = make_video(tmp_path / "in.mp4", frames=2)
+    if "link.mp4" in arguments:
+        symlink(source, tmp_path / "link.mp4")
     (tmp_path / "old.mp4").write_text("precious")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     done = cli("run", "in.mp4", *arguments.split())

@@ -9,6 +9,7 @@ import torch
 
 import vdenoise
 from tests.support.clips import make_video, save_frames, scene
+from tests.support.commands import symlink
 from tests.support.reading import frame_times, names_in
 from vdenoise.data.collection import VIDEOS
 from vdenoise.files import visible_files
@@ -44,9 +45,9 @@ def test_videos_beside_a_raw_photo_are_denoised_and_the_photo_is_named(run, clip
 def test_linked_folders_are_followed_but_not_in_circles(run, clips, tmp_path):
     (elsewhere := tmp_path / "elsewhere").mkdir()
     make_video(elsewhere / "c.mkv", frames=3)
-    (clips / "linked").symlink_to(elsewhere)
-    (elsewhere / "back").symlink_to(clips)
-    (clips / "gone.mkv").symlink_to(tmp_path / "nothing")
+    symlink(elsewhere, clips / "linked")
+    symlink(clips, elsewhere / "back")
+    symlink(tmp_path / "nothing", clips / "gone.mkv")
     assert "gone.mkv is a link that leads nowhere" in run(clips, output := tmp_path / "out", *COPY).err
     assert visible_files(output, VIDEOS, deep=True) == [output / name for name in ("a.mkv", "b.mkv", "linked/c.mkv")]
 
@@ -69,8 +70,13 @@ def test_a_new_folder_may_have_a_dot(run, clips, tmp_path):
 
 @pytest.mark.parametrize(
     "stem",
-    ["\N{GRINNING FACE}" * 62, "x" * 251, pytest.param("caf\udce9", marks=ONLY_LINUX)],
-    ids=["emoji", "long", "Latin-1"],
+    [
+        "\N{GRINNING FACE}" * 62,
+        "x" * 251,
+        "夜 ночь",
+        pytest.param("caf\udce9", marks=ONLY_LINUX),
+    ],
+    ids=["emoji", "long", "other scripts", "Latin-1"],
 )
 @pytest.mark.parametrize("suffix", [".mkv", ".png", ".tif", ".exr", ".y4m"])
 def test_any_name_that_the_file_system_takes_is_read_and_written(cli, tmp_path, stem, suffix):

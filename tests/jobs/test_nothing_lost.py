@@ -12,7 +12,7 @@ import pytest
 
 import vdenoise
 from tests.support.clips import long_video, make_video, save_frames, scene
-from tests.support.commands import interrupt
+from tests.support.commands import interrupt, symlink
 from tests.support.reading import audio_tracks, frame_times, names_in, raw_samples
 from vdenoise.jobs import filling
 from vdenoise.jobs.store import Store
@@ -67,7 +67,7 @@ def test_an_original_in_the_output_folder_is_never_replaced_but_an_earlier_outpu
         assert len(frame_times(day / "b.mkv")) == 8
 
 
-@pytest.mark.parametrize("link", [os.link, os.symlink])
+@pytest.mark.parametrize("link", [os.link, symlink])
 def test_another_name_of_the_input_is_not_an_output(cli, film, tmp_path, link):
     link(film, other := tmp_path / "other.mkv")
     before = film.read_bytes()
@@ -99,6 +99,8 @@ def test_a_frame_that_appears_in_the_output_folder_stays(frames, tmp_path):
 
 @pytest.mark.parametrize("replace", [Path.replace, shutil.copyfile], ids=["renamed over", "written into"])
 def test_an_input_that_changes_during_a_run_gives_no_output(film, tmp_path, replace):
+    if os.name == "nt" and replace is Path.replace:
+        pytest.skip("Windows itself refuses to rename over a file that is open")
     other = long_video(tmp_path / "other.mkv", "-c:v ffv1", "negate")
     with pytest.raises(vdenoise.VdenoiseError, match="changed while"):
         run_while(lambda: replace(other, film), film, tmp_path / "out.mkv", 60, **COPY)

@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import random
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import weakref
 from dataclasses import make_dataclass
 from unittest import mock
 
+import psutil
 import pytest
 
 import vdenoise
@@ -95,6 +97,9 @@ def test_a_full_disk_is_explained_and_the_job_resumes(cli, tmp_path, monkeypatch
     assert cli(*command).json["resumed_frames"] == 48
 
 
+KILLED = 1 if os.name == "nt" else -9
+
+
 @pytest.fixture
 def ctrl_c_is_heard():
     """A shell's background job ignores SIGINT, and would pass that on to the commands it starts."""
@@ -107,18 +112,19 @@ def ctrl_c_is_heard():
 def test_a_run_that_is_killed_again_and_again_finishes_the_same(cli, run, tmp_path):
     source, output, rng = long_video(tmp_path / "in.mp4", frames=400), tmp_path / "out.mkv", random.Random(0)
     options, folder = ("--codec", "ffv1", "--preset", "fast"), Store.beside(output).folder
-    for segments, stop in enumerate((signal.SIGKILL, signal.SIGINT, signal.SIGKILL), start=1):
+    # Windows cannot send Ctrl-C to one process alone.
+    for segments, is_killed in enumerate((True, os.name == "nt", True), start=1):
         process = subprocess.Popen([*COMMAND, "run", source, output, *options], stderr=subprocess.PIPE)
         found = len(list(folder.glob("*.segment")))
         wait_for(lambda found=found: len(list(folder.glob("*.segment"))) > found, process)
         if segments == 1:
-            process.send_signal(signal.SIGSTOP)
+            psutil.Process(process.pid).suspend()
             assert "another vdenoise is already writing" in cli("run", source, output, *options).err
-            process.send_signal(signal.SIGCONT)
+            psutil.Process(process.pid).resume()
         time.sleep(rng.uniform(0, 0.1))
-        process.send_signal(stop)
+        process.kill() if is_killed else process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.communicate()[1]
-        assert (process.returncode, output.exists()) == (130 if stop == signal.SIGINT else -stop, False)
+        assert (process.returncode, output.exists()) == (KILLED if is_killed else 130, False)
     assert cli("run", source, output, *options, "--json").json["resumed_frames"] >= 3 * 48
     run(source, reference := tmp_path / "whole.mkv", *options)
     assert_same_film(output, reference, source)

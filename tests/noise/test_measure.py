@@ -87,3 +87,10 @@ def test_every_degradation_is_seeded(name):
         degradation(name)(scene(), np.random.default_rng(seed)).noisy[1].planes[0] for seed in (1, 1, 2)
     )
     assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize(("sigma", "words"), [(0, "almost no noise"), (5, "moderate noise"), (30, "very heavy noise")])
+def test_the_noise_gets_a_verdict_in_words(cli, scenes, tmp_path, sigma, words):
+    assert scenes(noisy(sigma, frames=3))[0]["verdict"] == words
+    said = cli("analyze", tmp_path / "in.mkv").out
+    assert f"It has {words}." in said and ("needs no options" in said) == bool(sigma)

@@ -42,6 +42,7 @@ def source(tmp_path_factory):
 @pytest.fixture
 def page(chromium, source):
     chromium.set_window_size(1380, 860)
+    chromium.get("data:,")
     chromium.get((source.parent / "page.html").as_uri())
     wait_until_drawn(chromium)
     choose(chromium, "zoom", 1)
@@ -148,6 +149,7 @@ def test_rotated_anamorphic_video_is_shown_as_a_player_would(chromium, cli, tmp_
     choose(chromium, "zoom", 1)
     press(chromium, "wipe", Keys.END)
     assert np.array_equal(picture(chromium), np.rot90(frame_of(plain, 0).repeat(2, 1)))
+    assert chromium.find_element("id", "facts").text.startswith("48\N{MULTIPLICATION SIGN}64")
     assert chromium.get_log("browser") == [] and chromium.get_log("performance")
 
 
@@ -165,3 +167,78 @@ def test_the_repairs_have_a_view_only_when_some_are_on(page, tmp_path):
     choose(page, "view", "repairs")
     red, _, blue = picture(page).mean(axis=(0, 1))
     assert blue > red + 100
+
+
+def test_the_choices_hold_after_going_to_another_page_and_back(page):
+    choose(page, "preset", "fast")
+    choose(page, "strength", 2)
+    press(page, "grain", Keys.RIGHT, Keys.RIGHT)
+    chosen, command = picture(page), page.find_element("id", "command").text
+    # A page with this listener is loaded anew, as a large one is.
+    page.execute_script("addEventListener('unload', () => {})")
+    page.get("data:text/html,elsewhere")
+    page.back()
+    assert np.array_equal(picture(page), chosen) and page.find_element("id", "command").text == command
+    assert command.endswith("--preset fast --strength 2 --keep-grain 0.1")
+    assert page.find_element("css selector", 'input[name="preset"]:checked').get_attribute("value") == "fast"
+    assert page.find_element("id", "grain").get_attribute("value") == "0.1"
+
+
+def test_fresh_grain_and_depth_are_shown_as_their_command_gives_them(page, run, tmp_path):
+    press(page, "wipe", Keys.HOME)
+    plain = picture(page)
+    press(page, "regrain", Keys.HOME, *[Keys.RIGHT] * 10)
+    choose(page, "depth", 10)
+    words = shlex.split(page.find_element("id", "command").text)
+    assert words[4:] == ["--regrain", "0.5", "--depth", "10"]
+    run(words[2], tmp_path / "out.mkv", *words[4:], "--codec", "ffv1")
+    assert (picture(page) - plain).std() == pytest.approx((frame_of(tmp_path / "out.mkv", 6) - plain).std(), rel=0.2)
+
+
+def wipe_of(page):
+    return float(page.find_element("id", "wipe").get_attribute("value"))
+
+
+@pytest.mark.parametrize("zoom", [1, 4])
+def test_a_finger_drags_the_wipe(page, zoom):
+    page.set_window_size(500, 800)
+    choose(page, "zoom", zoom)
+    wait_until_drawn(page)
+    x, y = page.execute_script("const r = handle.getBoundingClientRect(); return [r.x + r.width / 2, r.y + 40]")
+    for kind, shift in [("Start", 0), *(("Move", 10 * step) for step in range(1, 6)), ("End", None)]:
+        points = [] if shift is None else [{"x": x + shift, "y": y}]
+        page.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+    wanted = 50 + 100 * 50 / page.execute_script("return visibleWidth()")
+    WebDriverWait(page, 10, 0.02).until(lambda _: wipe_of(page) == pytest.approx(wanted, abs=1))
+
+
+def test_a_mouse_keeps_the_wipe_beyond_the_picture_and_the_slider_lines_up(page):
+    canvas, slider = page.find_element("id", "picture"), page.find_element("id", "wipe")
+    ActionChains(page).move_to_element_with_offset(canvas, 40, 0).click_and_hold().move_by_offset(200, 0).perform()
+    assert wipe_of(page) == 100
+    ActionChains(page).release().move_to_element_with_offset(slider, -32, 0).click().perform()
+    assert wipe_of(page) == pytest.approx(25, abs=1)
+    assert slider.rect["x"] + 8 == pytest.approx(canvas.rect["x"], abs=1)
+
+
+@pytest.mark.parametrize("window", [(1280, 600), (500, 700)])
+def test_the_controls_stay_in_a_small_window_at_any_zoom(page, window):
+    page.set_window_size(*window)
+    choose(page, "zoom", 4)
+    wait_until_drawn(page)
+    assert page.execute_script(
+        "return scrollY + document.querySelector('.tools').getBoundingClientRect().bottom <= innerHeight"
+    )
+
+
+def test_the_noise_map_has_a_scale_and_a_verdict(page):
+    assert not page.find_element("id", "scale").is_displayed()
+    choose(page, "view", "noise")
+    assert page.find_element("id", "colours").is_displayed() and 5 < int(page.find_element("id", "most").text) < 14
+    assert "This crop has a lot of noise" in page.find_element("id", "caption").text
+
+
+def test_a_rotated_clip_has_its_size_and_its_crop_given_as_a_player_shows_them(page):
+    crop = {"left": 100, "top": 40, "width": 480, "height": 272}
+    page.execute_script("Object.assign(data, {width: 1920, height: 1080, orientation: [0, 1, -1, 0]})")
+    assert page.execute_script("return asTurned(arguments[0])", crop) == {"size": [1080, 1920], "corner": [768, 100]}

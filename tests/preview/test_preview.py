@@ -1,6 +1,7 @@
 import base64
 import json
 import shlex
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from vdenoise.media.picture import Picture
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.preview.display import Display
 from vdenoise.preview.moments import telling_moments
+from vdenoise.preview.noise_maps import add_noise_maps
 from vdenoise.preview.render import render_preview
 from vdenoise.preview.seeking import Seeker
 
@@ -100,3 +102,31 @@ def test_a_time_beyond_the_end_and_a_pipe_are_refused(cli, tmp_path):
     output = ("-o", tmp_path / "page.html")
     assert "beyond the end" in cli("preview", make_video(tmp_path / "in.mkv"), "--at", "1:00", *output).err
     assert cli("preview", "-", *output).status == 2 and not output[1].exists()
+
+
+def test_the_command_works_from_another_folder(run, tmp_path, monkeypatch):
+    (tmp_path / "clips").mkdir()
+    make_video(tmp_path / "clips" / "in.MOV", "-pix_fmt", "yuv420p", frames=2)
+    monkeypatch.chdir(tmp_path)
+    data = render_preview(Path("clips", "in.MOV"), FAST, [])
+    monkeypatch.chdir(tmp_path / "clips")
+    run(*shlex.split(data["command"])[2:], *["--depth", 10] * data["offers_ten_bits"])
+    assert VideoReader(tmp_path / "clips" / "in.denoised.MOV").info.layout.bits == 10
+
+
+def test_crops_show_different_places_where_that_costs_little(tmp_path):
+    still = cv2.resize(scene(frames=1)[0], (1024, 576)) * 0.6 + 0.2
+    clip = still + np.random.default_rng(0).normal(0, 0.03, (3, *still.shape))
+    opened = open_source(write_lossless(tmp_path / "in.mkv", clip), Options())
+    is_shown = np.zeros((576, 1024), bool)
+    for moment in telling_moments(opened, Seeker(opened.source)):
+        is_shown[moment.top :, moment.left :][:272, :480] = True
+    assert is_shown.sum() > 2.5 * 272 * 480
+
+
+def test_maps_share_one_scale_and_the_noisiest_is_the_one_that_measures_so():
+    shown = [{"title": "Noisiest"}, {"title": "Fastest"}]
+    scale = add_noise_maps(shown, [np.full((4, 4), sigma, "f4") for sigma in (1.5, 6)])
+    assert [moment["title"] for moment in shown] == ["Plain area", "Fastest, noisiest"] and scale["most"] == 6
+    assert [moment["noise"]["verdict"][0] for moment in shown] == ["a little noise", "a lot of noise"]
+    assert np.array_equal([pixels(m["noise"]["image"])[0, 0] for m in shown], pixels(scale["colours"])[0, [64, 255]])

@@ -13,7 +13,7 @@ import typer.main
 import vdenoise
 from scripts.pin_release import JOB_INPUT_TIME, JOB_INPUTS, changes_by, key_paths
 from tests.support.reading import frame_times, pictures
-from vdenoise.cli.app import app
+from vdenoise.cli.app import make_app
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.training.recipe import read_recipe
 from vdenoise.weights import checkpoint
@@ -45,7 +45,7 @@ def copy(release, tmp_path, monkeypatch):
 
 @every_release
 def test_every_command_and_flag_is_still_there(release):
-    commands = typer.main.get_command(app).commands
+    commands = typer.main.get_command(make_app()).commands
     for name, flags in offered(release, "flags").items():
         assert set(flags) <= {flag for parameter in commands[name].params for flag in parameter.opts}
 

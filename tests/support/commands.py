@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import pytest
@@ -57,3 +58,11 @@ def wait_for(condition, process):
     while not condition():
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def symlink(target, name):
+    """Skips the test where links cannot be made: Windows allows them to few users, and Wine only pretends to."""
+    with suppress(OSError):
+        name.symlink_to(target)
+    if not name.is_symlink():
+        pytest.skip("symbolic links cannot be made here")

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from vdenoise.cli import console, flags, plots
 from vdenoise.errors import UsageError
 from vdenoise.jobs.options import Options
+from vdenoise.noise.verdict import verdict
 
 EXAMPLES = flags.examples("vdenoise analyze in.mp4 --plot noise.png")
+_COARSE, _FROZEN = 1.3, 0.4
 
 
 def analyze(
@@ -50,13 +53,15 @@ def analyze(
             ["shot", "read"], [[f"{sensor['shot']:.3g}", f"{sensor['read']:.3g}"]], "variance = shot * signal + read^2"
         )
     else:
-        keys = ("first_frame", "frames", "luma", "chroma", "correlation", "frozen")
+        keys = ("first_frame", "frames", "luma", "chroma", "correlation", "frozen", "verdict")
         rows = [
             [*(scene[key] for key in keys), "  ".join(map(_level, scene["by_brightness"]))]
             for scene in report["scenes"]
         ]
-        columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "brightness: luma/chroma"]
-        console.print_table(columns, rows, f"{source.name}: sigma of the noise, in 8-bit units")
+        columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "verdict"]
+        title = f"{source.name}: sigma of the noise, in 8-bit units"
+        console.print_table([*columns, "brightness: luma/chroma"], rows, title)
+        print(*_noise_in_words(report["scenes"]), sep="\n")
     if not json and (scan := report.get("scan")):
         print(console.printable(_scan_in_words(scan)))
     for found in [] if json else report["repairs"]:
@@ -65,6 +70,25 @@ def analyze(
 
 def _level(point: dict[str, float]) -> str:
     return f"{point['brightness']}: {point['luma']:.1f}/{point['chroma']:.1f}"
+
+
+def _noise_in_words(scenes: list[dict[str, Any]]) -> Iterator[str]:
+    if not scenes:
+        return
+    scene = max(scenes, key=lambda scene: scene["luma"])
+    amount, meaning = verdict(scene["luma"])
+    subject = "It" if len(scenes) == 1 else f"The noisiest scene, from frame {scene['first_frame']},"
+    yield f"{subject} has {amount}. {meaning}"
+    if amount == verdict(0)[0]:
+        return
+    if scene["correlation"] > _COARSE:
+        yield "The noise is coarse, like film grain or what a camera has smoothed. White noise has a correlation of 1."
+    if scene["frozen"] > _FROZEN:
+        yield (
+            f"{scene['frozen']:.0%} of it is frozen: it stays from frame to frame, mostly because of compression. "
+            "If you have a less compressed copy, denoise that."
+        )
+    yield "`vdenoise run` needs no options for this noise, and `vdenoise preview` shows the result first."
 
 
 def _scan_in_words(scan: dict[str, str]) -> str:

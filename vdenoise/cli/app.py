@@ -8,13 +8,14 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Iterable
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
 from vdenoise import __version__
-from vdenoise.cli import analyze, bench, demo, doctor, finetune, models, preview, run, train
 from vdenoise.cli.console import show_error
 from vdenoise.cli.flags import examples, option
 from vdenoise.errors import UsageError, VdenoiseError
@@ -39,16 +40,23 @@ class _Group(TyperGroup):
         return _tidy(super().get_params(ctx))
 
 
-app = typer.Typer(
-    cls=_Group,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-    epilog=examples("vdenoise run in.mp4 out.mp4", "vdenoise run --help"),
-)
-for module in (run, preview, finetune, analyze, bench, train, models, doctor, demo):
-    # Each module holds the command of its own name.
-    app.command(cls=_Command, epilog=module.EXAMPLES)(getattr(module, module.__name__.rpartition(".")[2]))
+COMMANDS = ("run", "preview", "finetune", "analyze", "bench", "train", "models", "doctor", "demo")
+"""Each has a module of its name in this package."""
+
+
+def make_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        cls=_Group,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        epilog=examples("vdenoise run in.mp4 out.mp4", "vdenoise run --help"),
+    )
+    app.callback()(_top)
+    for name in commands:
+        module = import_module(f"vdenoise.cli.{name}")
+        app.command(cls=_Command, epilog=module.EXAMPLES)(getattr(module, name))
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,7 +65,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[bool, option("Show the version.", "--version", callback=_show_version, is_eager=True)] = False,
 ) -> None:
@@ -66,8 +73,10 @@ def _top(
 
 def invoke(arguments: list[str] | None = None) -> int:
     """Run a command line, and return its exit status: 0 done, 1 failed, 2 wrong usage, 130 interrupted."""
+    first = (sys.argv[1:] if arguments is None else arguments)[:1]
     try:
-        app(arguments, prog_name="vdenoise")
+        # Typer takes a while over each command, so only the one that is called is set up.
+        make_app([name for name in first if name in COMMANDS] or COMMANDS)(arguments, prog_name="vdenoise")
     except SystemExit as finished:
         return int(finished.code or 0)
     except VdenoiseError as error:

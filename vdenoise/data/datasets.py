@@ -102,14 +102,15 @@ def open_dataset(name: str, folder: Path | None = None, progress: Progress | Non
         return Dataset(name, [_sequence(pair.clean.name, pair) for pair in find_clip_pairs(folder or Path(name))])
     known = KNOWN[name]
     folder = folder or _fetch(name, known, progress)
-    pairs = [
-        pair
-        for pair in find_clip_pairs(folder)
-        if "Annotations" not in pair.clean.name and bool(pair.iso) == (name == "crvd")
-    ]
+    layout = f"{name} needs the layout {known.layout}, with the sequences {', '.join(known.sequences)}."
+    try:
+        everything = find_clip_pairs(folder)
+    except VdenoiseError as error:
+        raise VdenoiseError(f"{error}\n{layout}") from error
+    pairs = [pair for pair in everything if "Annotations" not in pair.clean.name and bool(pair.iso) == (name == "crvd")]
     named = [(_known_name(pair.clean, known), pair) for pair in pairs]
     if not (chosen := [(key, pair) for key, pair in named if key]):
-        raise VdenoiseError(f"{folder} holds none of the sequences of {name}. The layout is {known.layout}.")
+        raise VdenoiseError(f"{folder} holds none of the sequences of {name}.\n{layout}")
     found, longest = {key for key, _ in chosen}, max(len(pair.clean) for _, pair in chosen)
     shortfalls = []
     if len(found) < len(known.sequences):

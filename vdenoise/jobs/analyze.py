@@ -26,6 +26,7 @@ from vdenoise.media.spaces import as_yuv, to_rgb
 from vdenoise.media.video.combing import scan_of
 from vdenoise.media.video.fields import video_file
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
+from vdenoise.noise.verdict import verdict
 from vdenoise.repair.findings import Damage, damage_in
 from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
@@ -88,6 +89,7 @@ class _SceneTotals:
             "sigma": round(profile.luma / LUMA_GAIN * 255, 2),
             "correlation": round(profile.correlation, 2),
             "frozen": round(profile.frozen_share, 2),
+            "verdict": verdict(profile.summary()["luma"])[0],
             "by_brightness": by_brightness,
         }
 

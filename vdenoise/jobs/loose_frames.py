@@ -1,8 +1,8 @@
-"""Frames that a program hands over one by one, as arrays or as PyAV's frames, and the way back to that form."""
+"""Frames that a program hands over one by one, as arrays, planes or PyAV's frames, and the way back to that form."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import av
@@ -13,17 +13,34 @@ from vdenoise.engine.inputs import DEEP_BITS, ClipInfo
 from vdenoise.engine.transform import Transform
 from vdenoise.errors import UsageError
 from vdenoise.jobs.options import Options
-from vdenoise.media.frames import Frame, VideoInfo
+from vdenoise.media.frames import Frame, Layout, VideoInfo
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.pixels import from_av, layout_of, to_av
+from vdenoise.media.pixels import from_av, from_light, layout_of, levels_of, to_av, to_light
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.side_data import with_side_data
 
 _KEPT = ("pts", "time_base", "duration", "colorspace", "color_range", "color_primaries", "color_trc")
 
 
-def clip_of(first: Array | av.VideoFrame, options: Options) -> tuple[ClipInfo, int]:
+@dataclass(frozen=True, eq=False)
+class PlanarFrame:
+    """Planes of any depth and subsampling, as VapourSynth holds them. They must not change while they are waiting."""
+
+    planes: tuple[Array, ...]
+    layout: Layout
+    is_interlaced: bool = False
+    is_light: bool = False
+    """Whether floats hold linear light. Otherwise they have a gamma, and their chroma is centred on zero."""
+
+
+LooseFrame = Array | av.VideoFrame | PlanarFrame
+
+
+def clip_of(first: LooseFrame, options: Options) -> tuple[ClipInfo, int]:
     """What the first frame says of its clip, and its number of pixels."""
+    if isinstance(first, PlanarFrame):
+        transform = Transform(by_field=first.is_interlaced, is_deep=first.layout.bits >= DEEP_BITS)
+        return ClipInfo(transform, options.unit_sigma), first.planes[0].size
     if isinstance(first, av.VideoFrame):
         transform = Transform(by_field=first.interlaced_frame, is_deep=_info_of(first).layout.bits >= DEEP_BITS)
         return ClipInfo(transform, options.unit_sigma), first.width * first.height
@@ -31,12 +48,14 @@ def clip_of(first: Array | av.VideoFrame, options: Options) -> tuple[ClipInfo, i
     return ClipInfo(Transform(is_deep=array.itemsize > 1), options.unit_sigma), array.shape[0] * array.shape[1]
 
 
-def frame_of(given: Array | av.VideoFrame) -> Frame:
+def frame_of(given: LooseFrame) -> Frame:
     """It holds a copy as its `decoded`, since callers often refill one buffer."""
+    if isinstance(given, PlanarFrame):
+        return _of_planes(given)
     return _of_video_frame(given) if isinstance(given, av.VideoFrame) else _of_array(np.array(given))
 
 
-def in_callers_form(result: Denoised) -> Array | av.VideoFrame:
+def in_callers_form(result: Denoised) -> LooseFrame:
     given = result.source.decoded
     if isinstance(given, av.VideoFrame):
         info = _info_of(given)
@@ -45,7 +64,22 @@ def in_callers_form(result: Denoised) -> Array | av.VideoFrame:
     if isinstance(like, Samples) and not isinstance(picture, Samples):
         picture = Samples.rounded(picture(), like.levels)
     planes = picture.planes if isinstance(picture, Samples) else picture().planes
+    if isinstance(given, PlanarFrame):
+        is_light = given.is_light and not isinstance(like, Samples)
+        return replace(given, planes=tuple(map(to_light, planes)) if is_light else planes)
     return np.stack(planes, axis=-1).reshape(given.shape).astype(given.dtype, copy=False)
+
+
+def _of_planes(given: PlanarFrame) -> Frame:
+    layout = given.layout
+    if layout.bits < 32:
+        return Frame(0, 1, Samples(given.planes, levels_of(layout), layout.colour), decoded=given)
+
+    def picture() -> Picture:
+        planes = tuple(plane.astype(np.float32) for plane in given.planes)
+        return Picture(tuple(map(from_light, planes)) if given.is_light else planes, layout.colour)
+
+    return Frame(0, 1, picture, decoded=given)
 
 
 def _of_array(array: Array) -> Frame:

@@ -53,7 +53,7 @@ def own_compiler() -> list[str] | None:
     compiler = shlex.split(os.environ.get("CC") or "cc")
     with tempfile.TemporaryDirectory() as folder:
         (source := Path(folder, "trial.c")).write_text(_TRIAL)
-        command = [*compiler, *_FLAGS, *INSTRUCTIONS["avx512"], source, "-o", source.with_suffix(".so")]
+        command = [*compiler, *_FLAGS, *INSTRUCTIONS["avx512"], str(source), "-o", f"{source}.so"]
         try:
             subprocess.run(command, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError):

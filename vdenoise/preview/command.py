@@ -6,7 +6,7 @@ import os
 import shlex
 import subprocess
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from vdenoise.errors import UsageError
@@ -19,10 +19,6 @@ from vdenoise.media.video.fields import video_file
 
 def _quoted(words: list[str]) -> str:
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-
-
-def _as_argument(path: Path) -> str:
-    return f".{os.sep}{path}" if str(path).startswith("-") else str(path)
 
 
 def _output_for(path: Path, source: Source) -> Path:
@@ -40,12 +36,20 @@ def _output_for(path: Path, source: Source) -> Path:
 
 
 def command_start(path: Path, source: Source) -> str:
-    return _quoted(["vdenoise", "run", _as_argument(path), _as_argument(_output_for(path, source))])
+    """The paths are absolute, since the page does not know in which folder its command will be run."""
+    return _quoted(["vdenoise", "run", str(path.absolute()), str(_output_for(path, source).absolute())])
+
+
+def offers_ten_bits(path: Path, source: Source) -> bool:
+    """Whether `--depth 10` would be a gain, and the output that the command names can hold it."""
+    return source.info.layout.bits == 8 and _output_for(path, source).suffix.lower() in (".mp4", ".mkv", ".mov")
 
 
 def fixed_options(options: Options) -> str:
     """The options that are set, but for the preset, which the page chooses."""
     words, defaults = [], Options()
+    if options.weights and Path(options.weights).is_file():
+        options = replace(options, weights=str(Path(options.weights).absolute()))
     for field in fields(options):
         if field.name != "preset" and (value := getattr(options, field.name)) != getattr(defaults, field.name):
             words.append(flag_of(field.name))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -26,6 +26,9 @@ LEAD_IN, LOOP, LOOK_AHEAD = 6, 6, 2
 _CANDIDATES = 12
 _GRID = 16
 _BLACK = 0.012
+_OVERLAP_COST = 0.6
+"""A crop that shows the same place as an earlier one loses this share of the range of the scores."""
+NOISIEST = "Noisiest"
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ def _scores(opened: Input, frames: list[Frame]) -> dict[str, Array]:
     detail = resized(cv2.absdiff(smooth, cv2.blur(smooth, (9, 9))), grid)
     fine, brightness = resized(cv2.absdiff(luma, smooth), grid), resized(luma, grid)
     return {
-        "Noisiest": fine * fine / (fine + 2 * detail + 1e-6),
+        NOISIEST: fine * fine / (fine + 2 * detail + 1e-6),
         # Black bars and the black between shots tell nothing.
         "Darkest": np.where((brightness > _BLACK) & (fine > 1e-4), 1 - brightness, 0),
         "Most detailed": detail - fine / 4,
@@ -55,13 +58,18 @@ def _scores(opened: Input, frames: list[Frame]) -> dict[str, Array]:
     }
 
 
-def _best_crop(scores: Array) -> tuple[float, int, int]:
-    """The mean score of the best crop, its top and its left."""
+def _best_crop(scores: Array, earlier: Iterable[Moment] = ()) -> tuple[float, int, int]:
+    """The mean score of the best crop, its top and its left. It keeps clear of the `earlier` crops where it can."""
     rows, columns = (min(side // _GRID, cells) for side, cells in zip(CROP, scores.shape, strict=True))
-    means = cv2.blur(scores.astype(np.float32), (columns, rows), anchor=(0, 0))
-    means = means[: scores.shape[0] - rows + 1, : scores.shape[1] - columns + 1]
-    top, left = np.unravel_index(means.argmax(), means.shape)
-    return float(means.max()), int(top) * _GRID, int(left) * _GRID
+    is_shown = np.zeros(scores.shape, np.float32)
+    for moment in earlier:
+        is_shown[moment.top // _GRID :, moment.left // _GRID :][:rows, :columns] = 1
+    places = np.s_[: scores.shape[0] - rows + 1, : scores.shape[1] - columns + 1]
+    means, overlaps = (
+        cv2.blur(cells.astype(np.float32), (columns, rows), anchor=(0, 0))[places] for cells in (scores, is_shown)
+    )
+    top, left = np.unravel_index((means - _OVERLAP_COST * np.ptp(means) * overlaps).argmax(), means.shape)
+    return float(means[top, left]), int(top) * _GRID, int(left) * _GRID
 
 
 def _candidates(opened: Input, seeker: Seeker) -> Iterator[tuple[float, dict[str, Array]]]:
@@ -78,15 +86,12 @@ def _candidates(opened: Input, seeker: Seeker) -> Iterator[tuple[float, dict[str
 
 def telling_moments(opened: Input, seeker: Seeker) -> list[Moment]:
     """One for each title, at a time of its own if the video is long enough."""
-    crops = {
-        seconds: {title: _best_crop(cells) for title, cells in scores.items()}
-        for seconds, scores in _candidates(opened, seeker)
-    }
+    scores = dict(_candidates(opened, seeker))
     moments: dict[tuple[float, int, int], Moment] = {}
-    for title in next(iter(crops.values())):
-        unused = crops.keys() - {moment.seconds for moment in moments.values()} or crops.keys()
-        seconds = max(sorted(unused), key=lambda seconds: crops[seconds][title][0])
-        score, top, left = crops[seconds][title]
+    for title in next(iter(scores.values())):
+        unused = scores.keys() - {moment.seconds for moment in moments.values()} or scores.keys()
+        seconds = max(sorted(unused), key=lambda seconds: _best_crop(scores[seconds][title])[0])
+        score, top, left = _best_crop(scores[seconds][title], moments.values())
         if score > 0 or not moments:
             moments.setdefault((seconds, top, left), Moment(title, seconds, top, left))
     return list(moments.values())
@@ -98,5 +103,5 @@ def moment_at(opened: Input, seeker: Seeker, seconds: float) -> Moment:
     if not frames:
         raise VdenoiseError(f"--at {timestamp(seconds)} is beyond the end, which is at {timestamp(seeker.duration)}.")
     scores = _scores(opened, frames)
-    _, top, left = _best_crop(scores["Noisiest"] + scores["Most detailed"])
+    _, top, left = _best_crop(scores[NOISIEST] + scores["Most detailed"])
     return Moment("Chosen", seeker.time_of(frames[0]), top, left)

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import base64
 import json
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any
 
+import cv2
+import numpy as np
+
 from vdenoise.files import atomic
+from vdenoise.media.picture import Array
 
 _MARK = b'<meta name="generator" content="vdenoise preview">'
+
+
+def png_url(rgb: Array) -> str:
+    _, data = cv2.imencode(".png", np.ascontiguousarray(rgb[..., ::-1]), [cv2.IMWRITE_PNG_COMPRESSION, 2])
+    return "data:image/png;base64," + base64.b64encode(data.tobytes()).decode()
 
 
 def write_page(data: dict[str, Any], path: Path) -> None:

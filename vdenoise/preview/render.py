@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import base64
 import math
 import time
-from collections.abc import Callable
+from collections import defaultdict
 from dataclasses import replace
-from itertools import count, islice
+from itertools import islice, product
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-import cv2
 import numpy as np
 
 from vdenoise.engine.frames import Denoised
@@ -23,16 +21,18 @@ from vdenoise.errors import Notify, UsageError, ignore
 from vdenoise.jobs.analyze import damage_in_stretches
 from vdenoise.jobs.loading import choose_weights, make_pipeline
 from vdenoise.jobs.options import PRESETS, Options, flag_of
+from vdenoise.jobs.regrain import Regrain
 from vdenoise.jobs.sources import is_folder_of_videos, open_source
 from vdenoise.media.frames import frames_of
-from vdenoise.media.heat import heat_map
+from vdenoise.media.grain.measure import grain_layout
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import timestamp
-from vdenoise.noise.profile import luma_sigma
-from vdenoise.preview.command import command_start, fixed_options
+from vdenoise.preview.command import command_start, fixed_options, offers_ten_bits
 from vdenoise.preview.display import displayed
 from vdenoise.preview.moments import LEAD_IN, moment_at, telling_moments
+from vdenoise.preview.noise_maps import add_noise_maps, sigmas_of
+from vdenoise.preview.page import png_url
 from vdenoise.preview.seeking import Seeker
 from vdenoise.preview.stretches import Stretch, read_stretch
 from vdenoise.repair.marking import marked
@@ -66,20 +66,28 @@ def render_preview(
     any_pipeline = next(iter(pipelines.values()))
     stretches = [read_stretch(opened, seeker, moment, any_pipeline) for moment in moments]
     shown = [_unprocessed(stretch, bool(options.repairs)) for stretch in stretches]
-    steps, total = count(1), len(pipelines) * len(STRENGTHS) * len(stretches)
-
-    def step_done() -> None:
+    preset = next(name for name in (options.preset, "balanced", *pipelines) if name in pipelines)
+    steps = list(product(pipelines, STRENGTHS, zip(shown, stretches, strict=True)))
+    paces, noise_maps = defaultdict[str, list[float]](list), []
+    for done, (name, strength, (moment, stretch)) in enumerate(steps, start=1):
+        results, pace = _timed_results(pipelines[name], strength, stretch)
+        paces[name].append(pace)
+        moment["loops"][f"{name} {strength}"] = _loop(stretch, [each.picture() for each in results])
+        if (name, strength) == (preset, 1):
+            noise_maps.append(sigmas_of(results[stretch.loop][0], stretch))
+            if not opened.is_bayer:
+                moment["loops"]["regrained"] = _regrained(results, stretch, opened)
         if on_progress:
-            on_progress(next(steps), total)
-
-    info, presets = opened.source.info, []
-    for name, pipeline in pipelines.items():
-        seconds_a_pixel = _add_results(shown, name, pipeline, opened, stretches, step_done)
-        presets.append({"name": name, "seconds": round(seconds_a_pixel * info.width * info.height * seeker.frames, 1)})
+            on_progress(done, len(steps))
+    info = opened.source.info
+    pixels, timed = info.width * info.height * seeker.frames, max(2, len(stretches))
+    presets = [{"name": name, "seconds": round(median(own[:timed]) * pixels, 1)} for name, own in paces.items()]
+    noise_scale = add_noise_maps(shown, noise_maps)
     _shorten_to_fit(shown)
     matrix = info.display_matrix or (1, 0, 0, 0, 1)
     return {
         "name": source.absolute().name,
+        "made": time.time(),
         "width": info.width,
         "height": info.height,
         "frames": seeker.frames,
@@ -91,7 +99,9 @@ def render_preview(
         "is_hdr": stretches[0].display.is_hdr,
         "luma_weights": stretches[0].display.luma_weights,
         "presets": presets,
-        "preset": next(name for name in (options.preset, "balanced", *pipelines) if name in pipelines),
+        "preset": preset,
+        "noise_scale": noise_scale,
+        "offers_ten_bits": offers_ten_bits(source, opened.source),
         "strengths": STRENGTHS,
         "command": f"{command_start(source, opened.source)} {fixed_options(options)}".strip(),
         "repairs": _suggestions(any_pipeline, opened, seeker, stretches, options),
@@ -114,18 +124,13 @@ def _pipelines(
     return pipelines
 
 
-def _png(rgb: Array) -> str:
-    _, data = cv2.imencode(".png", np.ascontiguousarray(rgb[..., ::-1]), [cv2.IMWRITE_PNG_COMPRESSION, 2])
-    return "data:image/png;base64," + base64.b64encode(data.tobytes()).decode()
-
-
 def _shown(stretch: Stretch, pictures: list[Picture]) -> list[Array]:
     view = displayed(stretch.clip.transform)
     return [stretch.display.show(view(picture))[stretch.crop] for picture in pictures[stretch.loop]]
 
 
 def _loop(stretch: Stretch, pictures: list[Picture]) -> list[str]:
-    return list(map(_png, _shown(stretch, pictures)))
+    return list(map(png_url, _shown(stretch, pictures)))
 
 
 def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
@@ -133,43 +138,23 @@ def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
     if is_repaired:
         loops["repaired"] = _loop(stretch, stretch.repaired)
         pairs = zip(_shown(stretch, stretch.originals), _shown(stretch, stretch.repaired), strict=True)
-        loops["repair map"] = [_png(to_uint8(marked(*np.array(pair, np.float32) / 255))) for pair in pairs]
+        loops["repair map"] = [png_url(to_uint8(marked(*np.array(pair, np.float32) / 255))) for pair in pairs]
     place = {"seconds": moment.seconds, "time": timestamp(moment.seconds), "top": moment.top, "left": moment.left}
-    return {"title": moment.title, **place, "loops": loops}
+    place["height"], place["width"] = stretch.originals[0].planes[0][stretch.crop].shape
+    return {"title": moment.title, **place, "overview": png_url(stretch.overview), "loops": loops}
 
 
-def _add_results(
-    shown: list[dict[str, Any]],
-    name: str,
-    pipeline: FramePipeline,
-    opened: Input,
-    stretches: list[Stretch],
-    step_done: Callable[[], None],
-) -> float:
-    """Give each moment its loops from `pipeline`, and return the seconds that this takes for a pixel."""
-    paces = []
-    for strength in STRENGTHS:
-        # The stretches were repaired as whole frames, before they were cut.
-        denoising = pipeline.with_settings(Strength(strength, strength), Repairs())
-        for moment, stretch in zip(shown, stretches, strict=True):
-            began = time.perf_counter()
-            results = list(denoising.run(frames_of(stretch.repaired), stretch.clip))
-            paces.append((time.perf_counter() - began) / sum(picture.planes[0].size for picture in stretch.repaired))
-            moment["loops"][f"{name} {strength}"] = _loop(stretch, [each.picture() for each in results])
-            if "noise" not in moment:
-                moment["noise"] = _noise_map(results[stretch.loop][0], stretch, opened)
-            step_done()
-    return median(paces[: max(2, len(stretches))])
+def _timed_results(pipeline: FramePipeline, strength: float, stretch: Stretch) -> tuple[list[Denoised], float]:
+    """With the seconds that they took for a pixel."""
+    # The stretches were repaired as whole frames, before they were cut.
+    denoising, began = pipeline.with_settings(Strength(strength, strength), Repairs()), time.perf_counter()
+    results = list(denoising.run(frames_of(stretch.repaired), stretch.clip))
+    return results, (time.perf_counter() - began) / sum(picture.planes[0].size for picture in stretch.repaired)
 
 
-def _noise_map(result: Denoised, stretch: Stretch, opened: Input) -> dict[str, Any]:
-    assert result.noise is not None
-    sigmas, (height, width) = luma_sigma(result.noise) * (255 * stretch.clip.transform.gain), result.picture().size
-    if opened.source.info.first_field:
-        sigmas = sigmas[: max(1, len(sigmas) // 2)]
-    most = float(np.ceil(1.2 * sigmas.max() + 1e-6))
-    heat = heat_map(sigmas / most, width, height).interleaved()[stretch.crop]
-    return {"image": _png(to_uint8(heat)), "most": most, "mean": round(float(sigmas.mean()), 1)}
+def _regrained(results: list[Denoised], stretch: Stretch, opened: Input) -> list[str]:
+    regrain = Regrain(grain_layout(opened.source.info.layout), strength=1, adds_to_pixels=True)
+    return _loop(stretch, [each.picture() for each in regrain.followed(results)])
 
 
 def _shorten_to_fit(shown: list[dict[str, Any]]) -> None:

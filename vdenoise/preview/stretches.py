@@ -6,18 +6,22 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import cv2
+import numpy as np
+
 from vdenoise.engine.entry import fitted_to
 from vdenoise.engine.inputs import ClipInfo, Input
 from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.engine.strength import Strength
-from vdenoise.media.picture import Picture
-from vdenoise.preview.display import Display
+from vdenoise.media.picture import Array, Picture
+from vdenoise.preview.display import Display, displayed
 from vdenoise.preview.moments import CROP, LEAD_IN, LOOK_AHEAD, LOOP, Moment
 from vdenoise.preview.seeking import Seeker
 
 _MARGIN = 32
 """Denoised around the crop, so that its edges have the surroundings that they have in a whole frame."""
 _MOST_REPAIR_REACH = 24
+_OVERVIEW_SIDE, _OUTLINE = 144, (124, 196, 255)
 Box = tuple[slice, slice]
 
 
@@ -33,6 +37,8 @@ class Stretch:
     crop: Box
     """Within the margin."""
     display: Display
+    overview: Array
+    """The whole frame, small, as a screen shows it, with the crop outlined."""
 
 
 def _cut(picture: Picture, box: Box) -> Picture:
@@ -42,6 +48,15 @@ def _cut(picture: Picture, box: Box) -> Picture:
         return rows, columns
 
     return Picture(tuple(plane[part(plane.shape)].copy() for plane in picture.planes), picture.colour)
+
+
+def _overview(rgb: Array, moment: Moment) -> Array:
+    scale = _OVERVIEW_SIDE / max(rgb.shape[:2])
+    size = [max(1, round(side * scale)) for side in rgb.shape[1::-1]]
+    small = cv2.resize(np.ascontiguousarray(rgb), size, interpolation=cv2.INTER_AREA)
+    corner = np.array([moment.left, moment.top])
+    start, end = ((point * scale).clip(1, np.subtract(size, 2)).astype(int) for point in (corner, corner + CROP[::-1]))
+    return cv2.rectangle(small, start.tolist(), end.tolist(), _OUTLINE, 2)
 
 
 def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FramePipeline) -> Stretch:
@@ -69,6 +84,7 @@ def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FrameP
         mended = repairing.run(frames, replace(opened.clip, first=number - at))
         repaired = cut(result.picture() for result in islice(mended, kept.start, kept.stop))
     top, left, lead_in = moment.top - rows.start, moment.left - columns.start, at - kept.start
+    display = Display.of(opened.source, example)
     return Stretch(
         moment=moment,
         clip=replace(opened.clip, transform=transform, first=max(0, number - lead_in)),
@@ -76,5 +92,6 @@ def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FrameP
         repaired=repaired,
         loop=slice(lead_in, lead_in + LOOP),
         crop=(slice(top, top + CROP[0]), slice(left, left + CROP[1])),
-        display=Display.of(opened.source, example),
+        display=display,
+        overview=_overview(display.show(displayed(transform)(example)), moment),
     )

@@ -1,4 +1,4 @@
-"""Train the noise estimator: `python -m vdenoise.training.noise_map PHOTOS OUTPUT POOL [MINUTES]`."""
+"""Train the noise estimator: `python -m vdenoise.training.noise_map PHOTOS OUTPUT POOL [MINUTES [INIT]]`."""
 
 from __future__ import annotations
 
@@ -19,13 +19,14 @@ from vdenoise.errors import Notify, ignore
 from vdenoise.models.table import build
 from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.flips import Flip
-from vdenoise.noise.bands import true_levels
+from vdenoise.noise.bands import detail_powers, true_levels
 from vdenoise.noise.estimator import NoiseEstimator, to_log
 from vdenoise.training.optimise import learning_rate, make_optimizer
 from vdenoise.training.pool import Pool
 from vdenoise.training.recipe import Recipe
 from vdenoise.training.samples import Sample
 from vdenoise.weights.checkpoint import write_tensors
+from vdenoise.weights.helpers import noise_estimator
 
 RECIPE = Recipe(
     seed=77, pool=5000, clip_size=128, clip_frames=5, scenes=3, minutes=20, learning_rate=4e-3, weight_decay=0.03
@@ -34,6 +35,9 @@ RECIPE = Recipe(
 _BATCH = 10
 _ALONE_SHARE = 0.25
 _REPORT_EVERY = 500
+_MISALIGNED_COST = 3.0
+"""Where flow fails, texture looks like noise. Too high a level there wipes it out, and so costs this much more."""
+_FURTHER_RATE = 1.5e-3
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Example:
     change: Tensor
     has_neighbour: Tensor
     levels: Tensor
+    misalignment: Tensor
+    """For each block, the share of `change` that is picture and not noise."""
 
 
 def make_example(sample: Sample, rng: Generator) -> Example:
@@ -57,18 +63,20 @@ def make_example(sample: Sample, rng: Generator) -> Example:
     noise, motion = noisy - clean, flip.flows(torch.from_numpy(np.array(flow)).float())
     change, noise_change = (pair[:1] - warp_frame(pair[1:], motion, "yuv420") for pair in (noisy, noise))
     levels = true_levels(noise[:1], noise_change)
-    return Example(noisy[:1], change, torch.full((1, 1, 1, 1), float(rng.random() > _ALONE_SHARE)), levels)
+    has_neighbour = torch.full((1, 1, 1, 1), float(rng.random() > _ALONE_SHARE))
+    picture, fresh = (detail_powers(x)[:, :9].mean(dim=1, keepdim=True) for x in (change - noise_change, noise_change))
+    return Example(noisy[:1], change, has_neighbour, levels, has_neighbour * picture / (picture + fresh + 255**-2))
 
 
 def loss_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> Tensor:
     """Smooth L1 on the logarithms. Examples of one size are batched."""
     total = torch.zeros(())
     for shape in dict.fromkeys(example.frame.shape for example in examples):
-        batch = [example for example in examples if example.frame.shape == shape]
-        inputs = zip(*((e.frame, e.change, e.has_neighbour, e.levels) for e in batch), strict=True)
-        frames, changes, has_neighbour, levels = map(torch.cat, inputs)
-        error = functional.smooth_l1_loss(estimator(frames, changes, has_neighbour), to_log(levels), beta=0.25)
-        total = total + error * len(batch)
+        batch = [vars(example).values() for example in examples if example.frame.shape == shape]
+        frames, changes, has_neighbour, levels, misalignment = map(torch.cat, zip(*batch, strict=True))
+        estimates, wanted = estimator(frames, changes, has_neighbour), to_log(levels)
+        errors = functional.smooth_l1_loss(estimates, wanted, beta=0.25, reduction="none")
+        total = total + (errors * (1 + _MISALIGNED_COST * misalignment * (estimates > wanted))).mean() * len(batch)
     return total / len(examples)
 
 
@@ -76,6 +84,8 @@ def train_estimator(footage: Footage, folder: Path, recipe: Recipe = RECIPE, not
     """Train for `recipe.minutes` or `recipe.steps`, on a pool of clips in `folder`."""
     torch.manual_seed(recipe.seed)
     rng, estimator = np.random.default_rng(recipe.seed), NoiseEstimator()
+    if recipe.init:
+        estimator.load_state_dict(noise_estimator(recipe.init).state_dict())
     pool, optimizer = Pool(footage, recipe, build("swift"), folder), make_optimizer(estimator, recipe)
     held_out = [make_example(pool.unmeasured(n, held_out=True), rng) for n in range(4 * recipe.validation_clips)]
     began, step, progress = time.monotonic(), 0, 0.0
@@ -100,5 +110,7 @@ def train_estimator(footage: Footage, folder: Path, recipe: Recipe = RECIPE, not
 if __name__ == "__main__":
     photos, output, clips = map(Path, sys.argv[1:4])
     chosen = replace(RECIPE, minutes=float(sys.argv[4])) if sys.argv[4:] else RECIPE
+    if sys.argv[5:]:
+        chosen = replace(chosen, init=sys.argv[5], seed=RECIPE.seed + 1, learning_rate=_FURTHER_RATE)
     trained = train_estimator(Footage(photos, chosen.noise), clips, chosen, print)
     write_tensors(output, {name: value.half() for name, value in trained.state_dict().items()}, {})

@@ -195,12 +195,12 @@ def _fastest_floats(where: torch.device) -> str:
     return "float16"
 
 
-@cache
 def _remedy(device: Device) -> str:
     is_nvidia = device.where.type == "cuda" and torch.version.hip is None
     return f"{_REMEDY}: {install_command()}" if is_nvidia else f"{_REMEDY}."
 
 
+@cache
 def _fault(device: Device) -> str | None:
     """Why a GPU fails a tiny convolution, or None. torch counts a card even if it has no kernels for it."""
     if device.where.type not in _GPU_KINDS:

@@ -23,7 +23,8 @@ _WHITE_SHARES = (0.004, 0.02, 0.1, 1.0)
 _TRIAL_SIZE = (192, 192)
 _LEAST_SHARE = 0.002
 """A brightness with less of the weight than this takes its strength from its neighbours."""
-_ABOVE_BLACK = 3
+_BLACK_SLACK, _ABOVE_BLACK = 2, 4
+"""Lossy coding moves black by a code or two. Grain fades in between so many codes above it."""
 
 
 def _response(coefficients: Array, shape: tuple[int, ...]) -> Array:
@@ -75,7 +76,7 @@ class GrainModel:
             black = levels_of(layout)[0].zero
             points = np.array([black + _ABOVE_BLACK, *brightness[brightness > black + _ABOVE_BLACK]])
             sigmas = np.array([[0, *np.interp(points, brightness, curve)] for curve in sigmas])
-            brightness = np.array([black, *points])
+            brightness = np.array([black + _BLACK_SLACK, *points])
         filters, unexplained = zip(*map(_fitted_filter, sums.products), strict=True)
         coefficients = np.array(filters)
         # AV1 feeds all three filters with equally strong noise.

@@ -6,8 +6,11 @@ const canvas = byId("picture");
 const scroller = byId("scroller");
 const REMOVED_GAIN = 4;
 const MOST_FRAMES_A_SECOND = 25;
+const THUMB_WIDTH = 16;
+const SLIDERS = ["brighten", "grain", "regrain"];
 
 const state = {
+  made: data.made,
   moment: 0,
   view: "result",
   zoom: scroller.clientWidth >= 960 ? 2 : 1,
@@ -15,6 +18,12 @@ const state = {
   strength: 1,
   // With interlaced video a step is a field, and otherwise a frame.
   step: 0,
+  depth: 8,
+  brighten: 0,
+  grain: 0,
+  regrain: 0,
+  // The choices from before the user left the page and came back. A page that was made anew starts afresh.
+  ...(history.state?.made === data.made ? history.state : {}),
 };
 
 // Pictures
@@ -56,7 +65,7 @@ function mapped(image, colourOf) {
 }
 
 function brightened(image) {
-  const amount = byId("brighten").value / 100;
+  const amount = state.brighten / 100;
   if (!amount) return image;
   const curve = Array.from({ length: 256 }, (_, value) => 255 * (value / 255) ** (1 - 0.65 * amount));
   return mapped(image, (value) => curve[value]);
@@ -78,7 +87,13 @@ async function sides() {
   const frame = (data.first_field ? step >> 1 : step) % loops.original.length;
   const chosen = [loops.original, loops.repaired ?? loops.original, loops[`${state.preset} ${Math.max(1, strength)}`]];
   const [original, input, denoised] = await Promise.all(chosen.map((loop) => pixelsOf(loop[frame])));
-  const result = resultOf(input, denoised, Math.min(1, strength), Number(byId("grain").value));
+  const result = resultOf(input, denoised, Math.min(1, strength), state.grain);
+  if (state.regrain) {
+    // Fresh grain is as strong as what was removed.
+    const amount = state.regrain * Math.min(1, strength) * (1 - state.grain);
+    const [grainy, plain] = await Promise.all([loops.regrained, loops[`${data.preset} 1`]].map((loop) => pixelsOf(loop[frame])));
+    result.data.set(mapped(result, (value, i) => value + amount * (grainy.data[i] - plain.data[i])).data);
+  }
   const views = {
     result: () => brightened(result),
     removed: () => mapped(original, (value, i) => 128 + REMOVED_GAIN * (value - result.data[i])),
@@ -136,6 +151,10 @@ async function draw() {
   context.restore();
   context.fillStyle = "#fff";
   if (wipe > 0 && wipe < 1) context.fillRect(edge, 0, 1, canvas.height);
+  const margin = Math.max(0, (scroller.clientWidth - canvas.width) / 2);
+  Object.assign(byId("wipe").style, { marginLeft: `${margin - THUMB_WIDTH / 2}px`, width: `${visibleWidth() + THUMB_WIDTH}px` });
+  byId("handle").style.left = `${margin + edge - scroller.scrollLeft}px`;
+  canvas.classList.toggle("fits", canvas.width <= scroller.clientWidth);
   byId("left-label").hidden = wipe === 0;
   byId("right-label").hidden = wipe === 1;
   canvas.setAttribute("aria-busy", "false");
@@ -155,24 +174,40 @@ function roughly(seconds) {
 }
 
 function command() {
-  const words = [data.command], grain = Number(byId("grain").value);
+  const words = [data.command];
   if (data.presets.length > 1 && state.preset !== "balanced") words.push("--preset", state.preset);
   if (state.strength !== 1) words.push("--strength", state.strength);
-  if (grain) words.push("--keep-grain", grain);
+  if (state.grain) words.push("--keep-grain", state.grain);
+  if (state.regrain) words.push("--regrain", state.regrain);
+  if (state.depth !== 8) words.push("--depth", state.depth);
   return words.join(" ");
 }
 
+/** The size of the frame, and the corner of a moment's crop in it, once the frame is turned as a player turns it. */
+function asTurned({ left, top, width, height }) {
+  const [a, b, c, d] = data.orientation;
+  const turned = (x, y) => [a * x + c * y, b * x + d * y];
+  const size = turned(data.width, data.height), corner = turned(left, top), crop = turned(width, height);
+  return {
+    size: size.map(Math.abs),
+    corner: [0, 1].map((axis) => corner[axis] + Math.min(0, crop[axis]) - Math.min(0, size[axis])),
+  };
+}
+
 function update() {
-  const { noise, left, top } = data.moments[state.moment];
+  const moment = data.moments[state.moment], [amount, meaning] = moment.noise.verdict;
   const [label, caption] = {
     result: ["After", "Drag across the picture to compare."],
     removed: ["Removed", `What was removed, ${REMOVED_GAIN} times as strong. Edges or faces here are lost detail.`],
-    noise: ["Noise map", `The noise that was measured: black is none, and yellow a sigma of ${noise.most}.`],
+    noise: ["Noise map", `${meaning} Brighter colours stand for more noise, on one scale for all moments.`],
     repairs: ["Repairs", "Where the repairs made the picture brighter it is red, and where darker, blue."],
   }[state.view];
   byId("right-label").textContent = label;
-  byId("caption").textContent = `${caption} The crop begins at ${left}, ${top}; its luma noise is ${noise.mean} of 255.`;
-  byId("grain-value").textContent = `${Math.round(100 * byId("grain").value)}%`;
+  const noise = `This crop has ${amount} (sigma ${moment.noise.mean} of 255).`;
+  const place = `The crop begins at ${asTurned(moment).corner.join(", ")}, as outlined above.`;
+  byId("caption").textContent = [...(state.view === "noise" ? [noise, caption] : [caption, noise]), place].join(" ");
+  byId("scale").hidden = state.view !== "noise";
+  for (const key of ["grain", "regrain"]) byId(`${key}-value`).textContent = `${Math.round(100 * state[key])}%`;
   byId("command").textContent = command();
   byId("copied").textContent = "";
   draw();
@@ -180,13 +215,16 @@ function update() {
 
 // Controls
 
+const remember = () => history.replaceState(state, "");
+
 /** Radio buttons for one key of `state`. Each choice is its value, then what its label holds. */
 function addChoices(key, choices) {
   for (const [value, ...content] of choices) {
-    const input = Object.assign(element("input"), { type: "radio", name: key, value, checked: value === state[key] });
+    const input = Object.assign(element("input"), { type: "radio", name: key, value, autocomplete: "off", checked: value === state[key] });
     input.addEventListener("change", () => {
       state[key] = value;
       update();
+      remember();
     });
     byId(key).append(element("label", input, ...content));
   }
@@ -194,7 +232,7 @@ function addChoices(key, choices) {
 
 function thumbnail(moment) {
   const small = element("canvas");
-  pixelsOf(moment.loops.original[0]).then((image) => paint(small.getContext("2d"), image, fitCanvas(small, image, 1)));
+  pixelsOf(moment.overview).then((image) => paint(small.getContext("2d"), image, fitCanvas(small, image, 1)));
   return small;
 }
 
@@ -213,6 +251,10 @@ function togglePlaying() {
 
 function dragWipe(event) {
   if (event.buttons !== 1) return;
+  // The drag goes on when the pointer leaves the picture.
+  if (event.type === "pointerdown") event.target.setPointerCapture(event.pointerId);
+  // A finger that comes down may be about to scroll.
+  if (event.pointerType === "touch" && event.target === canvas && !(event.type === "pointermove" && canvas.matches(".fits"))) return;
   const x = event.clientX - canvas.getBoundingClientRect().left - scroller.scrollLeft;
   byId("wipe").value = (100 * x) / visibleWidth();
   draw();
@@ -239,7 +281,7 @@ function listRepairs() {
 document.title = `${data.name} - vdenoise preview`;
 byId("name").textContent = data.name;
 byId("facts").textContent = [
-  `${data.width}×${data.height}`,
+  asTurned(data.moments[0]).size.join("×"),
   data.frames === 1 ? "one frame" : `${data.frames} frames, ${data.duration}`,
   data.first_field && "interlaced, shown by field",
   data.is_hdr && "HDR, tone-mapped for this page only",
@@ -251,8 +293,23 @@ addChoices("zoom", [1, 2, 4].map((zoom) => [zoom, `${zoom}×`]));
 addChoices("preset", data.presets.map(({ name, seconds }) => [name, name, element("small", `about ${roughly(seconds)}`)]));
 addChoices("strength", [0.5, ...data.strengths].map((strength) => [strength, String(strength)]));
 listRepairs();
-for (const id of ["wipe", "brighten", "grain"]) byId(id).addEventListener("input", update);
-for (const type of ["pointerdown", "pointermove"]) canvas.addEventListener(type, dragWipe);
+addChoices("depth", [[8, "8 bits"], [10, "10 bits"]]);
+byId("depth-setting").hidden = !data.offers_ten_bits;
+byId("regrain-setting").hidden = !data.moments[0].loops.regrained;
+byId("colours").src = data.noise_scale.colours;
+byId("most").textContent = data.noise_scale.most;
+for (const key of SLIDERS) {
+  byId(key).value = state[key];
+  byId(key).addEventListener("change", remember);
+  byId(key).addEventListener("input", () => {
+    state[key] = Number(byId(key).value);
+    update();
+  });
+}
+byId("wipe").addEventListener("input", draw);
+for (const target of [canvas, byId("handle")]) {
+  for (const type of ["pointerdown", "pointermove"]) target.addEventListener(type, dragWipe);
+}
 scroller.addEventListener("scroll", draw);
 addEventListener("resize", draw);
 byId("play").addEventListener("click", togglePlaying);

@@ -1,0 +1,146 @@
+"""vdenoise as a VapourSynth filter: `vdenoise.vapoursynth.denoise(clip, **options)`.
+
+The networks carry state from frame to frame, while VapourSynth asks for frames in any order. So the clip is denoised
+in fixed chunks, each after a fixed run of earlier frames. Frame n then depends on nothing but the clip and n.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections import OrderedDict, deque
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from vdenoise.api import Pipeline
+from vdenoise.engine.inputs import MEASURE_EVERY
+from vdenoise.errors import UsageError
+from vdenoise.jobs.loose_frames import PlanarFrame
+from vdenoise.jobs.options import Options
+from vdenoise.media.frames import Layout
+from vdenoise.media.picture import Array
+from vdenoise.repair.stage import Repairs
+
+try:
+    import vapoursynth as vs
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "vdenoise.vapoursynth needs VapourSynth R78 and Python 3.12, or later. Install the extra `vapoursynth`."
+    ) from error
+
+_OLDEST_RELEASE = 78
+"""Earlier ones can deadlock when a filter fetches frames by itself."""
+_WARM_UP, _LOOK_AHEAD = 12, 4
+_KEPT_BYTES, _FEWEST_KEPT = 2**30, 32
+_LINEAR_TRANSFER = 8
+
+
+def denoise(clip: vs.VideoNode, *, chunk: int = 160, **options: Any) -> vs.VideoNode:
+    """The clip without its noise, in the same format and with the same frame properties.
+
+    `options` are those of `vdenoise.Options`. A smaller `chunk` makes seeking quicker, and a whole pass slower.
+    """
+    if vs.__version__.release_major < _OLDEST_RELEASE:
+        raise UsageError(f"vdenoise needs VapourSynth R{_OLDEST_RELEASE} or later, and this is {vs.__version__}.")
+    if not isinstance(clip, vs.VideoNode):
+        raise UsageError(f"denoise takes a video clip, not {type(clip).__name__}.")
+    if not (clip.format and clip.width):
+        raise UsageError("the clip changes its format or its size. Resize it to one first.")
+    if clip.format.sample_type == vs.INTEGER and clip.format.bits_per_sample > 16:
+        raise UsageError(f"{clip.format.name} has more than 16 bits. Convert it to 16 bits or to floats first.")
+    if not isinstance(chunk, int) or chunk < 1:
+        raise UsageError(f"chunk must be a number of frames, not {chunk!r}.")
+    if unknown := options.keys() - {field.name for field in fields(Options)}:
+        raise UsageError(f"vdenoise has no option '{min(unknown)}'.")
+    chunks = _Chunks(clip, Options(**options), chunk)
+    # Asking for the source's own frame n here would make its decoder seek back, since the pipeline reads ahead.
+    blank = clip.std.BlankClip(keep=True)
+    return blank.std.ModifyFrame(blank, lambda n, f: chunks.frame(n))
+
+
+def _log(message: str) -> None:
+    print(f"vdenoise: {message}", file=sys.stderr)
+
+
+class _Chunks:
+    """One chunk at a time is being denoised, as far as the requests need. VapourSynth makes one call at a time."""
+
+    def __init__(self, clip: vs.VideoNode, options: Options, length: int) -> None:
+        self.clip, self.length, self.reach = clip, length, Repairs(**options.repairs).reach
+        self.pipeline = Pipeline(options, on_notice=_log)
+        vs.register_on_destroy(self.pipeline.close)
+        frame_bytes = clip.width * clip.height * clip.format.bytes_per_sample * clip.format.num_planes
+        self.most_kept = max(_FEWEST_KEPT, min(_KEPT_BYTES // frame_bytes, length + _FEWEST_KEPT))
+        self.finished = OrderedDict[int, vs.VideoFrame]()
+        self.waiting = deque[tuple[int, vs.VideoFrame]]()
+        self.unread = self.to_come = range(0)
+
+    def frame(self, number: int) -> vs.VideoFrame:
+        try:
+            if number not in self.finished and number not in self.to_come:
+                self._begin_chunk_of(number)
+            while number not in self.finished:
+                self._advance(wanted=number)
+        except BaseException:
+            self.to_come = range(0)
+            raise
+        self.finished.move_to_end(number)
+        frame = self.finished[number]
+        self._forget_oldest()
+        return frame
+
+    def _begin_chunk_of(self, number: int) -> None:
+        # Threads overtake each other, so the last frames of a chunk may be asked for after the first of the next.
+        if self.to_come and 0 < number - self.to_come.start < 2 * _FEWEST_KEPT:
+            while self.to_come:
+                self._advance(wanted=number)
+        self.pipeline.flush()
+        self.waiting.clear()
+        start = number // self.length * self.length
+        self.to_come = range(start, min(start + self.length, len(self.clip)))
+        # From a multiple of this, the noise is measured on the same frames as in `vdenoise run`.
+        first = max(0, (start - _WARM_UP - self.reach) // MEASURE_EVERY * MEASURE_EVERY)
+        self.unread = range(first, min(self.to_come.stop + _LOOK_AHEAD + self.reach, len(self.clip)))
+
+    def _advance(self, wanted: int) -> None:
+        if self.unread:
+            source = self.clip.get_frame(self.unread.start)
+            self.waiting.append((self.unread.start, source))
+            self.unread = self.unread[1:]
+            results = self.pipeline.push(_planar(source))
+        else:
+            results = self.pipeline.flush()
+        for result in results:
+            number, source = self.waiting.popleft()
+            if number in self.to_come:
+                self.finished[number], self.to_come = _with_planes(source, result.planes), self.to_come[1:]
+        if wanted not in self.finished:
+            self._forget_oldest()
+
+    def _forget_oldest(self) -> None:
+        while len(self.finished) > self.most_kept:
+            self.finished.popitem(last=False)
+
+
+def _planar(frame: vs.VideoFrame) -> PlanarFrame:
+    form, properties = frame.format, frame.props
+    is_rgb = form.color_family == vs.RGB
+    layout = Layout(
+        "rgb" if is_rgb else "grey" if form.color_family == vs.GRAY else "yuv",
+        32 if form.sample_type == vs.FLOAT else form.bits_per_sample,
+        full_range=properties.get("_Range", int(is_rgb)) == 1,
+    )
+    return PlanarFrame(
+        tuple(np.asarray(frame[index]) for index in range(form.num_planes)),
+        layout,
+        is_interlaced=bool(properties.get("_FieldBased")),
+        is_light=is_rgb and properties.get("_Transfer") == _LINEAR_TRANSFER,
+    )
+
+
+def _with_planes(source: vs.VideoFrame, planes: tuple[Array, ...]) -> vs.VideoFrame:
+    frame = source.copy()
+    for index, plane in enumerate(planes):
+        np.asarray(frame[index])[:] = plane
+    return frame
