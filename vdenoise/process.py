@@ -1,4 +1,4 @@
-"""The memory and the threads of the whole process. Only the command line and its workers may change its settings."""
+"""The memory, threads and libraries of the whole process. Only the command line and its workers may set these."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import ctypes
 import gc
 import os
 import sys
+import tempfile
+from importlib import import_module
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
@@ -34,3 +36,21 @@ def limit_opencv(threads: int | None) -> None:
         import cv2
 
         cv2.setNumThreads(threads)
+
+
+def load_mac_libraries() -> None:
+    """Import av and OpenCV without the warning that a Mac prints because both hold FFmpeg's classes for cameras.
+
+    It speaks of "mysterious crashes", but nothing here opens a camera. Anything else that they print is passed on.
+    """
+    with tempfile.TemporaryFile() as printed:
+        terminal = os.dup(2)
+        os.dup2(printed.fileno(), 2)
+        try:
+            for name in ("av", "cv2"):
+                import_module(name)
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+            printed.seek(0)
+            os.write(2, b"".join(line for line in printed if not (line.startswith(b"objc[") and b"Class AVF" in line)))

@@ -19,7 +19,7 @@ from vdenoise import __version__
 from vdenoise.cli.console import show_error
 from vdenoise.cli.flags import examples, option
 from vdenoise.errors import UsageError, VdenoiseError
-from vdenoise.process import tune_memory
+from vdenoise.process import load_mac_libraries, tune_memory
 
 
 def _tidy(parameters: list[Any]) -> list[Any]:
@@ -69,6 +69,8 @@ def _top(
     version: Annotated[bool, option("Show the version.", "--version", callback=_show_version, is_eager=True)] = False,
 ) -> None:
     """Point it at a noisy video or a raw burst, and get the same file back, clean."""
+    if sys.platform == "darwin":
+        load_mac_libraries()
 
 
 def invoke(arguments: list[str] | None = None) -> int:
