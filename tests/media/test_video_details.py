@@ -1,5 +1,7 @@
 """Timecodes, the choice of stream, loop counts, and what Y4M cannot hold."""
 
+import os
+import sys
 from fractions import Fraction
 
 import av
@@ -8,6 +10,7 @@ import pytest
 from tests.support.clips import ffmpeg, make_video
 from tests.support.commands import in_subprocess
 from tests.support.reading import frame_times
+from vdenoise.doctor import encoders
 from vdenoise.media.video.timecode import later_timecode
 
 COPY = ("--strength", 0)
@@ -82,3 +85,14 @@ def test_a_y4m_that_ends_within_a_frame_is_refused_unless_it_is_salvaged(cli, ru
     assert "truncated" in run(source, output, "--salvage", *COPY).err
     assert len(frame_times(output)) == 7
     assert b"ends within a frame" in in_subprocess("run", "-", "-", *COPY, input=source.read_bytes()).stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has real-time priority")
+def test_av1_leaves_the_callers_priority_as_it_was(run, tmp_path):
+    """It can change only for root."""
+    before = os.sched_getscheduler(0)
+    run(
+        make_video(tmp_path / "in.mkv", size="64x64", frames=2), tmp_path / "out.mkv", "--codec", "av1", "--strength", 0
+    )
+    assert all(encoders()[name] for name in ("libsvtav1", "libx264"))
+    assert os.sched_getscheduler(0) == before != os.SCHED_FIFO

@@ -16,6 +16,7 @@ from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, LayoutChoice, Vide
 from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
 from vdenoise.media.video.containers import trial_output
 from vdenoise.media.video.encoder_options import DEFAULT_CRF, LIBAOM, default_options, is_hardware, with_overrides
+from vdenoise.media.video.priority import priority_kept
 
 _ALIASES = {
     "h264": "libx264",
@@ -251,7 +252,8 @@ def encoder_opens(choice: EncoderChoice, source: VideoInfo) -> bool:
         plan = plan_encoder("matroska", source, choice, ignore)
         context = cast(av.VideoCodecContext, av.CodecContext.create(plan.name, "w"))
         plan.configure(context)
-        context.open()
+        with priority_kept():
+            context.open()
     except (av.FFmpegError, VdenoiseError, ValueError):
         return False
     return True

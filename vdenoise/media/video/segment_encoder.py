@@ -12,6 +12,7 @@ from vdenoise.media.frames import EncodedFrame, Frame, VideoInfo
 from vdenoise.media.pixels import to_av
 from vdenoise.media.video.encoders import EncoderPlan, OutputTimes
 from vdenoise.media.video.filters import drain
+from vdenoise.media.video.priority import priority_kept
 from vdenoise.media.video.side_data import PER_FRAME, with_side_data
 
 ALPHA: Any = "matroska_block_additional"
@@ -73,7 +74,9 @@ class SegmentEncoder:
         for frame in drain(self.graph) if self.graph else [built]:
             if frame is not None:
                 frame.time_base = self.context.time_base
-            yield from map(self._coded, self.context.encode(frame))
+            with priority_kept():
+                packets = self.context.encode(frame)
+            yield from map(self._coded, packets)
 
     def _coded(self, packet: av.Packet[Any]) -> EncodedFrame:
         assert packet.pts is not None

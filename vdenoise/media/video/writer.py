@@ -30,6 +30,7 @@ from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
 from vdenoise.media.video.libaom import LibaomEncoder, sample_of
 from vdenoise.media.video.mp4 import drop_spatial_video_box, spatial_video_box
+from vdenoise.media.video.priority import priority_kept
 from vdenoise.media.video.probe import open_input
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.segment_encoder import ALPHA, SegmentEncoder
@@ -49,7 +50,7 @@ class VideoWriter:
         self._sample = sample_of(self.plan) if self.plan.name == LIBAOM else None
         size = f"{source.width}x{source.height}"
         try:
-            with trial_output(self.muxer) as trial:
+            with priority_kept(), trial_output(self.muxer) as trial:
                 context = self._add_video(trial).codec_context
                 self.flags = context.flags
                 if not self._sample:
@@ -83,7 +84,7 @@ class VideoWriter:
         """None if the source has no side data for the container, or it cannot be had."""
         if self.aux_streams is None or not self._has_stream_side_data:
             return None
-        with trial_output(self.muxer) as trial:
+        with priority_kept(), trial_output(self.muxer) as trial:
             encoder = self._add_video(trial).codec_context
             if not self._sample:
                 encoder.open()
@@ -154,7 +155,8 @@ class VideoWriter:
                 )
             else:
                 add_video()
-            output.start_encoding()
+            with priority_kept():
+                output.start_encoding()
             for packet in heapq.merge(self._packets(coded, added[0]), others, key=_seconds):
                 output.mux(packet)
         self._retag(path)
