@@ -17,7 +17,7 @@ demo: env
 # Many tests start the command, which would compile itself each time where Python may not keep bytecode.
 test: env
 	$(BIN)/python -m compileall -q vdenoise
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --quiet -rs
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --quiet -rs
 
 options: env
 	$(BIN)/python -m scripts.options_reference

@@ -7,8 +7,10 @@ from hypothesis import Phase, settings
 
 from tests.support.commands import Done
 from vdenoise.cli.app import invoke
+from vdenoise.process import tune_memory
 
 os.environ["OMP_NUM_THREADS"] = "1"
+tune_memory()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20, phases=[Phase.generate]
 )
@@ -48,6 +50,14 @@ def run(cli):
         return done
 
     return succeed
+
+
+@pytest.fixture
+def few_crops(monkeypatch):
+    """Adapting judges its weights on fewer crops, which is most of its work on a tiny clip."""
+    monkeypatch.setattr("vdenoise.adapt.online._CROPS", 4)
+    monkeypatch.setattr("vdenoise.adapt.online._TEST_CROPS", 2)
+    monkeypatch.setattr("vdenoise.adapt.offline._HELD_OUT_CROPS", 16)
 
 
 @pytest.fixture

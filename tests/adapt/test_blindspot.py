@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from tests.support.clips import scene, write_lossless
 from tests.support.reading import mean_psnr, pictures
@@ -7,6 +8,7 @@ from vdenoise.models.table import build
 from vdenoise.weights import checkpoint
 
 
+@pytest.mark.usefixtures("few_crops")
 def test_training_on_the_noisy_video_alone_denoises_it(cli, run, tmp_path):
     clip = scene(frames=8)
     clean = pictures(write_lossless(tmp_path / "clean.mkv", clip))
@@ -34,6 +36,7 @@ def test_a_model_without_a_blind_spot_is_refused(cli, tmp_path):
     assert (done.status, "stbn" in done.err) == (2, True)
 
 
+@pytest.mark.usefixtures("few_crops")
 def test_trained_weights_do_not_come_out_worse(cli, run, tmp_path):
     clip = scene(frames=6)
     clean = pictures(write_lossless(tmp_path / "clean.mkv", clip))

@@ -165,6 +165,7 @@ def test_online_needs_more_evidence_to_switch_than_to_stay(monkeypatch, first_fa
     assert adapter.is_adapted == is_used
 
 
+@pytest.mark.usefixtures("few_crops")
 def test_online_resumes_with_what_it_had_learned(tmp_path, monkeypatch):
     monkeypatch.setattr(online, "_FIRST_STEPS", 1)
     monkeypatch.setattr(online, "_STEPS", 0)
@@ -183,6 +184,7 @@ def test_online_resumes_with_what_it_had_learned(tmp_path, monkeypatch):
     assert torch.equal(met[0], learned)
 
 
+@pytest.mark.usefixtures("few_crops")
 def test_weights_are_kept_when_nothing_better_is_found(cli, tmp_path):
     source = write_lossless(tmp_path / "in.mkv", scene(**SMALL))
     done = cli("finetune", "--mf2f", source, "--steps", 4, "--flow", "tvl1", "--json")
@@ -194,6 +196,7 @@ def test_weights_are_kept_when_nothing_better_is_found(cli, tmp_path):
     assert all(torch.equal(start[name], kept[name]) for name in start)
 
 
+@pytest.mark.usefixtures("few_crops")
 def test_ctrl_c_keeps_the_best_so_far(tmp_path):
     noisy, engine, steps = (
         pictures(streaked(tmp_path, size=WIDE)[0]),
@@ -250,6 +253,7 @@ def test_a_map_follows_noise_that_rises_across_the_frame(cli, tmp_path):
     assert np.corrcoef(cv2.imread(str(tmp_path / "map.png"), 0).mean(axis=0), np.arange(192))[0, 1] > 0.9
 
 
+@pytest.mark.usefixtures("few_crops")
 def test_frozen_noise_is_warned_of(cli, tmp_path):
     still = synthetic_noise.gaussian(scene(frames=1), 0.05, np.random.default_rng(0))
     source = write_lossless(

@@ -63,9 +63,12 @@ def test_every_name_of_weights_is_still_known(release, cli):
     assert set(offered(release, "weights")) <= known
 
 
-@pytest.mark.parametrize(("release", "line"), [(r, line) for r in RELEASES for line in offered(r, "json")])
-def test_every_json_key_is_still_printed(release, line, copy, cli):
-    assert set(offered(release, "json")[line]) <= key_paths(cli(*line.split(), "--json").json)
+@pytest.mark.usefixtures("few_crops")
+@pytest.mark.parametrize("release", RELEASES[-1:], ids=lambda release: release.name)
+@pytest.mark.parametrize("line", sorted({line for release in RELEASES for line in offered(release, "json")}))
+def test_every_json_key_of_any_release_is_still_printed(line, copy, cli):
+    keys = {key for release in RELEASES for key in offered(release, "json").get(line, [])}
+    assert keys <= key_paths(cli(*line.split(), "--json").json)
 
 
 def distance_from_release(path, precision):
