@@ -42,6 +42,8 @@ C
         "$home/random.c" -ladvapi32 -o "$windows/bcryptprimitives.dll"
     touch "$home/ready"
 fi
+# Nor has it CopyFile2, which Python can do without too.
+echo 'import _winapi; del _winapi.CopyFile2' >"$windows/Lib/site-packages/wine.pth"
 install --no-deps "$home"/wheel/*.whl
 if [ -n "${TORCH:-}" ]; then
     rm -rf "$windows"/Lib/site-packages/torch-*.dist-info

@@ -1,5 +1,6 @@
 """GPUs and other systems, as far as a Linux CPU can imitate them."""
 
+import os
 import threading
 from dataclasses import replace
 from pathlib import Path
@@ -142,9 +143,12 @@ def test_a_file_that_was_read_is_not_left_mapped_so_windows_can_replace_it(tmp_p
 @pytest.fixture
 def nvidia_card(tmp_path, monkeypatch):
     """A driver that lists a card, beside a torch that finds none."""
-    (program := tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'GPU 0: NVIDIA GeForce'\n")
-    program.chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    if os.name == "nt":
+        (tmp_path / "nvidia-smi.bat").write_text("@echo GPU 0: NVIDIA GeForce\n")
+    else:
+        (program := tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'GPU 0: NVIDIA GeForce'\n")
+        program.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)

@@ -80,6 +80,8 @@ def test_a_new_folder_may_have_a_dot(run, clips, tmp_path):
 )
 @pytest.mark.parametrize("suffix", [".mkv", ".png", ".tif", ".exr", ".y4m"])
 def test_any_name_that_the_file_system_takes_is_read_and_written(cli, tmp_path, stem, suffix):
+    if sys.platform == "win32" and suffix == ".tif" and len(stem) > 50:
+        pytest.skip("tifffile resolves the path, which Wine cannot do beyond 260 characters")
     assert cli("run", make_video(tmp_path / "in.png", frames=1), named := tmp_path / (stem + suffix), *COPY).status == 0
     assert cli("run", named, tmp_path / "again.mkv", "--json", *COPY).json["frames"] == 1
 
