@@ -18,6 +18,12 @@ from vdenoise.media.picture import Array
 _SIZE, _GRAIN = (512, 288), 3 / 255
 
 
+def _dusty(clip: Array, rng: Generator) -> Array:
+    """The same specks in all three colours."""
+    seed = rng.integers(2**32)
+    return np.stack([with_dust(plane, np.random.default_rng(seed)) for plane in np.moveaxis(clip, -1, 0)], axis=-1)
+
+
 def _scratched(clip: Array, rng: Generator) -> Array:
     clip = clip.copy()
     for start in rng.integers(40, _SIZE[0] - 40, 3):
@@ -42,7 +48,7 @@ def _patterned(clip: Array, rng: Generator) -> Array:
 
 
 _DAMAGE: dict[str, tuple[str, Callable[[Array, Generator], Array]]] = {
-    "dust": ("dust", with_dust),
+    "dust": ("dust", _dusty),
     "scratches": ("scratches", _scratched),
     "flicker": ("deflicker", _flickering),
     "rolling bands": ("deflicker", _under_mains_light),
