@@ -13,7 +13,7 @@ from benchmarks.files import ffmpeg, write_lossless
 from benchmarks.speed import noisy_film, race
 from vdenoise.vapoursynth import denoise
 
-_FRAMES = 400
+_FRAMES = 320
 
 
 def _as_samples(film: Path) -> Path:

@@ -1,17 +1,18 @@
-"""The speed and the peak memory of the whole command, start-up included. It needs Linux or macOS."""
+"""The speed and the peak memory of the whole command, start-up included."""
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from statistics import median
 
 import imageio_ffmpeg
 import numpy as np
+import psutil
 
 from benchmarks.common import COMMAND, Clips, main, report
 from benchmarks.files import ffmpeg, write_lossless
@@ -20,7 +21,6 @@ from vdenoise.jobs.options import PRESETS
 from vdenoise.models.table import MODELS
 
 _ROUNDS = 3
-_PEAK_UNIT = 1 if sys.platform == "darwin" else 1024
 Contenders = dict[str, tuple[int, Sequence[object]]]
 """By name: the number of frames, and the command."""
 
@@ -42,11 +42,15 @@ def _running(film: Path, *options: object) -> list[object]:
 
 def _timed(command: Sequence[object]) -> tuple[float, float]:
     """Its seconds, and its peak memory in MB."""
-    began, process = time.perf_counter(), subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    began, process, peak = time.perf_counter(), psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL), 0
+    # The system's own figure for the peak would start from the size of this process.
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.02)
+    if process.returncode:
         raise SystemExit(f"{command} failed.")
-    return time.perf_counter() - began, usage.ru_maxrss * _PEAK_UNIT / 2**20
+    return time.perf_counter() - began, peak / 2**20
 
 
 def race(contenders: Contenders) -> None:
