@@ -18,7 +18,7 @@ _FRAMES, _SIZE = 10, (288, 512)
 _NOISES = ("camera", "compressed", "streamed", "mottled", "uneven", "grain", "analogue", "banded")
 
 
-def noisy_clips(clips: Clips) -> dict[str, list[Degraded]]:
+def _noisy_clips(clips: Clips) -> dict[str, list[Degraded]]:
     """The middle of each clip, as 8-bit 4:2:0, by the name of its noise."""
     parts, rng = [centre(clip[:_FRAMES], *_SIZE) for clip in clips.values()], np.random.default_rng(0)
     white = [as_video(part, gaussian(part, 20 / 255, rng)) for part in parts]
@@ -26,7 +26,7 @@ def noisy_clips(clips: Clips) -> dict[str, list[Degraded]]:
 
 
 def _scores(clips: Clips, contenders: dict[str, dict[str, str]]) -> None:
-    cases = noisy_clips(clips)
+    cases = _noisy_clips(clips)
     inputs = {noise: np.mean([mean_psnr(pair.noisy, pair.clean) for pair in pairs]) for noise, pairs in cases.items()}
     report("input", ", ".join(f"{noise} {psnr:.2f}" for noise, psnr in inputs.items()))
     for name, options in contenders.items():

@@ -14,7 +14,7 @@ import imageio_ffmpeg
 import numpy as np
 import psutil
 
-from benchmarks.common import COMMAND, Clips, main, report
+from benchmarks.common import COMMAND, Clips, main, report, there_and_back
 from benchmarks.files import ffmpeg, write_lossless
 from vdenoise.data.synthetic_noise import camera
 from vdenoise.jobs.options import PRESETS
@@ -29,7 +29,7 @@ def noisy_film(clips: Clips, folder: Path, frames: int, tiling: int = 1) -> Path
     """The last clip under camera noise, played to and fro, and laid beside and below itself `tiling` times."""
     if not (film := folder / f"{frames}-{tiling}.mkv").exists():
         clean = list(clips.values())[-1]
-        noisy = camera(np.concatenate([clean, clean[-2:0:-1]]), 0.004, 0.006, np.random.default_rng(0))
+        noisy = camera(np.stack(there_and_back(clean, 2 * len(clean) - 2)), 0.004, 0.006, np.random.default_rng(0))
         period = write_lossless(folder / f"period{film.name}", noisy)
         tiled = f"split={tiling**2},xstack=grid={tiling}x{tiling}" if tiling > 1 else "null"
         ffmpeg("-stream_loop", -1, "-i", period, "-frames:v", frames, "-filter_complex", tiled, "-c:v", "ffv1", film)
@@ -84,8 +84,8 @@ def sizes(clips: Clips, folder: Path) -> None:
 
 
 def repairs(clips: Clips, folder: Path) -> None:
-    film, every = noisy_film(clips, folder, 120), ("--dust", "--scratches", "--deflicker", "--fixed-pattern")
-    race({"no repairs": (120, _running(film)), "all four": (120, _running(film, *every))})
+    film, every = noisy_film(clips, folder, 90), ("--dust", "--scratches", "--deflicker", "--fixed-pattern")
+    race({"no repairs": (90, _running(film)), "all four": (90, _running(film, *every))})
 
 
 def start_up(clips: Clips, folder: Path) -> None:
