@@ -4,7 +4,7 @@ from vdenoise.api import Pipeline, denoise_file, denoise_frames
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.jobs.options import Options, Report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Options",
     "Pipeline",

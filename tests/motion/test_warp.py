@@ -7,6 +7,7 @@ from tests.support.clips import scene
 from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.motion.flow import dis_flow, guide, reverse_flow
+from vdenoise.motion.tensor_flow import tensor_flow
 from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.tensors.filters import blur, downsample, upsample
 
@@ -16,6 +17,22 @@ def test_flow_points_from_the_first_frame_into_the_second(estimate):
     luma = np.ascontiguousarray(scene()[0, ..., 1])
     flow = estimate(luma, np.roll(luma, (-2, 3), (0, 1)))
     assert np.median(flow, axis=(0, 1)) == pytest.approx([3, -2], abs=0.2)
+
+
+def flow_by_tensors(first, second, quality):
+    return tensor_flow(*(torch.from_numpy(x).float()[None, None] for x in (first, second)), quality)[0].permute(1, 2, 0)
+
+
+@pytest.mark.parametrize("estimate", [dis_flow, flow_by_tensors])
+def test_a_layered_flow_does_not_drag_the_ground_along_with_what_moves_over_it(estimate):
+    rng = np.random.default_rng(0)
+    ground, coat = (cv2.GaussianBlur(rng.normal(0.5, s, (96, 128)), (0, 0), 1) for s in (0.1, 0.5))
+    first, second = ground.copy(), np.roll(ground, 1, axis=1)
+    first[36:60, 40:70] = second[36:60, 46:76] = coat[:24, :30]
+    beside = np.s_[np.r_[26:32, 64:70], 40:70]
+    quick, layered = (np.asarray(estimate(guide(first), guide(second), kind)) for kind in ("quick", "layered"))
+    assert np.abs(layered[beside] - [1, 0]).mean() < 0.5 * np.abs(quick[beside] - [1, 0]).mean()
+    assert np.median(layered[42:54, 46:64], axis=(0, 1)) == pytest.approx([6, 0], abs=0.5)
 
 
 def test_noise_hardly_moves_the_flow():

@@ -15,7 +15,8 @@ from scripts.pin_release import JOB_INPUT_TIME, JOB_INPUTS, changes_by, key_path
 from tests.support.reading import frame_times, pictures
 from vdenoise.cli.app import make_app
 from vdenoise.nn.int8 import cpu_has_int8_kernels
-from vdenoise.training.recipe import read_recipe
+from vdenoise.training.recipe import Recipe, read_recipe
+from vdenoise.training.setup import starting_model
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
 
@@ -106,6 +107,14 @@ def test_the_stored_results_show_each_finishing_stage(stage, tmp_path):
 def test_a_stored_recipe_reads_as_it_was_written(release):
     recipe = read_recipe(str(release / "recipe.toml"))
     assert (recipe.config, recipe.options["widths"], recipe.steps, recipe.phases[0].crop) == ("fast", [8] * 4, 12, 32)
+
+
+@pytest.mark.parametrize(("config", "init"), [("", "0.2.0/swift.safetensors"), ("raw", "balanced")])
+def test_a_recipe_for_the_wider_default_of_earlier_releases_starts_from_it_whole(config, init, monkeypatch):
+    monkeypatch.chdir(RELEASES[0].parent)
+    model = starting_model(Recipe(config=config, init=init))
+    released = checkpoint.load(Path("0.2.0/swift.safetensors"))
+    assert model.body.down[0].weight.equal(released.body.down[0].weight)
 
 
 @every_release

@@ -53,7 +53,7 @@ def test_harm_counts_only_the_blocks_that_got_worse():
     one_block_worse = noise * 0.1
     one_block_worse[..., :8, :8] *= 30
     assert harm([noise * 0.5], [noise], [clean]) == 0
-    assert harm([one_block_worse], [noise], [clean]) == pytest.approx(np.log(9) / 4, rel=0.05)
+    assert harm([one_block_worse], [noise], [clean]) == pytest.approx(np.log(9 / 10**0.1) / 4, rel=0.05)
 
 
 @pytest.mark.parametrize("seed", range(4))

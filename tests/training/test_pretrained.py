@@ -91,7 +91,7 @@ def test_the_teacher_of_distillation_survives_a_resume(tmp_path):
 
 def test_restorers_start_from_swift():
     restorers = starting_model(Recipe(model="fastdvdnet")).restorers
-    for restorer, preset in zip(restorers, ("fast", "balanced"), strict=True):
+    for restorer, preset in zip(restorers, ("fast", "balanced-0.2"), strict=True):
         assert torch.equal(restorer.body.tail.weight, find_weights("swift", preset).load().body.tail.weight)
 
 

@@ -66,8 +66,8 @@ def log(folder):
 
 def test_training_improves_logs_and_names_an_unreadable_picture(train_command, photos, tmp_path):
     (photos / "broken.jpg").write_bytes(b"no picture")
-    done = train_command(photos, "--steps", 24, "--set", "validate_every=8")
-    assert (done.json["step"], "broken.jpg" in done.err) == (24, True)
+    done = train_command(photos, "--steps", 60, "--set", "validate_every=20", "--set", "pool=12")
+    assert (done.json["step"], "broken.jpg" in done.err) == (60, True)
     scores = [float(row["validation_psnr"]) for row in log(tmp_path)]
     assert len(scores) == 3 and scores[-1] > scores[0] + 0.1
     assert checkpoint.load(tmp_path / "w.safetensors").config == CONFIGS["fast"]

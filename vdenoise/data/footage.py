@@ -24,7 +24,7 @@ from vdenoise.media.picture import Array, to_uint8
 Item = TypeVar("Item")
 _HOLD_OUT_EVERY = 20
 _CHECKED_AT_START = 1000
-_GENERATED_SHARE = 0.17
+_GENERATED_SHARE = 0.21
 
 
 @lru_cache(maxsize=400)

@@ -1,4 +1,4 @@
-"""Generated images: dead leaves, stars, print, slats, cartoons and plain walls. All are 8-bit RGB."""
+"""Generated images: dead leaves, stars, print, slats, grass, cartoons, plain walls and skies. All are 8-bit RGB."""
 
 from __future__ import annotations
 
@@ -79,6 +79,25 @@ def slats(rng: Generator) -> Array:
     return image if rng.random() < 0.75 else np.ascontiguousarray(image.transpose(1, 0, 2))
 
 
+def grass(rng: Generator) -> Array:
+    """Blades, twigs, leaves or gravel, so fine and so faint that a small part of them looks like noise."""
+    side, length = 2 * _SIDE, log_uniform(rng, 1.5, 25)
+    count = int(side**2 / (length + 3) * log_uniform(rng, 0.25, 1.2))
+    headings = rng.normal(np.pi / 2, log_uniform(rng, 0.15, 3), count)
+    roots = rng.random((count, 2)) * side
+    tips = roots + np.stack([np.cos(headings), np.sin(headings)], axis=1) * length * rng.lognormal(0, 0.4, (count, 1))
+    canvas, thickness = np.full((side, side), 128, np.uint8), int(rng.integers(1, 4))
+    for blades in np.array_split(np.stack([roots, tips], axis=1).astype(np.int32), 40):
+        cv2.polylines(canvas, list(blades), False, (float(np.clip(rng.normal(128, 45), 0, 255)),), thickness)
+    fine = cv2.resize(canvas, (_SIDE, _SIDE), interpolation=cv2.INTER_AREA)[..., None].astype(np.float32)
+    tufts = rng.uniform(0, 0.7) * smooth_field(rng, (_SIDE, _SIDE), rng.uniform(4, 25))
+    patches = np.exp(rng.uniform(0, 0.5) * smooth_field(rng, (_SIDE, _SIDE), rng.uniform(30, 120)))
+    texture = ((fine - fine.mean()) / fine.std() + tufts) * patches * rng.normal(1, 0.15, 3)
+    return to_uint8(
+        _gradient(rng, rng.uniform(0.15, 0.7), rng.uniform(0, 0.08)) + log_uniform(rng, 0.015, 0.12) * texture
+    )
+
+
 def cartoon(rng: Generator) -> Array:
     """A few shapes on a smooth ground: outlined, as in animation, or plain, as in a bare room."""
     canvas = to_uint8(_gradient(rng, rng.uniform(0.2, 0.8), rng.uniform(0, 0.12)))
@@ -93,6 +112,15 @@ def cartoon(rng: Generator) -> Array:
     return canvas
 
 
+def sky(rng: Generator) -> Array:
+    """Nothing but an even change of colour from one side to the other."""
+    ends = rng.uniform(0, 1, (2, 1)) + rng.normal(0, rng.uniform(0, 0.1), (2, 3))
+    down, across = np.indices((_SIDE, _SIDE)) / _SIDE - 0.5
+    angle = rng.integers(4) * np.pi / 2 + rng.normal(0, 0.3)
+    share = 0.5 + (across * np.cos(angle) + down * np.sin(angle)) * log_uniform(rng, 0.7, 3)
+    return to_uint8(ends[0] + (ends[1] - ends[0]) * share.clip(0, 1)[..., None])
+
+
 def generated_image(rng: Generator) -> Array:
-    kinds = (dead_leaves, stars, small_print, slats, cartoon)
-    return kinds[rng.choice(len(kinds), p=[0.17, 0.2, 0.1, 0.35, 0.18])](rng)
+    kinds = (dead_leaves, stars, small_print, slats, grass, cartoon, sky)
+    return kinds[rng.choice(len(kinds), p=[0.13, 0.15, 0.08, 0.24, 0.22, 0.12, 0.06])](rng)

@@ -29,7 +29,7 @@ def with_particles(clip: Array, rng: Generator) -> Array:
     directions = np.stack([np.cos(headings), np.sin(headings)], axis=1)
     starts, shades = rng.random((count, 2)) * size, rng.integers(110, 256, count).tolist()
     thickness = int(rng.integers(1, 4)) if kind == "snow" else 1
-    softness, contrast = rng.uniform(0.35, 1.1), log_uniform(rng, 0.04, 0.6)
+    softness, contrast = rng.uniform(0.35, 1.1), log_uniform(rng, 0.06, 0.5)
     tint = np.array([1, rng.uniform(0.5, 0.9), rng.uniform(0.1, 0.6)] if kind == "sparks" else [1, 1, 1], np.float32)
     if kind != "sparks" and rng.random() < 0.15:
         # Against a bright sky, drops and insects are dark.

@@ -12,7 +12,7 @@ from vdenoise.data.particles import with_particles
 from vdenoise.media.picture import Array
 
 _TRIPOD_SHARE, _FIXED_BACKGROUND_SHARE, _SLOW_SHARE = 0.12, 0.22, 0.2
-_RUSHING_SHARE, _PARTICLES_SHARE = 0.14, 0.12
+_RUSHING_SHARE, _PARTICLES_SHARE = 0.14, 0.2
 
 
 def smooth_field(rng: Generator, size: tuple[int, int], spacing: float, channels: int = 1) -> Array:

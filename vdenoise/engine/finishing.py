@@ -29,6 +29,8 @@ from vdenoise.stages import Stage
 from vdenoise.tensors.filters import box, percentile, resample
 from vdenoise.tensors.packing import Planes, mean_luma_part, rgb_of, split
 
+_NO_POWER = (0.02 / 255) ** 2
+
 
 class Finishing(Stage[Inferred, Callable[[], Denoised]]):
     """Each result is on its way to the host, and is there once it is called."""
@@ -86,8 +88,8 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
             # Footage without colour must not gain any.
             chroma_share = 0
         elif is_finer:
-            sigma = frame.noise.profile.chroma * max(1, self.strength.chroma)
-            noise = _noise_in(planes.as_yuv().groups[1] - resample(frame.packed[:, 4:], shape), sigma)
+            detail = planes.as_yuv().groups[1] - resample(frame.packed[:, 4:], shape)
+            noise = _noise_in(detail, frame.noise.profile.chroma * max(1, self.strength.chroma))
             chroma = chroma - noise
             if has_mean_luma(planes.colour, self.space):
                 # This part of the luma's noise cancelled in packing, so the network never saw it.
@@ -101,7 +103,9 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
 def _noise_in(detail: Tensor, chroma_noise: float) -> Tensor:
     """The noisy part of chroma detail finer than 4:2:0, by a local Wiener filter that keeps sharp colour edges."""
     power = box(detail.square(), 7)
-    floor = percentile(power[..., ::4, ::4], 40).clamp_(max=(2.5 * chroma_noise) ** 2)[..., None]
+    some = power[..., ::4, ::4]
+    # Bars, or the ground around a cut-out, say nothing about the noise of the footage.
+    floor = percentile(some, 40, some > _NO_POWER).clamp_(max=(2.5 * chroma_noise) ** 2)[..., None]
     return detail * (2 * floor / power.add_(1e-20)).clamp_(max=1).square_()
 
 

@@ -15,6 +15,7 @@ from vdenoise.media.picture import Array
 from vdenoise.media.samples import Rounding
 from vdenoise.tensors.constants import constant
 from vdenoise.tensors.filters import box, resize_map, rising
+from vdenoise.tensors.host import is_on_host
 from vdenoise.tensors.packing import Planes
 
 _SPACING = 4
@@ -27,16 +28,25 @@ _SAMPLES_OF_A_LINE = 128
 _PLASTIC_NUMBER = 1.324717957244746
 
 
+def _plain_lines(planes: Tensor, sparseness: int) -> tuple[Tensor, Tensor]:
+    """Which rows and which columns have one value in all their samples, or in one of every `sparseness` of those."""
+    down, across = (max(1, side // _SAMPLES_OF_A_LINE) * sparseness for side in planes.shape[2:])
+    rows, columns = (
+        planes[..., ::across].aminmax(dim=3, keepdim=True),
+        planes[:, :, ::down].aminmax(dim=2, keepdim=True),
+    )
+    return rows.min == rows.max, columns.min == columns.max
+
+
 def with_bars_of(noisy: Planes, result: Planes) -> Planes:
     """`result`, but for the rows and columns that have one value from end to end, and so have no noise."""
 
     def with_bars(before: Tensor, after: Tensor) -> Tensor:
-        down, across = (max(1, side // _SAMPLES_OF_A_LINE) for side in before.shape[2:])
-        rows, columns = (
-            before[..., ::across].aminmax(dim=3, keepdim=True),
-            before[:, :, ::down].aminmax(dim=2, keepdim=True),
-        )
-        return torch.where((rows.min == rows.max) | (columns.min == columns.max), before, after)
+        # Most frames have none, which a few samples show. To ask that would keep a device waiting.
+        if is_on_host(before) and not any(lines.any() for lines in _plain_lines(before, 16)):
+            return after
+        rows, columns = _plain_lines(before, 1)
+        return torch.where(rows | columns, before, after)
 
     return replace(result, groups=tuple(map(with_bars, noisy.groups, result.groups)))
 

@@ -22,10 +22,11 @@ from vdenoise.nn.int8_body import Int8Body
 from vdenoise.tensors.filters import resize_map
 
 _UNSEEN_ERROR = 0.7 / 255
+_HARMLESS = 10**0.1
 
 PROFILE, EIGENVALUE = "profile", "eigenvalue"
 """The estimators that give one level for a whole frame: that of 0.1.0, and IVDNet's. Any other is a learned map."""
-NEWEST_ESTIMATOR = "noise-map"
+NEWEST_ESTIMATOR = "noise-map-0.3"
 STEADY_DETAIL, BRIGHTNESS_HOLD = FINISHING_STAGES = ("steady-detail", "brightness-hold")
 
 
@@ -273,10 +274,10 @@ def balanced_error(frames: list[Tensor], targets: list[Tensor]) -> Tensor:
 
 
 def harm(frames: list[Tensor], noisy: list[Tensor], targets: list[Tensor]) -> Tensor:
-    """By how much blocks of 8x8 positions come out worse than they went in, as the mean log of that ratio."""
+    """By how much blocks of 8x8 positions come out over 1 dB worse than they went in, as a mean logarithm."""
 
     def block_errors(pictures: list[Tensor]) -> Tensor:
         squares = (torch.cat(pictures) - torch.cat(targets)).square().mean(dim=1, keepdim=True)
         return nn.functional.avg_pool2d(squares, 8, ceil_mode=True) + _UNSEEN_ERROR**2
 
-    return (block_errors(frames) / block_errors(noisy)).log().relu().mean()
+    return (block_errors(frames) / block_errors(noisy)).div(_HARMLESS).log().relu().mean()

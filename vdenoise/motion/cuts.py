@@ -8,6 +8,7 @@ from torch import Tensor
 from vdenoise.media.picture import Array
 from vdenoise.motion.warp import scale_flow, warp
 from vdenoise.tensors.filters import box, gaussian, shrink
+from vdenoise.tensors.host import is_on_host
 
 
 def _shrunk(image: Tensor, width: int) -> Tensor:
@@ -37,5 +38,7 @@ def is_cut(evidence: Array) -> bool:
 
 def is_repeat(current: Tensor, previous: Tensor) -> Tensor:
     """Whether two packed frames are one picture, noise included, but for an encoder's rounding."""
-    difference = (current - previous).abs_()
-    return (difference[..., ::8, ::8].mean() <= 0.1 / 255) & (difference.amax() < 3.5 / 255)
+    is_close = (current[..., ::8, ::8] - previous[..., ::8, ::8]).abs_().mean() <= 0.1 / 255
+    if is_on_host(current) and not is_close:
+        return is_close
+    return is_close & ((current - previous).abs_().amax() < 3.5 / 255)

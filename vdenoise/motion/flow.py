@@ -20,11 +20,16 @@ from vdenoise.media.picture import Array
 from vdenoise.native.library import run, suits
 from vdenoise.tensors.filters import gaussian
 
-FlowQuality = Literal["quick", "fine"]
+FlowQuality = Literal["quick", "layered", "fine"]
+"""`layered` is a quick flow that stops at the edges of moving things."""
+_PATCHES = {"quick": (8, 4, 12), "layered": (8, 6, 8), "fine": (12, 6, 12)}
+"""The side of the patches that DIS matches, the distance between them, and the steps that each takes."""
 _SMALLEST_SIDE = 48
 """DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
 CHANCE_CORRECTION, CHANCE_FLOW = 0.02, 0.03
 """Shares of the difference between two frames. On a still scene, following the noise explains about 0.01."""
+LAYER_WINDOW, LAYER_MARGIN = 7, 1.15
+"""A pixel takes the background's motion if its own leaves so many times the error, over a window of this side."""
 
 
 def guide_of(luma: Tensor) -> Tensor:
@@ -48,16 +53,18 @@ def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick", rough:
     if flow is None:
         flow = _search(np.ascontiguousarray(first, np.uint8), np.ascontiguousarray(second, np.uint8), quality)
     first, second = np.asarray(first, np.float32), np.asarray(second, np.float32)
-    return _correct(first, second, _smooth(first, second, flow))[:height, :width]
+    flow = _correct(first, second, _smooth(first, second, flow))
+    return (_with_background(first, second, flow) if quality == "layered" else flow)[:height, :width]
 
 
 def _search(first: Array, second: Array, quality: FlowQuality) -> Array:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     search.setVariationalRefinementIterations(0)
     search.setFinestScale(0 if quality == "fine" else 1)
-    search.setPatchSize(12 if quality == "fine" else 8)
-    search.setPatchStride(6 if quality == "fine" else 4)
-    search.setGradientDescentIterations(12)
+    side, stride, steps = _PATCHES[quality]
+    search.setPatchSize(side)
+    search.setPatchStride(stride)
+    search.setGradientDescentIterations(steps)
     return np.asarray(search.calc(first, second, None))  # type: ignore[call-overload]
 
 
@@ -145,6 +152,19 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     moves = np.clip(_blur(xx * u * u + 2 * xy * u * v + yy * v * v, 3.0) / CHANCE_FLOW - 1, 0, 1)
     step, kept = (cv2.resize(cv2.merge(pair), first.shape[::-1]) for pair in ([du, dv], [moves, moves]))
     return np.asarray((flow + step) * kept)
+
+
+def _with_background(first: Array, second: Array, flow: Array) -> Array:
+    """Smoothing drags the ground along with whatever moves over it. Give that ground the frame's median motion."""
+    (height, width), window = first.shape, (LAYER_WINDOW, LAYER_WINDOW)
+    across, down = np.sort(flow[::8, ::8].reshape(-1, 2), axis=0)[flow[::8, ::8].size // 4].tolist()
+    shifted = cv2.getRectSubPix(second, (width, height), ((width - 1) / 2 + across, (height - 1) / 2 + down))
+    own, other = (
+        cv2.blur((first - aligned) ** 2, window) for aligned in (remap(second, flow, cv2.INTER_LINEAR), shifted)
+    )
+    # Noise alone makes either look better, but by less than the usual error.
+    flow[own > LAYER_MARGIN * other + float(np.median(own[::8, ::8])) + 0.3] = across, down
+    return flow
 
 
 def resize_flow(flow: Array, shape: Sequence[int]) -> Array:

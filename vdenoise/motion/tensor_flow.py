@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.picture import Array
-from vdenoise.motion.flow import CHANCE_CORRECTION, CHANCE_FLOW, FlowQuality
+from vdenoise.motion.flow import CHANCE_CORRECTION, CHANCE_FLOW, LAYER_MARGIN, LAYER_WINDOW, FlowQuality
 from vdenoise.motion.warp import scale_flow, warp
 from vdenoise.tensors.constants import constant
 from vdenoise.tensors.filters import box, gaussian, mirror_padded, quantiles
@@ -30,7 +30,8 @@ def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick", r
     if rough is None:
         # The search leaves errors of up to a pixel, which is more than one step takes out.
         rough = _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
-    return _correct(first, second, _smooth(first, second, scale_flow(rough, first.shape[2:])))
+    flow = _correct(first, second, _smooth(first, second, scale_flow(rough, first.shape[2:])))
+    return _with_background(first, second, flow) if quality == "layered" else flow
 
 
 def reverse_tensor_flow(first: Tensor, second: Tensor, flow: Tensor, quality: FlowQuality) -> Tensor:
@@ -137,3 +138,12 @@ def _correct(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
     by_motion = (sums.unflatten(1, (2, 3))[:, :, :2] * whole[:, None] * whole[:, :, None]).sum(dim=(1, 2))
     moves = (gaussian(by_motion[:, None], 3.0) / CHANCE_FLOW - 1).clamp_(0, 1)
     return (flow + _enlarged(step, first)) * _enlarged(moves, first)
+
+
+def _with_background(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
+    """`flow._with_background`."""
+    background = quantiles(flow[..., ::8, ::8], 0.5)[..., None].expand_as(flow)
+    aligned = warp(second.expand(2, -1, -1, -1), torch.cat([flow, background]))
+    own, other = box((first - aligned).square_(), LAYER_WINDOW).split(1)
+    floor = quantiles(own[..., ::8, ::8], 0.5) + 0.3
+    return torch.where(own > floor.add(other, alpha=LAYER_MARGIN), background, flow)

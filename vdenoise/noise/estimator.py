@@ -28,7 +28,7 @@ _COLOUR_OF_CHANNEL = [0, 0, 0, 0, 1, 2]
 _QUANTILES = (0.08, 0.3, 0.6)
 _BRIGHTNESSES = (0.0, 0.15, 0.33, 0.6, 1.0)
 _BRIGHTEST = 1.1
-"""Floating point holds light far beyond white, which training never shows."""
+"""Floating point holds light far beyond white, which training hardly shows."""
 
 
 def to_log(levels: Tensor) -> Tensor:

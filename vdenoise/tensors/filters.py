@@ -6,7 +6,6 @@ takes to launch one is most of its cost.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cache
 
@@ -176,11 +175,12 @@ def _ranked(x: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(samples.contiguous().numpy())) if is_on_host(x) else samples.sort().values
 
 
-def percentile(x: Tensor, percent: float) -> Tensor:
-    """Of each plane, as (N, C, 1). It lies between the two nearest samples."""
-    ranked = _ranked(x)
-    place = percent / 100 * (ranked.shape[2] - 1)
-    return ranked[..., math.floor(place), None].lerp(ranked[..., math.ceil(place), None], place % 1)
+def percentile(x: Tensor, percent: float, among: Tensor) -> Tensor:
+    """Of the samples of each plane where `among` is true, as (N, C, 1). It is the largest float if there are none."""
+    ranked = _ranked(torch.where(among, x, torch.finfo(x.dtype).max))
+    place = (among.expand_as(x).sum(dim=(2, 3))[..., None] - 1).clamp_(min=0) * (percent / 100)
+    below, above = (ranked.gather(2, index.long()) for index in (place.floor(), place.ceil()))
+    return below.lerp(above, place.frac())
 
 
 def quantiles(x: Tensor, *shares: float) -> Tensor:

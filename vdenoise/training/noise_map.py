@@ -8,14 +8,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
+from vdenoise.data import synthetic_noise
 from vdenoise.data.footage import Footage
+from vdenoise.data.generated_images import sky
+from vdenoise.data.pairs import Degraded, as_rgb, as_video
 from vdenoise.errors import Notify, ignore
+from vdenoise.media.spaces import as_yuv
 from vdenoise.models.table import build
 from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.flips import Flip
@@ -34,8 +39,9 @@ RECIPE = Recipe(
 """Its clips are not the denoisers', which must learn from maps that are as wrong as those of new footage."""
 _BATCH = 10
 _ALONE_SHARE = 0.25
+_SKY_SIDE = 128
 _REPORT_EVERY = 500
-_MISALIGNED_COST = 3.0
+_MISALIGNED_COST = 1.0
 """Where flow fails, texture looks like noise. Too high a level there wipes it out, and so costs this much more."""
 _FURTHER_RATE = 1.5e-3
 
@@ -52,32 +58,68 @@ class Example:
     """For each block, the share of `change` that is picture and not noise."""
 
 
-def make_example(sample: Sample, rng: Generator) -> Example:
-    t = int(rng.integers(len(sample.noisy)))
+def random_example(sample: Sample, rng: Generator) -> Example:
+    return make_example(sample, int(rng.integers(len(sample.noisy))), mirroring(rng), alone=rng.random() < _ALONE_SHARE)
+
+
+def sky_example(rng: Generator) -> Example:
+    """A sky under plain noise, whose level can be read exactly. Photos seldom show that, and the estimate drifts."""
+    picture = cv2.resize(sky(rng), (_SKY_SIDE, _SKY_SIDE), interpolation=cv2.INTER_AREA) / np.float32(255)
+    clip = np.stack([picture, picture])
+    sigma, shot = synthetic_noise.log_uniform(rng, 2, 30) / 255, synthetic_noise.log_uniform(rng, 2e-4, 2e-2)
+    match rng.choice(["white", "camera", "beyond white"], p=[0.4, 0.25, 0.35]):
+        case "white":
+            pair = as_video(clip, synthetic_noise.gaussian(clip, sigma, rng))
+        case "camera":
+            pair = as_video(clip, synthetic_noise.camera(clip, shot, shot**0.85, rng, varied=True))
+        case _:
+            clip = clip * np.float32(rng.uniform(1, 5))
+            floats = as_rgb(clip, synthetic_noise.gaussian(clip, sigma, rng))
+            pair = Degraded(list(map(as_yuv, floats.clean)), list(map(as_yuv, floats.noisy)))
+    sample = Sample.prepare(pair, "yuv420", "quick", teaches_flow=False)
+    return make_example(sample, 1, mirroring(rng), alone=rng.random() < 0.7)
+
+
+def mirroring(rng: Generator) -> Flip:
+    return Flip(horizontal=rng.random() < 0.5, vertical=rng.random() < 0.5)
+
+
+def make_example(sample: Sample, t: int, flip: Flip, *, alone: bool) -> Example:
     other = t + 1 if t == 0 else t - 1
     flow = sample.flow[None, 0, 2:] if t == 0 else sample.flow[None, other, :2]
-    flip = Flip(horizontal=rng.random() < 0.5, vertical=rng.random() < 0.5)
     noisy, clean = (
         flip.frames(torch.from_numpy(frames[[t, other]]).float(), "yuv420") for frames in (sample.noisy, sample.clean)
     )
     noise, motion = noisy - clean, flip.flows(torch.from_numpy(np.array(flow)).float())
     change, noise_change = (pair[:1] - warp_frame(pair[1:], motion, "yuv420") for pair in (noisy, noise))
     levels = true_levels(noise[:1], noise_change)
-    has_neighbour = torch.full((1, 1, 1, 1), float(rng.random() > _ALONE_SHARE))
+    has_neighbour = torch.full((1, 1, 1, 1), float(not alone))
     picture, fresh = (detail_powers(x)[:, :9].mean(dim=1, keepdim=True) for x in (change - noise_change, noise_change))
     return Example(noisy[:1], change, has_neighbour, levels, has_neighbour * picture / (picture + fresh + 255**-2))
 
 
-def loss_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> Tensor:
-    """Smooth L1 on the logarithms. Examples of one size are batched."""
-    total = torch.zeros(())
+def estimates_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> list[Tensor]:
+    """The map of each example, by `to_log`. Examples of one size are batched."""
+    estimates = {}
     for shape in dict.fromkeys(example.frame.shape for example in examples):
-        batch = [vars(example).values() for example in examples if example.frame.shape == shape]
-        frames, changes, has_neighbour, levels, misalignment = map(torch.cat, zip(*batch, strict=True))
-        estimates, wanted = estimator(frames, changes, has_neighbour), to_log(levels)
-        errors = functional.smooth_l1_loss(estimates, wanted, beta=0.25, reduction="none")
-        total = total + (errors * (1 + _MISALIGNED_COST * misalignment * (estimates > wanted))).mean() * len(batch)
-    return total / len(examples)
+        batch = {n: (e.frame, e.change, e.has_neighbour) for n, e in enumerate(examples) if e.frame.shape == shape}
+        logs = estimator(*map(torch.cat, zip(*batch.values(), strict=True))).float()
+        estimates |= dict(zip(batch, logs.split(1), strict=True))
+    return [estimates[n] for n in range(len(examples))]
+
+
+def map_error(estimates: Sequence[Tensor], examples: Sequence[Example]) -> Tensor:
+    """Smooth L1 on the logarithms."""
+    errors = []
+    for estimate, example in zip(estimates, examples, strict=True):
+        wanted = to_log(example.levels)
+        error = functional.smooth_l1_loss(estimate, wanted, beta=0.25, reduction="none")
+        errors.append((error * (1 + _MISALIGNED_COST * example.misalignment * (estimate > wanted))).mean())
+    return torch.stack(errors).mean()
+
+
+def loss_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> Tensor:
+    return map_error(estimates_of(estimator, examples), examples)
 
 
 def train_estimator(footage: Footage, folder: Path, recipe: Recipe = RECIPE, notify: Notify = ignore) -> NoiseEstimator:
@@ -87,13 +129,13 @@ def train_estimator(footage: Footage, folder: Path, recipe: Recipe = RECIPE, not
     if recipe.init:
         estimator.load_state_dict(noise_estimator(recipe.init).state_dict())
     pool, optimizer = Pool(footage, recipe, build("swift"), folder), make_optimizer(estimator, recipe)
-    held_out = [make_example(pool.unmeasured(n, held_out=True), rng) for n in range(4 * recipe.validation_clips)]
+    held_out = [random_example(pool.unmeasured(n, held_out=True), rng) for n in range(4 * recipe.validation_clips)]
     began, step, progress = time.monotonic(), 0, 0.0
     while progress < 1:
         for group in optimizer.param_groups:
             group["lr"] = learning_rate(recipe, step, progress)
         loss = loss_of(
-            estimator, [make_example(pool.unmeasured(n), rng) for n in rng.integers(recipe.pool, size=_BATCH)]
+            estimator, [random_example(pool.unmeasured(n), rng) for n in rng.integers(recipe.pool, size=_BATCH)]
         )
         optimizer.zero_grad()
         loss.backward()

@@ -22,7 +22,7 @@ from vdenoise.training.samples import Sample, collate
 from vdenoise.training.teacher import taught_targets
 from vdenoise.weights.store import find_weights
 
-_STILL_SHARE = 0.08
+_STILL_SHARE = 0.13
 _SCENE_END_SHARE, _RECURRENT_SCENE_END_SHARE = 0.1, 0.3
 
 Batch = tuple[Clip, Clip, range]
@@ -72,16 +72,20 @@ class Pool(Dataset[Batch]):
     def sample(self, number: int, *, held_out: bool = False, alone: bool = False) -> Sample:
         """With the noise as `run` would measure it: in the clip, or in each frame `alone`."""
         sample = self.unmeasured(number, held_out=held_out)
-        targets, noise = sample.clean, sample.noise
-        if self.recipe.teacher and not held_out:
-            path = self._path(number, held_out, f"taught-{self._teacher[0]}")
-            targets = _cached(path, lambda: taught_targets(self._teacher[1], sample))
+        noise = sample.noise
         if sample.needs_measuring:
             noise = _cached(
                 self._path(number, held_out, f"{self.estimator}-alone" if alone else self.estimator),
                 lambda: sample.measured_noise(self.spec.space, self.estimator, alone=alone),
             )
-        return replace(sample, clean=targets, noise=noise)
+        return replace(sample, clean=sample.clean if held_out else self.targets(number, sample), noise=noise)
+
+    def targets(self, number: int, sample: Sample) -> Array:
+        """What the network should make of a training clip."""
+        if not self.recipe.teacher:
+            return sample.clean
+        path = self._path(number, False, f"taught-{self._teacher[0]}")
+        return _cached(path, lambda: taught_targets(self._teacher[1], sample))
 
     def __getstate__(self) -> dict[str, object]:
         # A worker loads its own teacher, since the kernels' packed weights cannot be sent to it.
@@ -106,17 +110,21 @@ class Pool(Dataset[Batch]):
     def __getitem__(self, key: tuple[int, Phase]) -> Batch:
         step, phase = key
         rng = np.random.default_rng([self.recipe.seed, 2 + self.rank, step])
-        first = int(step * self.recipe.refresh)
-        # A step on single frames teaches stills. It takes more of them, since they cost less.
+        numbers, is_still = self.draw(step, phase, rng)
+        return self.batch([self.sample(number, alone=is_still) for number in numbers], phase, rng, is_still=is_still)
+
+    def draw(self, step: int, phase: Phase, rng: np.random.Generator) -> tuple[list[int], bool]:
+        """The numbers of a step's clips, and whether it takes single frames, to teach stills."""
         is_still = rng.random() < _STILL_SHARE and self.recipe.objective != "paper"
+        # Single frames cost less, so a step takes more of them.
         numbers = rng.integers(self.recipe.pool, size=phase.batch * (min(phase.frames, 3) if is_still else 1))
-        samples = [self.sample(first + int(number), alone=is_still) for number in numbers]
+        return (int(step * self.recipe.refresh) + numbers).tolist(), is_still
+
+    def batch(self, samples: list[Sample], phase: Phase, rng: np.random.Generator, *, is_still: bool) -> Batch:
         available = min(len(sample.noisy) for sample in samples)
         length, span = (1, range(1)) if is_still else self._layout(phase.frames, available, rng)
-        side = self._side(phase.crop)
-        return *collate(
-            [s.crop(rng, self.spec.space, length, side).augmented(rng, self.spec.space) for s in samples]
-        ), span
+        space, side = self.spec.space, self._side(phase.crop)
+        return *collate([s.crop(rng, space, length, side).augmented(rng, space) for s in samples]), span
 
     def _layout(self, frames: int, available: int, rng: np.random.Generator) -> tuple[int, range]:
         """How many frames to take, and which to score. Context is often left out, as at the ends of a scene."""

@@ -71,9 +71,12 @@ class Sample:
     def true_noise(self) -> Array:
         """The map of each frame of a `yuv420` sample, from its noise itself."""
         noise = torch.from_numpy(self.noisy.astype(np.float32) - self.clean)
-        # The first frame is compared with the second, and each other with the one before it.
+        return true_levels(noise, self.changes_of(noise)).numpy()
+
+    def changes_of(self, frames: torch.Tensor) -> torch.Tensor:
+        """Each of these `yuv420` frames less the aligned one before it, and the first less the second."""
         flows = torch.from_numpy(np.concatenate([self.flow[:1, 2:], self.flow[:, :2]])).float()
-        return true_levels(noise, noise - warp_frame(torch.cat([noise[1:2], noise[:-1]]), flows, "yuv420")).numpy()
+        return frames - warp_frame(torch.cat([frames[1:2], frames[:-1]]), flows, "yuv420")
 
     def save(self, path: Path) -> None:
         record = np.zeros((), [(f.name, np.float16, getattr(self, f.name).shape) for f in fields(self)])

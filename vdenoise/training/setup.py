@@ -62,6 +62,16 @@ def starting_model(recipe: Recipe, batches: Batches = lambda model: (), notify: 
     return model
 
 
+def pruning_batches(recipe: Recipe, footage: Footage, folder: Path) -> Batches:
+    """The first batches of a run whose pool is in `folder`."""
+
+    def batches(model: Denoiser) -> Iterator[TrainBatch]:
+        pool = Pool(footage, recipe, model, folder)
+        return (TrainBatch(*pool[step, recipe.phases[-1]]) for step in range(min(_PRUNING_BATCHES, recipe.steps)))
+
+    return batches
+
+
 def _start_from_swift(restorer: Restorer) -> None:
     for entry in manifest()["swift"].values():
         body = cast(Swift, find_weights("swift", entry.name, may_be_file=False).load()).body
@@ -101,12 +111,7 @@ def train(
     if paths.state.exists() and not restart:
         recipe, model = stored_run(paths.state, recipe, notify)
     footage = Footage(data, recipe.noise, notify)
-
-    def batches(model: Denoiser) -> Iterator[TrainBatch]:
-        pool = Pool(footage, recipe, model, paths.pool)
-        return (TrainBatch(*pool[step, recipe.phases[-1]]) for step in range(min(_PRUNING_BATCHES, recipe.steps)))
-
-    model = model or starting_model(recipe, batches, notify)
+    model = model or starting_model(recipe, pruning_batches(recipe, footage, paths.pool), notify)
     if footage.is_more_than_noise:
         # To undo haze, say, it must be free to change an area's brightness.
         model.treatment = model.treatment.without(BRIGHTNESS_HOLD)

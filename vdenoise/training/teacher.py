@@ -16,6 +16,8 @@ from vdenoise.tensors.filters import blur
 from vdenoise.training.samples import Sample, collate
 
 _MOST_SHARE = 0.7
+_UNALIGNED_COST = 4.0
+"""A teacher wipes out what no flow follows, such as rain, so there its student learns from the clean frames."""
 _LEAST_ERROR = (0.3 / 255) ** 2
 
 
@@ -27,8 +29,9 @@ def taught_targets(teacher: Denoiser, sample: Sample) -> Array:
     )
     noisy, clean = collate([told])
     results, truth = torch.cat(teacher(noisy, range(len(noisy))).frames), torch.cat(clean.frames)
-    after, before = (
-        blur(blur((frames - truth).square().mean(dim=1, keepdim=True))) + _LEAST_ERROR
-        for frames in (results, torch.cat(noisy.frames))
+    after, before, unaligned = (
+        blur(blur(error.square().mean(dim=1, keepdim=True))) + _LEAST_ERROR
+        for error in (results - truth, torch.cat(noisy.frames) - truth, sample.changes_of(truth))
     )
-    return np.asarray(torch.lerp(truth, results, _MOST_SHARE * (1 - after / before).clamp(min=0)), np.float16)
+    share = _MOST_SHARE * (1 - after / before).clamp(min=0) / (1 + _UNALIGNED_COST * unaligned / before)
+    return np.asarray(torch.lerp(truth, results, share), np.float16)

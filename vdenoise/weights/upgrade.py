@@ -14,6 +14,7 @@ Table = dict[str, Any]
 BEGUN_EARLIER = "begun_by_earlier_release"
 """Marks a training run whose shipped recipe may have changed since it began."""
 
+_EARLIER_DEFAULT = "balanced-0.2"
 _SWIFT_DEFAULTS: Table = {
     "space": "yuv420",
     "widths": [32, 64, 96, 96],
@@ -90,12 +91,14 @@ def _from_format_2(header: Table) -> Table:
 
 
 def upgraded_recipe(recipe: Table, start: Table) -> tuple[Table, str | None]:
-    """The keys to change in a recipe that was written for the networks of 0.1.0, and the reason to tell the user.
+    """The keys to change in a recipe that was written for earlier networks, and the reason to tell the user.
 
     Such a recipe sets an option that only they have, or starts from their weights, whose header is `start`.
     """
     model, name, options = (recipe[key] for key in ("model", "config", "options"))
-    if model == "swift" or model not in MODELS:
+    if model == "swift":
+        return _upgraded_swift_recipe(recipe, start)
+    if model not in MODELS:
         return {}, None
     changes: Table = {}
     reason, is_compact = None, name in ("", "compact")
@@ -108,3 +111,14 @@ def upgraded_recipe(recipe: Table, start: Table) -> tuple[Table, str | None]:
     if is_released and (model, recipe["init"]) == ("ncfl", "compact"):
         changes["init"] = RELEASED_COMPACT
     return changes, reason and f"this trains the {model} network of vdenoise 0.1, since {reason}."
+
+
+def _upgraded_swift_recipe(recipe: Table, start: Table) -> tuple[Table, str | None]:
+    """The default network was wider before 0.3.0. Weights of that size are not to be pruned unasked."""
+    if recipe["init"] == "balanced" and recipe["config"] in ("best", "raw"):
+        return {"init": _EARLIER_DEFAULT}, None
+    is_earlier = start.get("config", {}).get("merge_width") == _SWIFT_DEFAULTS["merge_width"]
+    if is_earlier and recipe["config"] in ("", "compact") and recipe["init"] != _EARLIER_DEFAULT:
+        reason = f"the weights {recipe['init']} are for that"
+        return {"config": "compact-0.2"}, f"this trains the larger swift network of vdenoise 0.2, since {reason}."
+    return {}, None

@@ -49,11 +49,12 @@ class SwiftConfig:
             raise UsageError("swift's option draft_widths needs both_ways = true.")
 
 
-_BALANCED = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
+_MEDIUM = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
 CONFIGS = {
-    "compact": _BALANCED,
-    "fast": replace(_BALANCED, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
-    "best": replace(_BALANCED, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_BALANCED.widths),
-    "raw": replace(_BALANCED, space="bayer", bands=BASIC_BANDS, shared_detail=True),
+    "compact": replace(_MEDIUM, widths=(24, 48, 96, 96), merge_width=16, flow="layered"),
+    "fast": replace(_MEDIUM, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
+    "best": replace(_MEDIUM, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_MEDIUM.widths),
+    "raw": replace(_MEDIUM, space="bayer", bands=BASIC_BANDS, shared_detail=True),
     "white": SwiftConfig(),
+    "compact-0.2": _MEDIUM,
 }
