@@ -53,7 +53,10 @@ def ramp(clips: Clips, folder: Path) -> None:
     clean = next(iter(clips.values()))
     levels = np.linspace(5, 40, clean.shape[2])[:, None] / 255
     noisy = write_lossless(folder / "ramp.mkv", clean + np.random.default_rng(0).normal(size=clean.shape) * levels)
-    tuned = checkpoint.load(Path(command("finetune", "--mf2f", noisy, "--tune", "map")["output"])).tuned_noise
+    weights = command("finetune", "--mf2f", noisy, "--tune", "map", "--sigma", 25)["output"]
+    if (tuned := checkpoint.load(Path(weights)).tuned_noise) is None:
+        report("--tune map against a ramp from 5 to 40", "no gain")
+        return
     learned = tuned.log_sigma.detach().exp().numpy()[0, 0]
     truth = np.broadcast_to(np.linspace(5, 40, learned.shape[1]), learned.shape)
     report("--tune map against a ramp from 5 to 40", f"r = {np.corrcoef(learned.ravel(), truth.ravel())[0, 1]:.3f}")
