@@ -120,6 +120,8 @@ def test_a_recipe_for_the_wider_default_of_earlier_releases_starts_from_it_whole
 @every_release
 @pytest.mark.parametrize("recipe", [["recipe.toml"], ["swift-fast", "--steps", 12]], ids=["its own", "since changed"])
 def test_an_interrupted_training_run_carries_on(release, copy, cli, recipe):
+    if release.name == vdenoise.__version__ and recipe != ["recipe.toml"]:
+        pytest.skip("no recipe has changed since this release")
     before = checkpoint.read_tensors(copy / "run.train" / "state.safetensors")[0]["networks/model.body.head.weight"]
     done = cli("train", "--recipe", *recipe, "--data", "photos", "-o", "run.safetensors", "--json")
     assert (done.json["step"], "resuming from step 6" in done.err) == (12, True)

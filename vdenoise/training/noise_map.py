@@ -100,7 +100,7 @@ def make_example(sample: Sample, t: int, flip: Flip, *, alone: bool) -> Example:
 
 def estimates_of(estimator: NoiseEstimator, examples: Sequence[Example]) -> list[Tensor]:
     """The map of each example, by `to_log`. Examples of one size are batched."""
-    estimates = {}
+    estimates: dict[int, Tensor] = {}
     for shape in dict.fromkeys(example.frame.shape for example in examples):
         batch = {n: (e.frame, e.change, e.has_neighbour) for n, e in enumerate(examples) if e.frame.shape == shape}
         logs = estimator(*map(torch.cat, zip(*batch.values(), strict=True))).float()
