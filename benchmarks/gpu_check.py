@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from typing import Any
 
 import cv2
 
+import vdenoise
 from vdenoise.data.demo_scene import demo_scene
 from vdenoise.media.picture import to_uint8
 
@@ -32,8 +34,13 @@ STEPS = {
 def run_step(line: str, device: str, folder: Path, seconds: float) -> dict[str, Any]:
     command = [sys.executable, "-m", "vdenoise", *line.split(), "--device", device, "--json", "--quiet"]
     began, step = time.monotonic(), {"command": f"vdenoise {line}"}
+    # The checkout need not be installed.
+    paths = filter(None, [str(Path(vdenoise.__file__).parents[1]), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
     try:
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=seconds, check=False)
+        done = subprocess.run(
+            command, cwd=folder, env=environment, capture_output=True, text=True, timeout=seconds, check=False
+        )
     except subprocess.TimeoutExpired:
         return step | {"ok": False, "messages": [f"it did not finish within {seconds:.0f} seconds."]}
     return step | {

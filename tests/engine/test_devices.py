@@ -27,7 +27,7 @@ from vdenoise.motion import warp
 from vdenoise.motion.sampling import sample_by_indexing
 from vdenoise.weights import checkpoint
 from vdenoise.weights.download import sha256_of
-from vdenoise.weights.manifest import detectors, estimators
+from vdenoise.weights.manifest import detectors
 from vdenoise.weights.store import find_weights
 
 RELEASED = sorted(Path(__file__).parents[1].glob("released/*/*.safetensors"))
@@ -187,7 +187,7 @@ def test_the_command_for_a_better_torch_suits_the_card_and_its_driver(monkeypatc
 def test_doctor_checks_every_bundled_model_and_really_opens_encoders(cli):
     report = cli("doctor", "--json").json
     assert report["ok"] and report["device"] in report["devices"] and report["versions"]["torch"] == torch.__version__
-    assert len(report["models"]) == len(list(BUNDLED[0].parent.iterdir())) - len(estimators() | detectors())
+    assert len(report["models"]) == len(list(BUNDLED[0].parent.iterdir())) - len(detectors())
     assert report["encoders"]["libx264"] and not all(report["encoders"].values())
 
 

@@ -50,7 +50,9 @@ def test_a_matched_shift_replaces_flow_that_missed_the_motion():
 
 def test_equation_14_has_the_norm_of_the_error_and_not_its_square():
     error, ones = torch.tensor([3.0, 0.0, 4.0]).view(1, 3, 1, 1), torch.ones(1, 1, 1, 1)
-    loss = iteration_loss(error, ones * math.log(2), 0 * error, ones, TrainBatch(None, None, range(1), 1, "paper"))
+    loss = iteration_loss(
+        error, ones * math.log(2), error, 0 * error, ones, TrainBatch(None, None, range(1), 1, "paper")
+    )
     assert float(loss) == pytest.approx(5 / (2 * 2) + math.log(2) / 2)
 
 

@@ -82,7 +82,7 @@ def test_streaming_agrees_with_one_call_on_the_whole_clip(pipeline):
     noisy, sigma, runner = noisy_video(frames=14, size=(32, 64)).noisy, 20 / 255, pipeline()
     network = runner.backend.network
     # The network alone is compared, so the pipeline must not hold its brightness.
-    network.treatment = network.treatment.without("brightness-hold")
+    network.processing = network.processing.without("brightness-hold")
     frames = [frame.stream for frame in analysed(runner, noisy, sigma)]
     packed, *flows = (
         [pad_to(getattr(frame, name), network.spec.multiple) for frame in frames[first:]]
@@ -116,7 +116,7 @@ def test_every_configuration_takes_a_training_step_and_then_infers(name, config)
     batch = TrainBatch(
         clip, clip.map(lambda x: x * 0.9), range(2), 0.1, "paper" if "paper" in config else "balanced", teach_flow=True
     )
-    model.loss(batch).backward()
+    model.loss(batch).value.backward()
     gradients = [p.grad for p in model.parameters() if p.grad is not None]
     assert all(gradient.isfinite().all() for gradient in gradients)
     assert sum(bool(gradient.any()) for gradient in gradients) > 0.8 * sum(p.requires_grad for p in model.parameters())

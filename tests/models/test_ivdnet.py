@@ -58,7 +58,7 @@ def test_the_perceptual_term_comes_from_a_vgg_file(tmp_path):
     model = build("ivdnet", "paper", {"couplings": 1}).eval()
     clip = random_clip(model, 1, 16)
     plain, full = (
-        model.loss(TrainBatch(clip, clip.map(torch.zeros_like), range(1), 1, "paper", p))
+        model.loss(TrainBatch(clip, clip.map(torch.zeros_like), range(1), 1, "paper", p)).value
         for p in (None, Perceptual(tmp_path / "vgg.pth"))
     )
     assert full > plain + 0.01

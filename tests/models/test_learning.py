@@ -50,11 +50,11 @@ def test_the_loss_falls_and_the_psnr_rises(name, config):
 
     steps, rate = FASTDVDNET_SCHEDULE if name == "fastdvdnet" else SCHEDULE
     test, optimizer = fresh_batch(), torch.optim.Adam(model.parameters(), rate)
-    first_loss, first_psnr = model.loss(test).item(), psnr(model, test)
+    first_loss, first_psnr = model.loss(test).value.item(), psnr(model, test)
     for _ in range(steps):
         optimizer.zero_grad()
-        model.loss(fresh_batch()).backward()
+        model.loss(fresh_batch()).value.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1)
         optimizer.step()
-    assert model.loss(test).item() < first_loss
+    assert model.loss(test).value.item() < first_loss
     assert psnr(model, test) > max(first_psnr, 20) + 0.5

@@ -14,7 +14,7 @@ from vdenoise.models.table import build
 def test_the_rate_term_is_on_in_the_first_stage_only(config):
     model = build("ncfl", config).eval()
     clip = random_clip(model, 2, 16)
-    first, second = (model.loss(TrainBatch(clip, clip, range(2), progress, "paper")) for progress in (0.1, 0.9))
+    first, second = (model.loss(TrainBatch(clip, clip, range(2), progress, "paper")).value for progress in (0.1, 0.9))
     assert first > second
     assert second == (torch.cat(model(clip, range(2)).frames) - torch.cat(clip.frames)).square().mean()
 

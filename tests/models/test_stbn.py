@@ -8,12 +8,14 @@ from vdenoise.models.base import TrainBatch
 from vdenoise.models.stbn.blocks import patch_shuffle, patch_unshuffle
 from vdenoise.models.stbn.priors import FullGaussian
 from vdenoise.models.table import build
+from vdenoise.training.recipe import Recipe
+from vdenoise.training.start import starting_model
 
 
 @pytest.mark.parametrize(("config", "options"), [("compact", {}), ("compact-0.1", {}), ("paper", NARROW["stbn"])])
 @pytest.mark.parametrize("place", [(8, 9), (0, 0), (15, 4)])
 def test_a_pixel_has_no_path_to_its_own_prediction(config, options, place):
-    model = build("stbn", config, options)
+    model = starting_model(Recipe(model="stbn", config=config, options=options))
     clip = random_clip(model, 3, 16).map(lambda x: x.clone().requires_grad_())
     flows = {pair: torch.randn(1, 2, 16, 16) * 0.7 for pair in ((1, 0), (2, 1), (0, 1), (1, 2))}
     if config == "compact":
@@ -52,7 +54,7 @@ def test_the_likelihood_and_posterior_match_plain_linear_algebra():
 def test_the_papers_losses_need_no_clean_frame_and_only_distillation_trains_the_flow(config, moves_flow):
     model = build("stbn", config, NARROW["stbn"])
     clip = random_clip(model, 2, 16)
-    loss = model.loss(TrainBatch(clip, replace(clip, frames=[]), range(2), objective="paper"))
+    loss = model.loss(TrainBatch(clip, replace(clip, frames=[]), range(2), objective="paper")).value
     loss.backward()
     assert loss.isfinite()
     assert any(p.grad is not None for p in model.pwcnet.parameters()) == moves_flow

@@ -17,7 +17,7 @@ from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.layers import Residual
 from vdenoise.tensors.filters import blur
 from vdenoise.training.recipe import Recipe
-from vdenoise.training.setup import starting_model
+from vdenoise.training.start import starting_model
 from vdenoise.weights.store import find_weights
 
 needs_vnni = pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has no 8-bit kernels")
@@ -94,7 +94,7 @@ def test_best_starts_as_the_mean_of_both_directions_with_a_fixed_drafter():
 
 def test_without_starting_weights_the_drafter_learns_too():
     model, clip = build("swift", "best"), random_clip()
-    model.loss(TrainBatch(clip, random_clip(), range(2))).backward()
+    model.loss(TrainBatch(clip, random_clip(), range(2))).value.backward()
     assert model.drafter.body.head.weight.grad.any()
 
 

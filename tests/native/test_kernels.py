@@ -22,7 +22,7 @@ from vdenoise.native.conv import Grid, NativeConv, Term
 from vdenoise.native.rounding import rounded
 from vdenoise.noise.bands import detail_powers
 from vdenoise.tensors.packing import pack
-from vdenoise.weights.helpers import noise_estimator
+from vdenoise.weights.checkpoint import default_estimator
 from vdenoise.weights.store import find_weights
 
 pytestmark = pytest.mark.skipif(
@@ -145,7 +145,7 @@ def test_the_flow_is_refined_as_without_the_kernels(size):
 def test_the_noise_map_is_estimated_as_without_the_kernels(size):
     first, second = (torch.from_numpy(pack(p, "yuv420"))[None] for p in noisy_video(frames=2, size=size).noisy)
     assert torch.allclose(*both_ways(lambda: detail_powers(first)), rtol=1e-3, atol=1e-8)
-    estimator = noise_estimator("noise-map")
+    estimator = default_estimator()
     assert torch.allclose(*both_ways(lambda: estimator(first, first - second, torch.ones(1, 1, 1, 1))), atol=5e-3)
 
 

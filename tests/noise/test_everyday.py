@@ -149,7 +149,7 @@ def test_shadows_under_clipped_noise_keep_their_brightness(strength):
 
 def test_weights_that_learned_to_relight_may_do_so():
     noisy, relighting = clipped_shadows(), engine(None, "fast")
-    relighting.model.treatment = relighting.model.treatment.without("brightness-hold")
+    relighting.model.processing = relighting.model.processing.without("brightness-hold")
     results = relighting.denoise_pictures(Picture(((frame / 255).astype("f4"),), "grey") for frame in noisy)
     assert worst_drift(np.stack([result.planes[0] * 255 for result in results]), noisy) > 1
 

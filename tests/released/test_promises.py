@@ -16,7 +16,7 @@ from tests.support.reading import frame_times, pictures
 from vdenoise.cli.app import make_app
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.training.recipe import Recipe, read_recipe
-from vdenoise.training.setup import starting_model
+from vdenoise.training.start import starting_model
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
 
@@ -97,7 +97,7 @@ def test_a_stored_checkpoint_gives_the_same_result_in_int8_but_for_rounding(path
 def test_the_stored_results_show_each_finishing_stage(stage, tmp_path):
     release = RELEASES[0].with_name("0.2.0")
     model = checkpoint.load(release / "swift.safetensors")
-    model.treatment = model.treatment.without(stage)
+    model.processing = model.processing.without(stage)
     checkpoint.save(model, tmp_path / "swift.safetensors")
     shutil.copy(release / "changes.npz", tmp_path)
     assert distance_from_release(tmp_path / "swift.safetensors", "float32") > 0.01

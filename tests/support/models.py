@@ -1,7 +1,11 @@
 """Models, and tensors to call them with."""
 
+import numpy as np
 import torch
 
+from tests.support.clips import save_frames
+from vdenoise.data.footage import Footage
+from vdenoise.data.generated_images import dead_leaves
 from vdenoise.engine.backends.device import Device
 from vdenoise.engine.inputs import ClipInfo
 from vdenoise.engine.pipeline import FramePipeline
@@ -9,6 +13,10 @@ from vdenoise.media.frames import frames_of
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip
 from vdenoise.noise.profile import BANDS
+from vdenoise.training.denoising import Denoising
+from vdenoise.training.pool import Pool
+from vdenoise.training.ranks import Ranks
+from vdenoise.training.start import starting_model
 from vdenoise.weights.store import find_weights
 
 CPU = Device.choose("cpu", "float32")
@@ -48,3 +56,12 @@ def random_clip(model, frames, side):
 def replace_flow_network(model, stand_in):
     for name in {"spynet", "pwcnet"} & set(dict(model.named_children())):
         setattr(model, name, stand_in)
+
+
+def denoising_task(recipe, folder):
+    """On three generated photos."""
+    photos = save_frames(folder / "photos", [dead_leaves(np.random.default_rng(seed), 128) for seed in range(3)])
+    model = starting_model(recipe)
+    return Denoising(
+        model, recipe, Pool(Footage(photos, recipe.noise), recipe, model.spec, folder / "pool"), Ranks(CPU)
+    )

@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.clips import save_frames
-from vdenoise.data.footage import Footage
-from vdenoise.data.generated_images import dead_leaves
+from tests.support.models import denoising_task
 from vdenoise.data.particles import with_particles
-from vdenoise.models.base import TrainBatch, harm
-from vdenoise.training.pool import Pool
+from vdenoise.models.objective import harm
 from vdenoise.training.recipe import Phase, Recipe
-from vdenoise.training.setup import starting_model
+from vdenoise.training.start import starting_model
 from vdenoise.training.teacher import taught_targets
 from vdenoise.weights.store import find_weights
 
@@ -22,27 +19,27 @@ RECIPE = Recipe(config="fast", init="fast", noise="gaussian:20", pool=3, clip_si
 
 
 @pytest.fixture
-def pool(tmp_path):
-    photos = [dead_leaves(np.random.default_rng(seed), 96) for seed in range(3)]
-    footage = Footage(save_frames(tmp_path / "photos", photos), RECIPE.noise)
-    return Pool(footage, RECIPE, find_weights(None, "fast").load(), tmp_path / "pool")
+def task(tmp_path):
+    return denoising_task(RECIPE, tmp_path)
 
 
-def test_a_narrowed_network_starts_far_better_than_a_new_one(pool):
-    batches = [TrainBatch(*pool[step, SHAPE]) for step in range(4)]
+def test_a_narrowed_network_starts_far_better_than_a_new_one(task):
+    batches = [
+        task.with_noise_maps(task.networks, next(task.batches(task.draw(step, SHAPE), 1)))[0] for step in range(4)
+    ]
     narrow = replace(RECIPE, options={"widths": [16, 24, 48, 48]})
     models = (
         starting_model(RECIPE),
         starting_model(narrow, lambda _: batches[:3]),
-        starting_model(replace(narrow, init=None)),
+        starting_model(replace(narrow, init="")),
     )
     with torch.no_grad():
-        wide, pruned, new = (float(model.loss(batches[3])) for model in models)
+        wide, pruned, new = (float(model.loss(batches[3]).value) for model in models)
     assert models[1].config.widths == (16, 24, 48, 48) and pruned < (wide + new) / 2
 
 
-def test_a_teachers_targets_lie_between_the_clean_frames_and_the_noisy_ones(pool):
-    sample = pool.unmeasured(0)
+def test_a_teachers_targets_lie_between_the_clean_frames_and_the_noisy_ones(task):
+    (sample,) = task.pool.samples([0])
     targets = taught_targets(find_weights(None, "fast").load(), sample)
     taught, noisy = (np.std(frames.astype("f4") - sample.clean) for frames in (targets, sample.noisy))
     assert 0.05 * noisy < taught < 0.5 * noisy

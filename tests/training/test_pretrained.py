@@ -15,7 +15,8 @@ from vdenoise.models.flow.raft import Raft
 from vdenoise.models.flow.spynet import SpyNet
 from vdenoise.training.ranks import Ranks
 from vdenoise.training.recipe import Phase, Recipe, read_recipe
-from vdenoise.training.setup import starting_model, train
+from vdenoise.training.setup import train
+from vdenoise.training.start import starting_model
 from vdenoise.training.trainer import Paths
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
@@ -110,7 +111,8 @@ def test_a_recipe_with_an_option_of_a_released_network_gets_that_network_with_a_
 
 
 def test_the_released_recipe_for_weather_still_starts():
-    assert starting_model(Recipe(model="ncfl", config="compact-weather", init="compact")).config.weather
+    config = starting_model(Recipe(model="ncfl", config="compact-weather", init="compact")).config
+    assert (config.weather, config.generation) == (True, 1)
 
 
 def test_a_crop_that_suited_the_released_network_trains_the_new_one(tmp_path):

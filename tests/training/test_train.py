@@ -3,12 +3,14 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
 
 from tests.support.clips import save_frames, scene, write_crvd, write_lossless
+from tests.support.models import CPU
 from vdenoise.data.footage import Footage
 from vdenoise.data.generated_images import dead_leaves
 from vdenoise.data.pairs import as_rgb
@@ -16,12 +18,16 @@ from vdenoise.engine.backends.device import Device
 from vdenoise.models.swift.config import CONFIGS
 from vdenoise.models.swift.network import Swift
 from vdenoise.motion.warp import warp_frame
+from vdenoise.nn.flips import Flip
+from vdenoise.training.crops import cut
+from vdenoise.training.denoising import Denoising
 from vdenoise.training.pool import Pool
 from vdenoise.training.ranks import Ranks
-from vdenoise.training.recipe import read_recipe, shipped_recipes
-from vdenoise.training.samples import Sample, collate
-from vdenoise.training.setup import starting_model, train
-from vdenoise.training.trainer import Paths, Trainer
+from vdenoise.training.recipe import Phase, read_recipe, shipped_recipes
+from vdenoise.training.samples import Sample
+from vdenoise.training.setup import default_workers, train
+from vdenoise.training.start import starting_model
+from vdenoise.training.trainer import Paths
 from vdenoise.weights import checkpoint
 
 TINY = """\
@@ -99,30 +105,32 @@ def test_spawned_workers_prepare_the_same_clips(train_command, photos):
 
 def test_a_late_worker_leaves_no_clips_behind(photos, recipe, tmp_path):
     chosen = replace(read_recipe(str(recipe)), refresh=1.0)
-    pool = Pool(Footage(photos, chosen.noise), chosen, starting_model(chosen), tmp_path / "pool")
-    for step in range(0, 12, 2):
-        # The worker for the later step is done first.
-        for key in (step + 1, step):
-            assert pool[key, chosen.phases[0]][2] is not None
-        pool.discard_before(step + 1)
-        pool.discard_before(step + 2)
+    pool = Pool(Footage(photos, chosen.noise), chosen, starting_model(chosen).spec, tmp_path / "pool")
+    for draw in range(0, 12, 2):
+        # The worker for the later draw is done first.
+        for number in (draw + 1, draw):
+            assert len(pool.samples(pool.numbers(number, 2, np.random.default_rng(number)))) == 2
+        pool.discard_before(draw + 1)
+        pool.discard_before(draw + 2)
     assert all(int(path.name[1:].split(".")[0]) >= 12 for path in pool.folder.glob("t*"))
     train(chosen, photos, Paths(tmp_path / "w.safetensors", tmp_path / "other"), Ranks(Device.choose("cpu")))
     assert min(int(path.name[1:].split(".")[0]) for path in tmp_path.glob("other/*/t*")) >= 11
 
 
 @pytest.mark.parametrize(("device", "has_workers"), [("cpu", False), ("meta", True)])
-def test_clips_are_prepared_by_workers_for_any_device_but_the_cpu(photos, recipe, tmp_path, device, has_workers):
-    chosen = read_recipe(str(recipe))
-    given = (Footage(photos, chosen.noise), Paths(tmp_path / "w.safetensors"), Ranks(Device.named(device)))
-    assert bool(Trainer(starting_model(chosen), chosen, *given)._default_workers()) == has_workers
+def test_clips_are_prepared_by_workers_for_any_device_but_the_cpu(device, has_workers):
+    assert bool(default_workers(Device.named(device))) == has_workers
+
+
+def scaled(loss, factor):
+    return loss._replace(value=loss.value * factor)
 
 
 def test_an_overflow_in_float16_is_trained_through_in_float32(train_command, photos, monkeypatch):
     loss = Swift.loss
 
     def overflowing(self, batch):
-        return loss(self, batch) * (np.inf if batch.progress > 0.3 and torch.is_autocast_enabled("cpu") else 1)
+        return scaled(loss(self, batch), np.inf if batch.progress > 0.3 and torch.is_autocast_enabled("cpu") else 1)
 
     monkeypatch.setattr(Swift, "loss", overflowing)
     done = train_command(photos, "--precision", "float16", "--steps", 3)
@@ -133,7 +141,9 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_weights(
     train_command, photos, tmp_path, monkeypatch
 ):
     loss = Swift.loss
-    monkeypatch.setattr(Swift, "loss", lambda self, batch: loss(self, batch) * (np.nan if batch.progress > 0.45 else 1))
+    monkeypatch.setattr(
+        Swift, "loss", lambda self, batch: scaled(loss(self, batch), np.nan if batch.progress > 0.45 else 1)
+    )
     done = train_command(photos)
     assert (done.status, "NaN at step 7" in done.err) == (1, True)
     assert checkpoint.read_tensors(tmp_path / "w.safetensors")[1]["notes"]["step"] == 4
@@ -154,14 +164,14 @@ def test_every_kind_of_footage_trains(train_command, tmp_path, kind):
     footage = Footage(data, "mix")
     assert (len(footage.pairs), footage.photos) == (1, [])
     assert train_command(data, "--steps", 2, *["--config", "raw"] * (kind == "crvd")).json["step"] == 2
-    assert ("brightness-hold" in checkpoint.load(tmp_path / "w.safetensors").treatment.finishing) == (
+    assert ("drift-limit" in checkpoint.load(tmp_path / "w.safetensors").processing.finishing) == (
         kind not in ("paired", "crvd")
     )
 
 
 def test_weights_that_learned_weather_may_change_brightness(train_command, photos, tmp_path):
     train_command(photos, "--steps", 1, "--noise", "haze")
-    assert checkpoint.load(tmp_path / "w.safetensors").treatment.finishing == ("steady-detail",)
+    assert checkpoint.load(tmp_path / "w.safetensors").processing.finishing == ()
 
 
 def test_mismatched_pairs_and_empty_folders_are_named(train_command, tmp_path):
@@ -197,7 +207,7 @@ def test_a_bad_recipe_is_an_error_that_names_the_fault(train_command, photos, re
     assert done.status != 0 and cause in done.err
 
 
-@pytest.mark.parametrize("name", shipped_recipes())
+@pytest.mark.parametrize("name", [name for name in shipped_recipes() if name != "dust-detector"])
 def test_every_shipped_recipe_fits_its_model(name):
     recipe = read_recipe(name)
     spec = starting_model(recipe).spec
@@ -205,21 +215,45 @@ def test_every_shipped_recipe_fits_its_model(name):
     assert all(phase.crop % (spec.multiple * (1 if spec.space == "rgb" else 2)) == 0 for phase in recipe.phases)
 
 
+def half_floats(shape):
+    return torch.empty(shape, dtype=torch.float16)
+
+
 @pytest.mark.parametrize("seed", range(6))
-def test_flows_still_align_frames_after_cropping_and_turning(seed):
+def test_flows_still_align_frames_after_cropping_turning_and_a_lead_in(seed, photos, recipe, tmp_path):
     clip, rng = scene(frames=3, pan=6), np.random.default_rng(seed)
     sample = Sample.prepare(as_rgb(clip, clip, sigma=0.1), "yuv420", "fine")
-    batch, _ = collate([sample.crop(rng, "yuv420", 3, 32).augmented(rng, "yuv420")])
-    for other in (0, 2):
-        error = (warp_frame(batch.frames[other], batch.flow(1, other), "yuv420") - batch.frames[1]).abs()
+    chosen = read_recipe(str(recipe))
+    model = starting_model(chosen)
+    task = Denoising(model, chosen, Pool(Footage(photos, chosen.noise), chosen, model.spec, tmp_path), Ranks(CPU))
+    flip = Flip(*rng.integers(2, size=3).astype(bool).tolist())
+    (window,) = task.batches(task._cut([sample], [[2, 1, 0, 1, 2]], [range(5)], 64, flip, rng), 0)
+    batch = task.with_noise_maps(task.networks, window)[0].clip
+    for t, other in [*pairwise(range(5)), *pairwise(range(4, -1, -1))]:
+        error = (warp_frame(batch.frames[other], batch.flow(t, other), "yuv420") - batch.frames[t]).abs()
         assert error.median() < 0.005
 
 
 def test_a_crop_stays_within_one_of_several_scenes():
     frames = np.broadcast_to(np.repeat([0, 1, 2], 16), (4, 6, 16, 48))
     flow = np.full((3, 4, 16, 48), 5.0)
-    sample, rng = Sample(frames, frames, flow, flow, np.zeros((4, 7, 1, 1))), np.random.default_rng(0)
-    assert {tuple(np.unique(sample.crop(rng, "yuv420", 4, 8).noisy)) for _ in range(30)} == {(0,), (1,), (2,)}
+    sample = Sample(frames, frames, flow, flow, np.zeros(0), frames[:0])
+    crops = cut([sample] * 30, [[0, 1, 2, 3]] * 30, 8, np.random.default_rng(0), half_floats)
+    assert {tuple(np.unique(crop)) for crop in crops.noisy.unbind(1)} == {(0,), (1,), (2,)}
+
+
+def test_steps_through_one_clip_carry_the_state_and_score_each_frame_once(photos, recipe, tmp_path, monkeypatch):
+    seen, loss = [], Swift.loss
+
+    def watched(self, batch):
+        seen.append(([batch.clip.start + t for t in batch.span], batch.state is not None))
+        return loss(self, batch)
+
+    monkeypatch.setattr(Swift, "loss", watched)
+    chosen = replace(read_recipe(str(recipe)), clip_frames=6, phases=(Phase(batch=1, frames=2, crop=32, steps=3),))
+    assert train(chosen, photos, Paths(tmp_path / "w.safetensors"), Ranks(CPU)).step == len(seen) == 12
+    first = seen.index(([0, 1], False))
+    assert seen[first + 1 : first + 3] == [([2, 3], True), ([4, 5], True)]
 
 
 WORKER = """
@@ -228,10 +262,10 @@ from pathlib import Path
 from vdenoise.cli.app import invoke
 from vdenoise.training.trainer import Trainer
 run = Trainer.run
-def run_and_keep(self, **settings):
-    position = run(self, **settings)
-    batch = self.pool[0, self.recipe.phases[0]][0].frames[0]
-    torch.save((dict(self.model.named_parameters()), batch), f"rank{self.ranks.rank}.pt")
+def run_and_keep(self, on_step):
+    position = run(self, on_step)
+    batch = self.task.draw(0, self.recipe.phases[0]).crops.noisy[0]
+    torch.save((dict(self.task.model.named_parameters()), batch), f"rank{self.ranks.rank}.pt")
     return position
 Trainer.run = run_and_keep
 sys.exit(invoke(sys.argv[1:]))

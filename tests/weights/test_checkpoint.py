@@ -10,14 +10,16 @@ import torch
 
 from tests.support.clips import make_video
 from tests.support.reading import pictures
-from vdenoise.errors import UsageError, VdenoiseError
-from vdenoise.models.base import Treatment
+from vdenoise.errors import VdenoiseError
+from vdenoise.models.processing import Processing
 from vdenoise.models.swift import config as swift_config
 from vdenoise.models.table import MODELS, build
+from vdenoise.noise.eigenvalue import EigenvalueEstimator
+from vdenoise.noise.estimator import NoiseEstimator
 from vdenoise.training.recipe import shipped_recipes
 from vdenoise.weights import checkpoint
 from vdenoise.weights.download import sha256_of
-from vdenoise.weights.manifest import BUNDLED, estimators, manifest
+from vdenoise.weights.manifest import BUNDLED, detectors, manifest
 
 AUTHORS_LAYOUTS = {
     "stbn": (304, "e2c4b5a6d157d5831f2961df83b577d123d7a6405ef80801261c1c69ffd78109"),
@@ -66,9 +68,12 @@ def test_bundled_weights_match_the_manifest_and_the_budget():
         assert sha256_of(entry.bundled_path) == entry.sha256
         assert entry.command.split()[3] in shipped_recipes()
         tensors, header = checkpoint.read_tensors(entry.bundled_path)
-        assert header["model"] == entry.model and header["estimator"] in estimators()
+        assert header["model"] == entry.model and (header["estimator"], header["format_version"]) == (
+            "learned",
+            checkpoint.FORMAT_VERSION,
+        )
         assert {tensor.dtype for tensor in tensors.values() if tensor.is_floating_point()} == {torch.float16}
-    assert all(sha256_of(entry.bundled_path) == entry.sha256 for entry in estimators().values())
+    assert all(sha256_of(entry.bundled_path) == entry.sha256 for entry in detectors().values())
     assert sum(path.stat().st_size for path in BUNDLED.iterdir()) < 25e6
 
 
@@ -103,12 +108,17 @@ def test_other_checkpoints_are_refused_with_the_reason(tmp_path):
 @pytest.mark.parametrize("name", ["stbn", "fastdvdnet", "cascade", "ivdnet", "ncfl"])
 def test_a_checkpoint_holds_the_shape_of_its_restorer_and_its_treatment(name, tmp_path, monkeypatch):
     model = build(name, options={"restorer": {"widths": [8, 16, 16, 24], "hidden": 2}})
-    model.treatment = Treatment("profile", ("brightness-hold",))
+    model.processing = Processing(EigenvalueEstimator(), ("brightness-hold",), lead_in=3)
     checkpoint.save(model, tmp_path / "w.safetensors")
     for preset, config in swift_config.CONFIGS.items():
         monkeypatch.setitem(swift_config.CONFIGS, preset, replace(config, widths=(8, 8, 8, 8)))
     loaded = checkpoint.load(tmp_path / "w.safetensors")
-    assert (loaded.config, loaded.treatment) == (model.config, model.treatment)
+    assert (loaded.config, loaded.processing.finishing, loaded.processing.lead_in) == (
+        model.config,
+        ("brightness-hold",),
+        3,
+    )
+    assert isinstance(loaded.processing.estimator, EigenvalueEstimator)
     assert loaded.config.restorer.widths == (8, 16, 16, 24)
 
 
@@ -122,11 +132,16 @@ def test_a_checkpoint_holds_the_shape_of_its_restorer_and_its_treatment(name, tm
 )
 def test_a_header_that_cannot_be_followed_is_refused(tmp_path, change, cause):
     model = build("swift", "fast")
-    checkpoint.write_tensors(tmp_path / "w", model.state_dict(), checkpoint.describe_model(model) | change)
+    tensors, header = checkpoint.describe_model(model)
+    checkpoint.write_tensors(tmp_path / "w", tensors | model.state_dict(), header | change)
     with pytest.raises(VdenoiseError, match=cause):
         checkpoint.load(tmp_path / "w")
 
 
-def test_an_option_of_another_network_is_refused():
-    with pytest.raises(UsageError, match=r"'widths'\. That option is for compact-0\.1"):
-        build("ncfl", options={"widths": [8, 8]})
+def test_a_checkpoint_holds_its_own_estimator(tmp_path):
+    model = build("swift", "fast")
+    model.processing = Processing(NoiseEstimator())
+    checkpoint.save(model, tmp_path / "w")
+    assert checkpoint.load(tmp_path / "w").processing.estimator.tail.weight.equal(
+        model.processing.estimator.tail.weight
+    )

@@ -43,7 +43,7 @@ class BlindSpot(Learner):
 
     def _loss(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         clip = batch_of(examples, self.device.where)
-        return model.loss(TrainBatch(clip, clip, range(len(clip)), objective="paper"))
+        return model.loss(TrainBatch(clip, clip, range(len(clip)), objective="paper")).value
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
         return self._loss(self.model, examples)

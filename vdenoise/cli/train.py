@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -92,7 +92,7 @@ def train(
 ) -> None:
     """Train a model on clean footage. If it is interrupted, the same command resumes it."""
     from vdenoise.models.table import MODELS
-    from vdenoise.training.recipe import read_recipe, shipped_recipes, with_settings
+    from vdenoise.training.recipe import read_recipe, shipped_recipes, with_settings, with_table
 
     require_choice("model", model or "swift", MODELS)
     own = f"{model or 'swift'}-{config}"
@@ -109,9 +109,9 @@ def train(
         "learning_rate": learning_rate,
         "seed": seed,
     }
-    given["phases"] = tuple(replace(phase, **shapes) for phase in chosen.phases)
+    given["phases"] = [asdict(phase) | shapes for phase in chosen.phases]
     given["steps"] = steps or (10**9 if minutes else None)
-    chosen = replace(chosen, **{name: value for name, value in given.items() if value is not None})
+    chosen = with_table(chosen, {name: value for name, value in given.items() if value is not None}, "the options")
 
     from vdenoise.engine.backends.device import set_threads
     from vdenoise.training import setup as job

@@ -65,6 +65,31 @@ def left_at_edges(noise: Array, clip: Array, rng: Generator) -> Array:
     return _as_rgb([luma, *(_blur(plane, (radius, radius)) * gain for plane in (u, v))])
 
 
+def blotches(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
+    """Broad noise, mostly of colour, over one or several octaves: what a camera's or a tape's filters cannot reach."""
+    frames, height, width = shape[:3]
+    finest, slope = log_uniform(rng, 5, 36), rng.uniform(0.4, 1.2)
+    stretch = log_uniform(rng, 1, 3) if rng.random() < 0.2 else 1
+    yuv = np.zeros((frames, height, width, 3), np.float32)
+    for octave in range(rng.integers(1, 4)):
+        spacing = min(finest * 2**octave, 80)
+        knots = (int(height / spacing) + 3, int(width / spacing / stretch) + 3, 3)
+        size = (round(knots[1] * spacing * stretch), round(knots[0] * spacing))
+        for frame in yuv:
+            field = cv2.resize(rng.standard_normal(knots, dtype=np.float32), size, interpolation=cv2.INTER_CUBIC)
+            top, left = rng.integers(int(2 * spacing), size=2)
+            frame += field[top : top + height, left : left + width] * np.float32(slope**octave)
+    luma_share = 0 if rng.random() < 0.4 else log_uniform(rng, 0.1, 1)
+    weights = np.array([luma_share, *rng.uniform(0.7, 1.3, 2)]) * sigma / yuv[0].std()
+    return cv2.transform(yuv.reshape(-1, width, 3), YUV_TO_RGB * weights).reshape(yuv.shape)
+
+
+def specks(noise: Array, rng: Generator) -> Array:
+    """The noise with heavy tails, as where few photons arrive, or a camera's filter has missed the largest values."""
+    size = np.abs(noise) * np.float32(1 / (noise[0].std() + 1e-9))
+    return _with_sigma(noise * size.clip(0, 5) ** np.float32(rng.uniform(0.3, 1)), float(noise.std()))
+
+
 def analogue(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
     """Noise of a signal that was sent line by line, in which chroma has far less bandwidth than luma."""
     luma_radii = (log_uniform(rng, 0.5, 3.5), rng.uniform(0.1, 0.6))

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from vdenoise.data.collection import ClipFiles, ClipPair, find_clip_pairs, read_rgb
 from vdenoise.data.degradations import WEATHER, crvd_noise, degradation
-from vdenoise.data.generated_images import generated_image
+from vdenoise.data.generated_images import generated_image, sky
 from vdenoise.data.pairs import Degraded, as_raw, as_rgb
 from vdenoise.data.synthetic_motion import animate
 from vdenoise.errors import Notify, VdenoiseError, ignore
@@ -25,6 +25,8 @@ Item = TypeVar("Item")
 _HOLD_OUT_EVERY = 20
 _CHECKED_AT_START = 1000
 _GENERATED_SHARE = 0.21
+_SKY_SHARE = 0.03
+"""Of the clips, which show nothing else. Without them the estimator reads a smooth still up to a third too noisy."""
 
 
 @lru_cache(maxsize=400)
@@ -74,6 +76,10 @@ class Footage:
         files = [*self.photos, *(file for pair in self.pairs for file in pair.clean.files)]
         self.identity = [(str(file.relative_to(folder)), file.stat().st_size) for file in files]
 
+    def __getstate__(self) -> dict[str, object]:
+        # A worker's notices would have no way to the user.
+        return vars(self) | {"notify": ignore}
+
     def _opens(self, item: Path | ClipPair) -> bool:
         try:
             if isinstance(item, Path):
@@ -106,9 +112,9 @@ class Footage:
             try:
                 if pairs and not (photos and rng.random() < 0.5):
                     return self._cut(pairs[rng.integers(len(pairs))], rng, frames, size)
-                return self.degrade(
-                    animate(partial(self.photo, rng, held_out=held_out), rng, frames, (size, size), scenes), rng
-                )
+                is_sky = rng.random() < _SKY_SHARE
+                pick = partial(sky, rng) if is_sky else partial(self.photo, rng, held_out=held_out)
+                return self.degrade(animate(pick, rng, frames, (size, size), scenes), rng)
             except VdenoiseError as error:
                 self._skip(error)
         raise VdenoiseError(f"too little of {self.folder} can be read.")

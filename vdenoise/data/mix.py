@@ -14,7 +14,8 @@ from vdenoise.media.picture import Array, Picture
 
 _SOURCES = {
     "none": 0.09,
-    "told": 0.05,
+    "told": 0.04,
+    "beyond white": 0.01,
     "white": 0.1,
     "camera": 0.25,
     "phone": 0.1,
@@ -23,8 +24,9 @@ _SOURCES = {
     "grain": 0.1,
     "tape": 0.07,
 }
-_CODECS = {"x264": 0.66, "x265": 0.12, "vp9": 0.04, "mpeg2": 0.11, "jpeg": 0.07}
+_CODECS = {"x264": 0.6, "x265": 0.18, "vp9": 0.04, "mpeg2": 0.11, "jpeg": 0.07}
 _COLUMN_SHARE = 0.11
+_BLOTCH_SHARE = 0.24
 _CLEAN_REPAIR = 0.35
 """The share of an encoder's error that is to be mended in video that had no noise. Such video is mostly left alone,
 but no network can always tell it from faint noise under heavy compression, so the two must not be opposites."""
@@ -45,6 +47,8 @@ def mix(clip: Array, rng: Generator) -> Degraded:
     source = _choose(_SOURCES, rng)
     if source == "told":
         return told_white(clip, rng)
+    if source == "beyond white":
+        return _beyond_white(clip, rng)
     if source == "none":
         return _clean(clip, rng)
     clip, noise = _edited(clip, _processed(_noise(source, clip, rng), source, rng), rng)
@@ -57,7 +61,7 @@ def mix(clip: Array, rng: Generator) -> Degraded:
 
 def random_encoding(rng: Generator) -> Encoding:
     """From archive quality down to that of streaming, sometimes with a keyframe inside the clip."""
-    keyframes = int(rng.integers(3, 9)) if rng.random() < 0.25 else 250
+    keyframes = int(rng.integers(3, 16)) if rng.random() < 0.25 else 250
     match _choose(_CODECS, rng):
         case "x264":
             options = {"crf": f"{rng.uniform(13, 29):.1f}", "preset": str(rng.choice(["veryfast", "fast", "medium"]))}
@@ -83,6 +87,12 @@ def _exposed(clip: Array, rng: Generator) -> Array:
         clip = clip ** np.float32(rng.uniform(1, 1.6)) * np.float32(rng.uniform(0.25, 0.95))
         clip += np.float32(rng.uniform(0, 0.05))
     return clip
+
+
+def _beyond_white(clip: Array, rng: Generator) -> Degraded:
+    """Floating point holds light far beyond white, with noise that nothing has clipped."""
+    clip = clip * np.float32(rng.uniform(1, 5))
+    return as_rgb(clip, synthetic_noise.gaussian(clip, log_uniform(rng, 2, 30) / 255, rng))
 
 
 def _clean(clip: Array, rng: Generator) -> Degraded:
@@ -115,6 +125,12 @@ def _noise(source: str, clip: Array, rng: Generator) -> Array:
 
 
 def _processed(noise: Array, source: str, rng: Generator) -> Array:
+    if rng.random() < 0.08:
+        noise = artefacts.specks(noise, rng)
+    if rng.random() < _BLOTCH_SHARE:
+        sigma = min(float(noise[0].std()) * log_uniform(rng, 0.1, 1.6), 7 / 255)
+        broad = artefacts.blotches(noise.shape, sigma, rng)
+        noise = noise + (artefacts.lingering(broad, rng.uniform(0.2, 0.85)) if rng.random() < 0.4 else broad)
     if source != "grain" and rng.random() < 0.1:
         noise = noise + artefacts.banding(noise.shape, float(noise.std()) * log_uniform(rng, 0.1, 0.6), rng)
     if source == "camera" and rng.random() < _COLUMN_SHARE:
@@ -136,7 +152,7 @@ def _edited(clip: Array, noise: Array, rng: Generator) -> tuple[Array, Array]:
     if rng.random() < 0.09:
         is_picture = artefacts.picture_area((clip.shape[1], clip.shape[2]), rng)[..., None]
         clip, noise = np.where(is_picture, clip, _ground(clip, rng)), noise * is_picture
-    if rng.random() < 0.07:
+    if rng.random() < 0.1:
         clip, noise = (np.repeat(array[..., 1:2], 3, axis=-1) for array in (clip, noise))
     return clip, noise
 

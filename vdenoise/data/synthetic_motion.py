@@ -11,8 +11,19 @@ from numpy.random import Generator
 from vdenoise.data.particles import with_particles
 from vdenoise.media.picture import Array
 
-_TRIPOD_SHARE, _FIXED_BACKGROUND_SHARE, _SLOW_SHARE = 0.12, 0.22, 0.2
-_RUSHING_SHARE, _PARTICLES_SHARE = 0.14, 0.2
+_TRIPOD_SHARE = 0.18
+_FIXED_BACKGROUND_SHARE = 0.18
+_SLOW_SHARE = 0.2
+_CREEPING_SHARE = 0.08
+"""Of the scenes. Motion too slow for any flow smears a long average, unless the network notices it."""
+_RUSHING_SHARE = 0.14
+_PARTICLES_SHARE = 0.2
+_FAINT_SHARE = 0.15
+"""Of the layers, which are mostly transparent, as shadows, smoke and reflections are. Those ghost most easily."""
+_PAUSING_SHARE = 0.15
+"""Of the layers, which stand still for a part of the clip."""
+_MOST_FRAMES_OF_BEND = 7
+"""A layer bends to and fro, since bending on through a long clip would fold it."""
 
 
 def smooth_field(rng: Generator, size: tuple[int, int], spacing: float, channels: int = 1) -> Array:
@@ -51,11 +62,12 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
     shake = rng.normal(0, 1, (frames, 2)) * pace * rng.choice([0, 0.3, 1])
     zoom, turn = rng.normal(0, 0.008, 2) * pace * rng.choice([0.2, 1, 2])
     bend = smooth_field(rng, size, rng.uniform(30, 120), 2) * np.float32(pace * rng.choice([0, 0.2, 0.5, 1]))
+    parallax = np.zeros_like(bend)
     if pace and rng.random() < _RUSHING_SHARE:
         velocity = velocity + rng.normal(0, 1, 2) * [14, 5]
         # Seen from a moving vehicle, the near side of the ground passes faster than the far side.
         nearness = grid @ rng.normal(0, 0.7, 2) / size[0] + 0.15 * smooth_field(rng, size, rng.uniform(15, 80))[..., 0]
-        bend += (nearness[..., None] * velocity * rng.random()).astype(np.float32)
+        parallax += nearness[..., None] * velocity * rng.random() * min(1, 10 / frames)
     turbulence = pace * rng.uniform(0.1, 1.2) * (rng.random() < 0.3)
     if rng.random() < (0.3 if cut_out else 0.08):
         # Water, leaves and flames: no flow follows them, and yet they are not noise.
@@ -65,12 +77,20 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
     # Cameras are mostly held level. Without level lines in the picture, a network takes them all for row noise.
     angle = rng.normal(0, rng.choice([0.003, 0.03, 0.2]))
     blur = _motion_blur(velocity * rng.uniform(0.1, 0.6)) if rng.random() < 0.35 else None
+    times = np.arange(frames) - frames / 2
+    if rng.random() < _PAUSING_SHARE:
+        times = (np.minimum if rng.random() < 0.3 else np.maximum)(times, rng.uniform(times[0], times[-1]))
     rendered = []
     for index in range(frames if pace else 1):
-        time = index - frames / 2
+        time = times[index]
+        bent = _MOST_FRAMES_OF_BEND * np.sin(time / _MOST_FRAMES_OF_BEND)
         cos, sin = np.array([np.cos(angle + turn * time), np.sin(angle + turn * time)]) * np.exp(zoom * time) / magnify
         x, y = centre + (velocity * time + shake[index]) / magnify
-        position = cv2.transform(grid, np.array([[cos, -sin, x], [sin, cos, y]])) + bend * np.float32(time)
+        position = (
+            cv2.transform(grid, np.array([[cos, -sin, x], [sin, cos, y]]))
+            + bend * np.float32(bent)
+            + parallax * np.float32(time)
+        )
         if turbulence:
             bend += smooth_field(rng, size, 40, 2) * np.float32(turbulence * 0.1)
             position += smooth_field(rng, size, rng.uniform(6, 20), 2) * np.float32(turbulence)
@@ -98,14 +118,15 @@ def animate(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[
 def _scene(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[int, int], on_tripod: bool) -> Array:
     """A background, up to two cut-out layers, and sometimes rain or the like."""
     is_fixed = on_tripod or rng.random() < _FIXED_BACKGROUND_SHARE
-    pace = 0.3 if rng.random() < _SLOW_SHARE else 1.0
+    pace = float(rng.choice([0.05, 0.3, 1], p=[_CREEPING_SHARE, _SLOW_SHARE, 1 - _CREEPING_SHARE - _SLOW_SHARE]))
     clip = _layer(pick(), rng, frames, size, cut_out=False, pace=0 if is_fixed else pace)
     for _ in range(rng.choice(3, p=[0.48, 0.39, 0.13])):
         layer = _layer(pick(), rng, frames, size, cut_out=True, pace=pace)
-        clip += (layer[..., :3] - clip) * layer[..., 3:]
+        opacity = rng.uniform(0.03, 0.3) if rng.random() < _FAINT_SHARE else 1
+        clip += (layer[..., :3] - clip) * (layer[..., 3:] * np.float32(opacity))
     if rng.random() < _PARTICLES_SHARE:
         clip = with_particles(clip, rng)
-    if rng.random() < 0.15:
-        flicker = np.cumsum(rng.normal(0, rng.uniform(0.002, 0.02), frames)).astype(np.float32)
+    if rng.random() < 0.2:
+        flicker = np.cumsum(rng.normal(rng.normal(0, 0.003), rng.uniform(0, 0.02), frames)).astype(np.float32)
         clip *= 1 + flicker[:, None, None, None] * (1 + smooth_field(rng, size, 60))
     return np.asarray(clip.clip(0, 1))

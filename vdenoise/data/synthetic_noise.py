@@ -148,7 +148,7 @@ def _process(noise: Array, rng: Generator) -> Array:
 
 def grain(clip: Array, sigma: float, rng: Generator) -> Array:
     """Film-like grain of a random size, from grey to fully coloured, often strongest in the mid-tones."""
-    radius = log_uniform(rng, 0.35, 3)
+    radius = log_uniform(rng, 0.35, 3.2)
     noise = _each(_normal(rng, clip.shape), lambda f: cv2.GaussianBlur(f, (0, 0), radius))
     noise = _saturate(noise, float(np.clip(rng.uniform(-0.3, 1.3), 0, 1)))
     noise *= np.float32(sigma / noise.std())

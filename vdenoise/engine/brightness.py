@@ -18,19 +18,33 @@ _AREAS = (64, 32)
 """Sides in pixels of luma."""
 _FREE_DRIFT = 0.5 / 255
 _NOISE_SIGMAS = 2.5
+_BROAD_SIDE = 32
+"""In pixels: an octave beyond the broadest band of the noise map."""
+_MOST_GROWTH = 3.0
+"""Of the noise from one octave to the next."""
+_LEAST_SIGMA = 0.1 / 255
 _ROUNDS = 3
 _UNTOUCHED = 0.5 / 255
 """Where the change is smaller than this, as in black bars, the correction fades out."""
 
 
-def without_drift(luma: Tensor, chroma: Tensor, levels: Tensor) -> list[Tensor]:
+def without_drift(luma: Tensor, chroma: Tensor, levels: Tensor, *, allows_for_blotches: bool) -> list[Tensor]:
     """The changes to the planes of 4:2:0, less what they would shift areas by. `levels` is the noise map."""
     changes, cells = ((luma, _CELL), (chroma, _CELL // 2)), [-(-side // _CELL) for side in luma.shape[2:]]
     means = left = torch.cat([shrink(pad_to(change, cell), cells) for change, cell in changes], dim=1)
-    broad = [levels[:, BANDS.index(band), None] for band in ("luma_broad", "chroma_broad", "chroma_broad")]
+    broad, coarse = (
+        torch.cat([levels[:, BANDS.index(f"{plane}_{scale}"), None] for plane in ("luma", "chroma", "chroma")], dim=1)
+        for scale in ("broad", "coarse")
+    )
+    growth = (broad / (coarse + _LEAST_SIGMA)).clamp_(1, _MOST_GROWTH) if allows_for_blotches else 1
     # An area has a quarter as many samples of chroma, so their mean is twice as noisy.
-    sigma = resize_map(torch.cat(broad, dim=1) * by_channel(levels, 1, 2, 2), cells)
-    limits = [(sigma * (_NOISE_SIGMAS / side)).clamp_(min=_FREE_DRIFT) for side in _AREAS]
+    sigma = broad * by_channel(levels, 1, 2, 2)
+    limits = [
+        resize_map(sigma * growth ** (side // _BROAD_SIDE).bit_length() * (_NOISE_SIGMAS / side), cells).clamp(
+            min=_FREE_DRIFT
+        )
+        for side in _AREAS
+    ]
     for window, low, high in [
         (side // _CELL, -limit, limit) for side, limit in zip(_AREAS, limits, strict=True)
     ] * _ROUNDS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -33,6 +33,9 @@ class Call:
     reach: int
     """How many frames on either side one result depends on."""
 
+    lead_in: int
+    """How many frames at the start of the scene only mirror those after them, and give no result."""
+
     @property
     def starts_scene(self) -> bool:
         return self.clip.start + self.span.start == 0
@@ -59,18 +62,31 @@ class Calls(Stage[StreamFrame, Call]):
         self.model, self.spec, self.strength = model, model.spec, strength
         self.latency, self.gathers = model.spec.chunk - 1 + model.spec.future, Fraction(model.spec.chunk)
         self.window, self.start, self.done = list[_Padded](), 0, 0
+        self.latency = max(self.latency, model.processing.lead_in + model.spec.chunk - 1)
+        self.lead_in: int | None = None
 
     def push(self, frame: StreamFrame) -> Iterator[Call]:
         if frame.to_previous is None:
             yield from self.flush()
         self.window.append(self._padded(frame))
-        if len(self.window) - self.done > self.latency:
+        if self.lead_in is None and len(self.window) > self.model.processing.lead_in:
+            self._mirror_start()
+        while self.lead_in is not None and len(self.window) - self.done > self.spec.chunk - 1 + self.spec.future:
             yield self._next()
 
     def flush(self) -> Iterator[Call]:
+        if self.lead_in is None and self.window:
+            self._mirror_start()
         while self.done < len(self.window):
             yield self._next()
-        self.window, self.start, self.done = [], 0, 0
+        self.window, self.start, self.done, self.lead_in = [], 0, 0, None
+
+    def _mirror_start(self) -> None:
+        """Put the scene's first frames before it in reverse, so that the network has a state when it begins."""
+        window = self.window
+        flows = [frame.flows[::-1] for frame in window[1:]] + [[]]
+        mirrored = [replace(frame, flows=flow) for frame, flow in zip(window, flows, strict=True)]
+        self.window, self.lead_in = mirrored[::-1] + window[1:], len(window) - 1
 
     def _next(self) -> Call:
         spec, window = self.spec, self.window
@@ -78,14 +94,14 @@ class Calls(Stage[StreamFrame, Call]):
         centre, noise = window[span.start], [frame.noise for frame in window]
         if self.model.tuned_noise is not None:
             noise = [self.strength.told(self.model.tuned_noise(centre.frame))] * len(window)
-        elif not self.model.treatment.has_map:
+        elif not self.model.processing.has_map:
             # These weights were trained with one profile for all the frames of a call.
             noise = [centre.noise] * len(window)
         flows = [frame.flows for frame in window[1:] if frame.flows]
         clip = Clip([frame.frame for frame in window], noise, [f[0] for f in flows], [f[1] for f in flows], self.start)
         spent = max(0, span.stop - spec.past)
         self.window, self.start, self.done = window[spent:], self.start + spent, span.stop - spent
-        return Call(clip, span, [frame.source for frame in window], max(spec.past, spec.future))
+        return Call(clip, span, [frame.source for frame in window], max(spec.past, spec.future), self.lead_in or 0)
 
     def _padded(self, frame: StreamFrame) -> _Padded:
         multiple, levels, block = (

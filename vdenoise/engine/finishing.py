@@ -23,7 +23,7 @@ from vdenoise.engine.strength import Strength, strengthened
 from vdenoise.media.picture import Picture
 from vdenoise.media.samples import FLOATS, Rounding, Samples
 from vdenoise.media.spaces import has_mean_luma
-from vdenoise.models.base import BRIGHTNESS_HOLD, STEADY_DETAIL
+from vdenoise.models.processing import BRIGHTNESS_HOLD, DRIFT_LIMIT, STEADY_DETAIL
 from vdenoise.noise.profile import NoiseProfile, chroma_sigma, luma_sigma
 from vdenoise.stages import Stage
 from vdenoise.tensors.filters import box, percentile, resample
@@ -39,7 +39,7 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
 
     def __init__(self, backend: TorchBackend, strength: Strength, rounding: Rounding | None) -> None:
         self.backend, self.strength, self.rounding = backend, strength, rounding
-        self.space, self.stages = backend.network.spec.space, backend.network.treatment.finishing
+        self.space, self.stages = backend.network.spec.space, backend.network.processing.finishing
         self.steady = SteadyDetail()
 
     def push(self, inferred: Inferred) -> Iterator[Callable[[], Denoised]]:
@@ -75,7 +75,9 @@ class Finishing(Stage[Inferred, Callable[[], Denoised]]):
                 luma = strengthened(noisy_luma, luma, luma_sigma(levels[0]), strength.luma)
             if strength.chroma > 1:
                 chroma = strengthened(noisy_chroma, chroma, chroma_sigma(levels[0]), strength.chroma)
-        return without_drift(luma, chroma, levels) if BRIGHTNESS_HOLD in self.stages else [luma, chroma]
+        if BRIGHTNESS_HOLD in self.stages or DRIFT_LIMIT in self.stages:
+            return without_drift(luma, chroma, levels, allows_for_blotches=DRIFT_LIMIT in self.stages)
+        return [luma, chroma]
 
     def _changed(self, planes: Planes, frame: StreamFrame, luma: Tensor, chroma: Tensor) -> Planes:
         luma_share = min(1, self.strength.luma) * (1 - self.strength.keep_grain)

@@ -11,10 +11,8 @@ from vdenoise.engine.backends.link import Link
 from vdenoise.engine.frames import NoiseMap, StreamFrame
 from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.media.spaces import Space, has_mean_luma
-from vdenoise.noise.eigenvalue import eigenvalue_sigma
 from vdenoise.noise.estimator import NoiseEstimator
-from vdenoise.noise.measure import measure_run
-from vdenoise.noise.profile import NoiseProfile
+from vdenoise.noise.profile import NoiseProfile, ProfileEstimator
 from vdenoise.noise.tracker import NoiseTracker
 from vdenoise.stages import Stage
 from vdenoise.tensors.packing import as_yuv420
@@ -82,8 +80,8 @@ class NoiseProfiles(Stage[StreamFrame, StreamFrame]):
 
     latency = _FRAMES_MEASURED
 
-    def __init__(self, space: Space, link: Link, *, by_eigenvalues: bool) -> None:
-        self.space, self.link, self.by_eigenvalues = space, link, by_eigenvalues
+    def __init__(self, estimator: ProfileEstimator, space: Space, link: Link) -> None:
+        self.estimator, self.space, self.link = estimator, space, link
         self.period, self.head = (-1, -1), list[StreamFrame]()
         self.noise: NoiseMap | None = None
 
@@ -102,6 +100,4 @@ class NoiseProfiles(Stage[StreamFrame, StreamFrame]):
 
     def _profile(self, frames: list[StreamFrame]) -> NoiseProfile:
         run = [AnalysedFrame(frame, self.space) for frame in frames]
-        if self.by_eigenvalues:
-            return NoiseProfile.white(eigenvalue_sigma(run[0].packed))
-        return measure_run([frame.yuv420 for frame in run], [frame.to_previous for frame in run[1:]])
+        return self.estimator([frame.packed for frame in run], [frame.to_previous for frame in run[1:]], self.space)

@@ -59,6 +59,8 @@ class Network(Stage[Call, Inferred]):
         before, fetch = None if call.starts_scene else self.state, self.backend.link.fetch
         result, frames = self.backend.tiler(call.clip, call.span, before, call.motion), []
         for index, t in enumerate(call.span):
+            if call.clip.start + t < call.lead_in:
+                continue
             height, width = call.window[t].packed.shape[2:]
             maps = {name: fetch(planes[index][0, 0, :height, :width].float()) for name, planes in result.maps.items()}
             picture = result.frames[index][..., :height, :width].float()
@@ -79,7 +81,7 @@ class Network(Stage[Call, Inferred]):
     def _redo(self) -> None:
         backend, spoiled = self.backend, list(self.unchecked)
         if backend.precision != "float16":
-            number = spoiled[0].frames[0].frame.number
+            number = spoiled[0].call.window[spoiled[0].call.span.start].number
             raise VdenoiseError(
                 f"{backend.network.name} gave values that are not finite for frame {number}, "
                 f"on {backend.device} in {backend.precision}.\n"

@@ -26,11 +26,13 @@ from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, ignore, require_choice
 from vdenoise.media.frames import Frame, frames_of
 from vdenoise.media.picture import Picture
-from vdenoise.models.base import EIGENVALUE, Denoiser
+from vdenoise.models.base import Denoiser
 from vdenoise.noise.estimator import NoiseEstimator
+from vdenoise.noise.profile import ProfileEstimator
 from vdenoise.repair.stage import Repairs
 from vdenoise.stages import Chain, Delay, Each, Stage, Within
-from vdenoise.weights.helpers import dust_detector, noise_estimator
+from vdenoise.weights.checkpoint import estimator_of
+from vdenoise.weights.detector import dust_detector
 
 _PLAIN_CLIP = ClipInfo()
 
@@ -58,7 +60,7 @@ def backend_for(device: Device) -> type[TorchBackend]:
 
 
 class FramePipeline:
-    """Runs any model on any number of clips, working from the model's declaration and treatment alone."""
+    """Runs any model on any number of clips, working from the model's declaration and processing alone."""
 
     def __init__(
         self,
@@ -121,7 +123,7 @@ class FramePipeline:
 
     def stages(self, clip: ClipInfo) -> Stages:
         entry, backend, spec = Entry(clip), self.backend, self.model.spec
-        maps_noise = clip.sigma is None and self.model.treatment.has_map
+        maps_noise = clip.sigma is None and self.model.processing.has_map
         loading = Each(partial(entry.loaded, backend=backend, space=spec.space, maps_noise=maps_noise))
         calls: Stage[Any, Any] = Calls(backend.network, self.strength)
         if self.adapter:
@@ -141,16 +143,17 @@ class FramePipeline:
         return Chain(Each(entry.entered), self.repairs.stage(MotionBeforeRepairs(), dust_detector))
 
     def _measuring(self, sigma: float | None) -> Stage[StreamFrame, StreamFrame]:
-        space, treatment, link = self.model.spec.space, self.model.treatment, self.backend.link
+        space, link = self.model.spec.space, self.backend.link
         if sigma is not None:
             return ToldNoise(sigma, space, link)
-        if treatment.has_map:
-            return NoiseMaps(self._estimator, space, link)
-        return NoiseProfiles(space, link, by_eigenvalues=treatment.estimator == EIGENVALUE)
+        if isinstance(self._estimator, ProfileEstimator):
+            return NoiseProfiles(self._estimator, space, link)
+        return NoiseMaps(self._estimator, space, link)
 
     @cached_property
-    def _estimator(self) -> NoiseEstimator:
-        return self.device.place(noise_estimator(self.model.treatment.estimator))
+    def _estimator(self) -> NoiseEstimator | ProfileEstimator:
+        estimator = estimator_of(self.model)
+        return estimator if isinstance(estimator, ProfileEstimator) else self.device.place(estimator)
 
     def _analysed(self, frame: StreamFrame) -> AnalysedFrame:
         return AnalysedFrame(frame, self.model.spec.space)

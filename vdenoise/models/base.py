@@ -7,12 +7,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from functools import cached_property, reduce
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from vdenoise.media.spaces import Space
+from vdenoise.models.objective import BalancedObjective
+from vdenoise.models.processing import DRIFT_LIMIT, STEADY_DETAIL, Processing
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.motion.flow import FlowQuality
 from vdenoise.motion.warp import compose
@@ -20,31 +22,6 @@ from vdenoise.nn.body import Body
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.int8_body import Int8Body
 from vdenoise.tensors.filters import resize_map
-
-_UNSEEN_ERROR = 0.7 / 255
-_HARMLESS = 10**0.1
-
-PROFILE, EIGENVALUE = "profile", "eigenvalue"
-"""The estimators that give one level for a whole frame: that of 0.1.0, and IVDNet's. Any other is a learned map."""
-NEWEST_ESTIMATOR = "noise-map-0.3"
-STEADY_DETAIL, BRIGHTNESS_HOLD = FINISHING_STAGES = ("steady-detail", "brightness-hold")
-
-
-@dataclass(frozen=True)
-class Treatment:
-    """What is done before and after a network. Its checkpoint stores this, so that its results never change."""
-
-    estimator: str
-    """How the noise is measured when it is not given."""
-    finishing: tuple[str, ...] = ()
-    """Which of `FINISHING_STAGES` follow the network."""
-
-    @property
-    def has_map(self) -> bool:
-        return self.estimator not in (PROFILE, EIGENVALUE)
-
-    def without(self, stage: str) -> Treatment:
-        return Treatment(self.estimator, tuple(name for name in self.finishing if name != stage))
 
 
 @dataclass(frozen=True)
@@ -154,7 +131,7 @@ class Result:
 
 @dataclass(frozen=True)
 class TrainBatch:
-    """One training batch."""
+    """The clips of one training step."""
 
     clip: Clip
     clean: Clip
@@ -166,8 +143,9 @@ class TrainBatch:
     perceptual: Callable[[Tensor, Tensor], Tensor] | None = None
     teach_flow: bool = False
     """Whether flow networks learn from the flow of `clean`. This stands in for the papers' pretrained ones."""
-    harm: float = 0.0
-    """The weight of `harm` in `error`."""
+    balanced: BalancedObjective = field(default_factory=BalancedObjective)
+    state: Any = None
+    """What the last step left, if that took the frames before `span` of the same clips."""
 
     @property
     def targets(self) -> list[Tensor]:
@@ -175,10 +153,13 @@ class TrainBatch:
 
     def error(self, frames: list[Tensor]) -> Tensor:
         """The `balanced` objective, for the results of `span`."""
-        error = balanced_error(frames, self.targets)
-        if not self.harm:
-            return error
-        return error + self.harm * harm(frames, [self.clip.frames[t] for t in self.span], self.targets)
+        return self.balanced(frames, [self.clip.frames[t] for t in self.span], self.targets)
+
+
+class Loss(NamedTuple):
+    value: Tensor
+    state: State | None = None
+    """From which the next step can carry on through the same clips."""
 
 
 class Denoiser(nn.Module):
@@ -195,9 +176,9 @@ class Denoiser(nn.Module):
         """Set to stop refining where the uncertainty is lower. Only for models that declare one."""
 
     @cached_property
-    def treatment(self) -> Treatment:
+    def processing(self) -> Processing:
         """That of a new network. Loading a checkpoint sets the stored one."""
-        return Treatment(NEWEST_ESTIMATOR, FINISHING_STAGES if self.spec.space == "yuv420" else ())
+        return Processing(finishing=(STEADY_DETAIL, DRIFT_LIMIT) if self.spec.space == "yuv420" else ())
 
     def _integer_bodies(self) -> dict[str, Body]:
         return {name: part for name, part in self.named_modules() if isinstance(part, Body) and part.integer}
@@ -228,8 +209,9 @@ class Denoiser(nn.Module):
         """Work of `forward` that needs no state, by frame. A back end may do it early, in another thread."""
         return {}
 
-    def loss(self, batch: TrainBatch) -> Tensor:
-        return batch.error(self(batch.clip, batch.span).frames)
+    def loss(self, batch: TrainBatch) -> Loss:
+        result = self(batch.clip, batch.span, batch.state)
+        return Loss(batch.error(result.frames), result.state)
 
     def inherited(self, other: Denoiser) -> dict[str, Tensor]:
         """What training takes over from `other`, a model of the same kind, wherever names and shapes fit."""
@@ -265,19 +247,3 @@ class Denoiser(nn.Module):
 
     def fold(self) -> None:
         """Rewrite the network into a faster one with the same results, after which it cannot be saved."""
-
-
-def balanced_error(frames: list[Tensor], targets: list[Tensor]) -> Tensor:
-    """The log of each sample's mean squared error, so that light and heavy noise count alike."""
-    error = (torch.stack(frames) - torch.stack(targets)).square().mean(dim=(0, 2, 3, 4))
-    return torch.log(error + _UNSEEN_ERROR**2).mean()
-
-
-def harm(frames: list[Tensor], noisy: list[Tensor], targets: list[Tensor]) -> Tensor:
-    """By how much blocks of 8x8 positions come out over 1 dB worse than they went in, as a mean logarithm."""
-
-    def block_errors(pictures: list[Tensor]) -> Tensor:
-        squares = (torch.cat(pictures) - torch.cat(targets)).square().mean(dim=1, keepdim=True)
-        return nn.functional.avg_pool2d(squares, 8, ceil_mode=True) + _UNSEEN_ERROR**2
-
-    return (block_errors(frames) / block_errors(noisy)).div(_HARMLESS).log().relu().mean()

@@ -74,29 +74,45 @@ KERNEL merge_evidence(Rows *rows, const float *other, const float *base, const f
 INLINE ints view_byte(floats x) { return to_byte(sigmoid(x * (2 / VIEW_LIMIT)) * 256); }
 INLINE ints hint_byte(floats x) { return to_byte(x * (128 / HINT_LIMIT) + 128); }
 
-/* Merges the `neighbours`, of which missing ones are null and the first is the previous result. Gives the U-Net's
-   inputs as bytes, what was `merged`, and the `means` of each colour after it. `draft` may be null. */
+/* Merges the `neighbours`, of which missing ones are null and the first is the running average. Gives the U-Net's
+   inputs as bytes, what was `merged`, the `means` of each colour after it, and the next `average` with its `sigma`.
+   `previous` and `draft` may be null. So may `average`, and then `frozen` and `gains` are too. */
 KERNEL body_inputs(Rows *rows, const float *frame, const float *smooth, const float *unit,
-                   const float *const *neighbours, const float *weights, idx count, const float *hidden,
-                   idx hidden_count, const float *draft, const float *next_draft, const Grid *inputs, float *merged,
-                   float *means, idx width) {
+                   const float *const *neighbours, const float *weights, idx count, const float *previous,
+                   const float *hidden, idx hidden_count, const float *draft, const float *next_draft,
+                   const float *frozen, const Grid *inputs, float *merged, float *means, float *average, float *sigma,
+                   float *gains, idx width) {
     idx size = rows->count * width;
     FOR_ROWS(y, rows) FOR_COLUMNS(x, n, width) {
         idx at = y * width + x, hint = 3 * CHANNELS, draft_hint = hint + 3 + hidden_count;
         ints bytes[MAX_INPUTS];
         floats units[2] = {AT(unit, 0), AT(unit, 1)}, shares[MAX_NEIGHBOURS], own = splat(1), colours[3] = {0};
         for (idx k = 0; k < count; k++) own -= shares[k] = AT(weights, k);
+        floats own_share = own / (own + shares[0]);
+        floats gain[2] = {splat(1), splat(1)};
+        if (average) {
+            store(sigma + at, (floats)INTRINSIC(sqrt_ps)(own_share), n);
+            UNROLLED for (int i = 0; i < 2; i++) {
+                gain[i] = 1 / (floats)INTRINSIC(sqrt_ps)(own + (1 - own) * AT(frozen, i));
+                store(gains + i * size + at, gain[i], n);
+            }
+        }
         UNROLLED for (int c = 0; c < CHANNELS; c++) {
             int colour = IS_CHROMA(c) ? c - 3 : 0;
             floats value = AT(frame, c), to_units = units[IS_CHROMA(c)], sum = {0};
             for (idx k = 0; k < count; k++)
                 if (neighbours[k]) sum += (AT(neighbours[k], c) - value) * shares[k];
+            if (average) {
+                floats before = neighbours[0] ? AT(neighbours[0], c) : value;
+                store(average + c * size + at, before + (value - before) * own_share, n);
+            }
             colours[colour] += (value + sum) * (IS_CHROMA(c) ? 1 : 0.25f);
             sum *= to_units;
             store(merged + c * size + at, sum, n);
             floats detail = (value - AT(smooth, colour)) * to_units;
-            bytes[c] = view_byte(detail + sum);
-            bytes[CHANNELS + c] = view_byte(neighbours[0] ? (AT(neighbours[0], c) - value) * to_units - sum : splat(0));
+            bytes[c] = view_byte((detail + sum) * gain[IS_CHROMA(c)]);
+            floats towards = previous ? (AT(previous, c) - value) * to_units - sum : splat(0);
+            bytes[CHANNELS + c] = view_byte(towards * gain[IS_CHROMA(c)]);
             bytes[2 * CHANNELS + c] = view_byte(sum);
             if (draft) {
                 floats drafted = AT(draft, c), change = (drafted - value) * to_units;
@@ -119,26 +135,28 @@ KERNEL body_inputs(Rows *rows, const float *frame, const float *smooth, const fl
 }
 
 /* From the U-Net's `outputs`: turns `merged` into the change, and gives its `power` and the next `hidden` planes. */
-KERNEL gated_change(Rows *rows, const Grid *outputs, const float *frame, const float *unit, const float *previous,
-                    const float *draft, float *merged, float *power, float *hidden, idx hidden_count, idx width) {
+KERNEL gated_change(Rows *rows, const Grid *outputs, const float *frame, const float *unit, const float *gains,
+                    const float *previous, const float *draft, float *merged, float *power, float *hidden,
+                    idx first_learned, idx hidden_count, idx width) {
     idx size = rows->count * width, first_hidden = CHANNELS + 4;
     FOR_ROWS(y, rows) FOR_COLUMNS(x, n, width) {
         idx at = y * width + x;
         floats gates[4], trusts[2] = {0}, units[2] = {AT(unit, 0), AT(unit, 1)}, squares = {0};
+        floats left[2] = {gains ? 1 / AT(gains, 0) : splat(1), gains ? 1 / AT(gains, 1) : splat(1)};
         UNROLLED for (int i = 0; i < 4; i++)
             gates[i] = sigmoid(load_all(grid_at(outputs, CHANNELS + i, y, x)) + GATE_BIAS);
         for (int i = 0; draft && i < 2; i++)
             trusts[i] = sigmoid(load_all(grid_at(outputs, first_hidden + hidden_count + i, y, x)));
         UNROLLED for (int c = 0; c < CHANNELS; c++) {
             floats value = AT(frame, c), sum = AT(merged, c), to_units = units[IS_CHROMA(c)];
-            floats change = sum + load_all(grid_at(outputs, c, y, x)) - sum * gates[2 + IS_CHROMA(c)];
+            floats change = sum + load_all(grid_at(outputs, c, y, x)) * left[IS_CHROMA(c)] - sum * gates[2 + IS_CHROMA(c)];
             if (previous) change += ((AT(previous, c) - value) * to_units - sum) * gates[IS_CHROMA(c)];
             if (draft) change += ((AT(draft, c) - value) * to_units - change) * trusts[IS_CHROMA(c)];
             store(merged + c * size + at, change, n);
             squares += change * change;
         }
         store(power + at, squares / CHANNELS, n);
-        for (idx c = 0; c < hidden_count; c++)
+        for (idx c = first_learned; c < hidden_count; c++)
             store(hidden + c * size + at, soft_clip(load_all(grid_at(outputs, first_hidden + c, y, x)), 1), n);
     }
 }

@@ -30,7 +30,7 @@ class Flip:
         frames = self.planes(frames)
         if CELL[space] == 1:
             return frames
-        corners = self.planes(torch.arange(4).view(1, 1, 2, 2)).flatten().tolist()
+        corners = self.planes(torch.arange(4, device="cpu").view(1, 1, 2, 2)).flatten().tolist()
         return torch.stack([frames[:, channel] for channel in [*corners, *range(4, frames.shape[1])]], dim=1)
 
     def flows(self, flows: Tensor) -> Tensor:

@@ -31,6 +31,15 @@ def working_type(x: Tensor) -> torch.dtype:
     return torch.get_autocast_dtype(kind) if is_cast else x.dtype
 
 
+def without_autocast(x: Tensor) -> AbstractContextManager[object]:
+    """Compute in the type of `x`, on whichever kind of device it is."""
+    return (
+        torch.autocast(x.device.type, enabled=False)
+        if torch.amp.is_autocast_available(x.device.type)
+        else nullcontext()
+    )
+
+
 def without_float16(x: Tensor) -> AbstractContextManager[object]:
     """Compute in float32 where float16 was asked for: for layers whose values can pass 65,504."""
     return torch.autocast(x.device.type, enabled=False) if working_type(x) == torch.float16 else nullcontext()

@@ -40,6 +40,13 @@ class FrameView:
         means = downsample(downsample(self.means + cell_means(change * self.noise.scale, self.space)))
         return (means - blur(means)) * self.noise.coarse_unit
 
+    def gain(self, own_weight: Tensor) -> Tensor:
+        """For each channel, one over the noise that is left in a mean of frames, of which this has `own_weight`.
+
+        A U-Net that sees the mean in those units has the same task however many frames went into it.
+        """
+        return self.per_channel(torch.addcmul(own_weight, 1 - own_weight, self.noise.frozen).rsqrt())
+
     def gated(self, merged: Tensor, towards: Tensor, residual: Tensor, logits: Tensor) -> Tensor:
         """`merged` plus `residual`, with a share of `towards` added and a share of `merged` taken back."""
         gates = torch.sigmoid(logits + _GATE_BIAS)

@@ -15,6 +15,9 @@ BLOCK = 8
 LUMA_SCALES, CHROMA_SCALES = 4, 3
 DETAILS = 3 * (LUMA_SCALES + CHROMA_SCALES)
 """Channels of `detail_powers`."""
+_QUIET_SHARE = 0.01
+"""Pixels with less than this share of the power of the noisiest block nearby count as having no noise."""
+_LEAST_COVERAGE = 0.15
 
 
 def _haar_scales(cells: list[Tensor], scales: int) -> list[Tensor]:
@@ -62,8 +65,16 @@ def band_powers(noise: Tensor, change: Tensor) -> Tensor:
 
 
 def true_levels(noise: Tensor, change: Tensor) -> Tensor:
-    """The noise map that an estimator should give. The arguments are as for `band_powers`."""
+    """The noise map that an estimator should give. The arguments are as for `band_powers`.
+
+    Beside a bar or a cut-out's ground it is the level of the noisy pixels, and does not fall off towards the edge.
+    """
+    power = functional.avg_pool2d(noise.square().mean(dim=1, keepdim=True), 2)
+    nearby = functional.max_pool2d(functional.avg_pool2d(power, BLOCK // 2), 3, 1, 1)
+    is_noisy = power > _QUIET_SHARE * functional.interpolate(nearby, power.shape[2:])
+    coverage = functional.avg_pool2d(is_noisy.float(), BLOCK // 2)
     # A block holds too few samples of the coarser bands, so its neighbours count too.
-    x = functional.pad(band_powers(noise, change), (1, 1, 1, 1), mode="replicate")
+    x = functional.pad(torch.cat([band_powers(noise, change), coverage], dim=1), (1, 1, 1, 1), mode="replicate")
     x = x[..., :-2, :] + 2 * x[..., 1:-1, :] + x[..., 2:, :]
-    return ((x[..., :-2] + 2 * x[..., 1:-1] + x[..., 2:]) / 16).sqrt()
+    x = (x[..., :-2] + 2 * x[..., 1:-1] + x[..., 2:]) / 16
+    return (x[:, :-1] / x[:, -1:].clamp(min=_LEAST_COVERAGE)).sqrt()

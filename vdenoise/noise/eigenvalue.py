@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from vdenoise.media.picture import Array
+from vdenoise.media.spaces import Space
+from vdenoise.noise.profile import NoiseProfile, ProfileEstimator
 
 _PATCHES = 20_000
 
@@ -27,3 +31,10 @@ def eigenvalue_sigma(image: Array, patch: int = 8) -> float:
         if np.sum(values[:count] > mean) >= np.sum(values[:count] < mean):
             break
     return float(np.sqrt(max(mean, 0)))
+
+
+class EigenvalueEstimator(ProfileEstimator):
+    name = "eigenvalue"
+
+    def __call__(self, frames: Sequence[Array], flows: Sequence[Array | None], space: Space) -> NoiseProfile:
+        return NoiseProfile.white(eigenvalue_sigma(frames[0]))

@@ -16,10 +16,6 @@ def block_side(space: Space) -> int:
     return BLOCK_PIXELS // CELL[space]
 
 
-def is_uniform(levels: Array) -> bool:
-    return levels.shape[-2:] == (1, 1)
-
-
 def crop_map(levels: Array, space: Space, corner: Array, side: int) -> Array:
     """The map of a square crop from `corner` (x, y). Both that and `side` are in positions of `space`."""
     count = max(1, round(side / block_side(space)))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from vdenoise.media.picture import RGB_TO_YUV, Array
+from vdenoise.media.spaces import Space
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -107,3 +109,14 @@ class NoiseProfile:
     def summary(self) -> dict[str, float]:
         """The headline figures, in 8-bit units."""
         return {"luma": round(self.luma * 255, 2), "chroma": round(self.chroma * 255, 2)}
+
+
+class ProfileEstimator:
+    """Measures one profile for whole frames, where a learned estimator gives a map."""
+
+    name: ClassVar[str]
+    """As a checkpoint stores it."""
+
+    def __call__(self, frames: Sequence[Array], flows: Sequence[Array | None], space: Space) -> NoiseProfile:
+        """Of a few consecutive packed frames, given the (h, w, 2) flow from each but the first to the one before."""
+        raise NotImplementedError

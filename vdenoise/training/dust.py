@@ -1,4 +1,4 @@
-"""Train the dust detector: `python -m vdenoise.training.dust PHOTOS OUTPUT [CLIPS [STEPS]]`.
+"""The task of training the dust detector.
 
 It learns from the blobs that the repair really finds in generated clips. Those that are no dust come from the motion
 that the flow misses, and from balls, lamps, drawings, glints and rain.
@@ -6,17 +6,18 @@ that the flow misses, and from balls, lamps, drawings, glints and rain.
 
 from __future__ import annotations
 
-import sys
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import cv2
 import numpy as np
 import torch
 from numpy.random import Generator
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from vdenoise.data.film_dust import with_dust, with_lookalikes
@@ -24,24 +25,29 @@ from vdenoise.data.footage import Footage
 from vdenoise.data.synthetic_motion import animate
 from vdenoise.data.synthetic_noise import log_uniform
 from vdenoise.engine.motion import MotionBeforeRepairs
-from vdenoise.errors import Notify, ignore
 from vdenoise.media.picture import RGB_TO_YUV, Array, Picture, to_uint8
+from vdenoise.models.base import Loss, State
 from vdenoise.nn.dust_detector import DustDetector
 from vdenoise.repair.blobs import ReadFrame, compared, find_blobs
 from vdenoise.repair.frames import RepairFrame
-from vdenoise.training.optimise import learning_rate, make_optimizer
-from vdenoise.training.recipe import Recipe
-from vdenoise.weights.checkpoint import write_tensors
+from vdenoise.tensors.records import map_tensors
+from vdenoise.training.ranks import Ranks
+from vdenoise.training.recipe import Phase, Recipe
+from vdenoise.training.task import Task
+from vdenoise.weights.checkpoint import read_tensors, write_tensors
 
-_CLIPS, _STEPS, _BATCH = 5000, 12000, 192
-_FRAMES, _SIZE = 6, (160, 224)
+_FRAMES = 6
+_SIZE = (160, 224)
+"""The height and width of a clip, in pixels."""
 _MOST_OF_A_KIND = 8
 """From one frame, so that a few clips of rain do not make up most of the examples."""
-_USUAL_STAKE, _WEIGHTS = 0.3, (0.35, 4.0)
+_USUAL_STAKE = 0.3
+_WEIGHTS = (0.35, 4.0)
 """An example counts by the root of the squared error that filling its blob would add or take away, within limits."""
 
 
-class Examples(NamedTuple):
+@dataclass(frozen=True)
+class Examples:
     views: Tensor
     numbers: Tensor
     is_dust: Tensor
@@ -94,29 +100,40 @@ def _varied(views: Tensor, rng: Generator) -> Tensor:
     return (views[:, :, [0, 2, 1, 3]] if rng.random() < 0.5 else views).float()
 
 
-def train_detector(examples: Examples, held_out: Examples, steps: int, notify: Notify = ignore) -> DustDetector:
-    torch.manual_seed(0)
-    recipe, rng, detector = Recipe(learning_rate=3e-3, weight_decay=0.1), np.random.default_rng(0), DustDetector()
-    optimizer = make_optimizer(detector, recipe)
-    for step in range(steps):
-        for group in optimizer.param_groups:
-            group["lr"] = learning_rate(recipe, step, step / steps)
-        chosen = torch.from_numpy(rng.integers(len(examples.views), size=_BATCH))
-        views, numbers, is_dust, weights = (column[chosen] for column in examples)
-        optimizer.zero_grad()
-        odds = detector(_varied(views, rng), numbers)
-        functional.binary_cross_entropy_with_logits(odds, is_dust.float(), weights.float()).backward()
-        optimizer.step()
-        if (step + 1) % max(1, steps // 10) == 0:
-            with torch.no_grad():
-                is_taken = detector(held_out.views.float(), held_out.numbers) > 0
-            found, mistaken = (is_taken[kind].float().mean() for kind in (held_out.is_dust, ~held_out.is_dust))
-            notify(f"step {step + 1}: finds {found:.1%} of the held-out dust, and mistakes {mistaken:.1%} of the rest.")
-    return detector.eval()
+class DustDetection(Task[Examples, Examples]):
+    """Its examples are small, so those of the recipe's whole `pool` of clips are made at the start."""
 
+    def __init__(self, recipe: Recipe, footage: Footage, folder: Path, ranks: Ranks) -> None:
+        self.recipe, self.ranks = recipe, ranks
+        torch.manual_seed(recipe.seed)
+        self.networks = nn.ModuleDict({"model": ranks.device.place(DustDetector())})
+        self.held_out = make_examples(footage, recipe.validation_clips, held_out=True, seed=recipe.seed)
+        stored = folder / f"dust-{recipe.seed}-{recipe.pool}.safetensors"
+        if not stored.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            write_tensors(stored, vars(make_examples(footage, recipe.pool, seed=recipe.seed)), {})
+        self.examples = Examples(**read_tensors(stored)[0])
 
-if __name__ == "__main__":
-    clips, steps = (*map(int, sys.argv[3:]), *(_CLIPS, _STEPS)[len(sys.argv[3:]) :])
-    photos = Footage(Path(sys.argv[1]), "mix")
-    trained = train_detector(make_examples(photos, clips), make_examples(photos, 150, held_out=True), steps, print)
-    write_tensors(Path(sys.argv[2]), {name: value.half() for name, value in trained.state_dict().items()}, {})
+    def draw(self, number: int, phase: Phase) -> Examples:
+        rng = np.random.default_rng([self.recipe.seed, 2 + self.ranks.rank, number])
+        chosen = torch.from_numpy(rng.integers(len(self.examples.views), size=phase.batch))
+        examples = map_tensors(lambda column: column[chosen], self.examples)
+        return replace(examples, views=_varied(examples.views, rng))
+
+    def batches(self, drawn: Examples, progress: float) -> Iterator[Examples]:
+        yield map_tensors(lambda column: column.float().to(self.ranks.device.where), drawn)
+
+    def loss(self, networks: nn.ModuleDict, batch: Examples, state: State | None) -> Loss:
+        odds = networks["model"](batch.views, batch.numbers).float()
+        return Loss(functional.binary_cross_entropy_with_logits(odds, batch.is_dust, batch.weights))
+
+    def validate(self, networks: nn.ModuleDict) -> tuple[float, float]:
+        """Of its verdicts, where a wrong one has an error of 1; and of taking nothing for dust."""
+        (batch,) = self.batches(self.held_out, 1)
+        verdicts = (networks["model"](batch.views, batch.numbers) > 0).float()
+        after, before = (float((e * batch.weights).mean()) for e in ((verdicts - batch.is_dust).abs(), batch.is_dust))
+        return -10 * math.log10(after + 1e-5), -10 * math.log10(before + 1e-5)
+
+    def save(self, networks: nn.ModuleDict, path: Path, notes: dict[str, Any]) -> None:
+        tensors = networks["model"].state_dict()
+        write_tensors(path, map_tensors(Tensor.half, tensors) if self.recipe.half else tensors, {"notes": notes})

@@ -46,7 +46,7 @@ class Muon(torch.optim.Optimizer):
                     update = (self._muon if is_inner else self._adam)(weight.grad, self.state[weight])
                     if is_inner:
                         weight.mul_(1 - group["lr"] * group["weight_decay"])
-                    weight.sub_(update, alpha=group["lr"])
+                    weight.sub_(update * group["lr"])
 
     @staticmethod
     def _muon(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
@@ -56,18 +56,18 @@ class Muon(torch.optim.Optimizer):
 
     @staticmethod
     def _adam(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
-        step = float(state.setdefault("step", torch.zeros(())).add_(1))
+        step = state["step"] = state.get("step", gradient.new_zeros(())).to(gradient.device).add_(1)
         mean = state.setdefault("mean", torch.zeros_like(gradient)).lerp_(gradient, 0.1)
         square = state.setdefault("square", torch.zeros_like(gradient)).lerp_(gradient.square(), 0.01)
         return torch.div(mean / (1 - 0.9**step), (square / (1 - 0.99**step)).sqrt() + 1e-8)
 
 
-def make_optimizer(model: nn.Module, recipe: Recipe) -> torch.optim.Optimizer:
-    """One group for each top-level part of the model, under its `name`, so that each can have its own rate."""
+def make_optimizer(networks: nn.ModuleDict, recipe: Recipe) -> torch.optim.Optimizer:
+    """One group for each top-level part of each network, named like `model.merge`, so that each has its own rate."""
     parts: dict[str, list[Tensor]] = {}
-    for name, parameter in model.named_parameters():
+    for name, parameter in networks.named_parameters():
         if parameter.requires_grad:
-            parts.setdefault(name.split(".")[0], []).append(parameter)
+            parts.setdefault(".".join(name.split(".")[:2]), []).append(parameter)
     groups = [{"name": name, "params": parameters} for name, parameters in parts.items()]
     kind = {"muon": Muon, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}[recipe.optimizer]
     optimizer: torch.optim.Optimizer = kind(groups, lr=recipe.learning_rate, weight_decay=recipe.weight_decay)

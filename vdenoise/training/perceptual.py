@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from vdenoise.errors import VdenoiseError
 from vdenoise.nn.layers import conv, imagenet_normalised
-from vdenoise.weights.checkpoint import read_pickled
+from vdenoise.weights.checkpoint import read_any
+from vdenoise.weights.manifest import perceptual_networks
+from vdenoise.weights.store import fetch
 
 _TAPS = (3, 8, 15)  # relu1_2, relu2_2 and relu3_3
 
@@ -29,9 +31,15 @@ class Perceptual(nn.Module):
         self.features = nn.Sequential(*layers[:-1])
         if not path.is_file():
             raise VdenoiseError(f"the VGG-16 weights {path} do not exist.")
-        if missing := self.load_state_dict(read_pickled(path), strict=False).missing_keys:
+        if missing := self.load_state_dict(read_any(path)[0], strict=False).missing_keys:
             raise VdenoiseError(f"{path} is not a VGG-16 state dict: it lacks {missing[0]}.")
         self.requires_grad_(False)
+
+    @classmethod
+    def named(cls, name: str) -> Perceptual:
+        """From a file, or from weights in the manifest, which are downloaded if need be."""
+        listed = perceptual_networks().get(name)
+        return cls(fetch(listed) if listed else Path(name))
 
     def forward(self, result: Tensor, target: Tensor) -> Tensor:
         """The root-mean-square distance between the features of two RGB batches, summed over the stages."""

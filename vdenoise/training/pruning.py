@@ -58,7 +58,7 @@ def _importances(model: Swift, batches: Iterable[TrainBatch]) -> dict[str, Tenso
     }
     for batch in batches:
         model.zero_grad()
-        model.loss(batch).backward()
+        model.loss(batch).value.backward()
         effects: dict[str, Tensor] = defaultdict(lambda: torch.zeros(()))
         for layer in _layers(model):
             weight = model.get_parameter(f"{layer.name}.weight")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import distributed, nn
@@ -35,9 +35,17 @@ class Ranks:
         """The values averaged over the ranks, so that all take the same decisions."""
         if self.count == 1:
             return list(values)
-        shared = torch.tensor(values, dtype=torch.float64, device=self.device.where)
+        shared = torch.tensor(values, device=self.device.where)
         distributed.all_reduce(shared)
         return [float(value) for value in shared / self.count]
+
+
+def _for_training(device: Device, asked: str) -> Device:
+    """bfloat16 cannot overflow, and so needs no gradient scaler, which would keep a step from being recorded."""
+    is_cuda = device.where.type == "cuda" and device.precision == "float16"
+    if asked == "auto" and is_cuda and torch.cuda.is_bf16_supported(including_emulation=False):
+        return replace(device, precision="bfloat16")
+    return device
 
 
 @contextmanager
@@ -45,12 +53,12 @@ def join_ranks(device: str, precision: str, notify: Notify = ignore) -> Iterator
     if precision == "int8":
         raise UsageError("--precision int8 is for denoising only. Leave the option out.")
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield Ranks(Device.choose(device, precision, notify))
+        yield Ranks(_for_training(Device.choose(device, precision, notify), precision))
         return
     chosen = Device.choose(device, precision, notify, rank=int(os.environ.get("LOCAL_RANK", "0")))
     distributed.init_process_group({"cuda": "nccl", "xpu": "xccl"}.get(chosen.where.type, "gloo"))
     try:
         with chosen.current():
-            yield Ranks(chosen, distributed.get_rank(), distributed.get_world_size())
+            yield Ranks(_for_training(chosen, precision), distributed.get_rank(), distributed.get_world_size())
     finally:
         distributed.destroy_process_group()

@@ -2,31 +2,40 @@
 
 from __future__ import annotations
 
-import codecs
-import math
-import sys
 import tomllib
-from dataclasses import dataclass, field, fields, replace
-from importlib import resources
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal
 
-from vdenoise.errors import UsageError, VdenoiseError
+from pydantic import Field
+
+from vdenoise.errors import Notify, UsageError, VdenoiseError
+from vdenoise.legacy.recipes import upgraded_init, upgraded_network
+from vdenoise.toml_files import Table, read_table, record_from
+from vdenoise.weights.store import find_weights
 
 FORMAT_VERSION = 1
-_SHIPPED = resources.files("vdenoise.training") / "recipes"
+DUST_DETECTOR = "dust-detector"
+"""The one `model` that is no denoiser."""
+_SHIPPED = Path(__file__).parent / "recipes"
+
+Count = Annotated[int, Field(ge=1)]
+Size = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 @dataclass(frozen=True)
 class Phase:
     """The shape of batches from `start` (a share of the run) on."""
 
-    start: float = 0.0
-    batch: int = 8
-    frames: int = 3
-    """Frames scored in each sample; the model's context comes on top."""
-    crop: int = 64
+    start: Share = 0.0
+    batch: Count = 8
+    frames: Count = 3
+    """Frames scored in each clip at each step; the model's context comes on top."""
+    crop: Count = 64
     """In pixels of the picture."""
+    steps: Count = 1
+    """Steps that go on through the same clips, each from the state that the last one left."""
 
 
 @dataclass(frozen=True)
@@ -38,58 +47,39 @@ class Recipe:
     config: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     init: str = ""
+    drafter: str = ""
+    estimator: str = ""
+    train_estimator: bool = False
     noise: str = "mix"
+    sigma: Size = 0.0
     objective: Literal["balanced", "paper"] = "balanced"
-    harm: float = 0.0
+    harm: Size = 0.0
+    blotches: Size = 0.0
     teacher: str = ""
     vgg: str = ""
-    teach_flow: float = 0.0
+    teach_flow: Share = 0.0
     flow_weights: str = ""
-    steps: int = 20_000
-    minutes: float = 0.0
-    phases: tuple[Phase, ...] = (Phase(),)
+    steps: Count = 20_000
+    minutes: Size = 0.0
+    phases: Annotated[tuple[Phase, ...], Field(min_length=1)] = (Phase(),)
     optimizer: Literal["muon", "adam", "adamw"] = "muon"
-    learning_rate: float = 2e-3
-    weight_decay: float = 0.0
+    learning_rate: Annotated[Size, Field(gt=0)] = 2e-3
+    weight_decay: Size = 0.0
     schedule: Literal["trapezoid", "cosine", "steps"] = "trapezoid"
-    milestones: tuple[tuple[float, float], ...] = ()
-    gradient_clip: float = 1.0
-    average: float = 0.995
-    seed: int = 0
-    pool: int = 3000
-    refresh: float = 0.0
-    clip_size: int = 160
-    clip_frames: int = 10
-    scenes: int = 1
-    validation_clips: int = 24
-    validate_every: int = 500
+    milestones: tuple[tuple[Share, Size], ...] = ()
+    gradient_clip: Annotated[float, Field(ge=0)] = 1.0
+    average: Share = 0.995
+    seed: Annotated[int, Field(ge=0)] = 0
+    pool: Count = 3000
+    refresh: Size = 0.0
+    clip_size: Count = 160
+    clip_frames: Count = 10
+    scenes: Count = 1
+    validation_clips: Count = 24
+    validate_every: Count = 500
     half: bool = False
 
     def __post_init__(self) -> None:
-        for name in (
-            "steps",
-            "pool",
-            "clip_size",
-            "clip_frames",
-            "scenes",
-            "validation_clips",
-            "validate_every",
-            "learning_rate",
-        ):
-            if not 0 < getattr(self, name) < math.inf:
-                raise UsageError(f"the recipe's '{name}' must be above zero, not {getattr(self, name)}.")
-        sizes = {name: [getattr(self, name)] for name in ("minutes", "weight_decay", "refresh", "harm", "seed")}
-        sizes["milestones"] = [factor for _, factor in self.milestones]
-        shares = {"average": [self.average], "teach_flow": [self.teach_flow], "phases": [p.start for p in self.phases]}
-        shares["milestones"] = [start for start, _ in self.milestones]
-        for most, words, values in ((1, "between 0 and 1", shares), (sys.float_info.max, "zero or more", sizes)):
-            for name, numbers in values.items():
-                if wrong := [number for number in numbers if not 0 <= number <= most]:
-                    raise UsageError(f"the recipe's '{name}' must be {words}, not {wrong[0]}.")
-        if not self.gradient_clip >= 0:
-            raise UsageError(f"the recipe's 'gradient_clip' must be zero or more, not {self.gradient_clip}.")
-        if not self.phases or min(min(p.batch, p.frames, p.crop) for p in self.phases) < 1:
-            raise UsageError("the recipe needs a phase, and each phase a batch, frames and crop of 1 or more.")
         if (crop := max(phase.crop for phase in self.phases)) > self.clip_size:
             raise UsageError(f"a crop of {crop} does not fit the recipe's clip_size of {self.clip_size}.")
 
@@ -100,34 +90,27 @@ class Recipe:
     def phase(self, progress: float) -> Phase:
         return max((p for p in self.phases if p.start <= progress), key=lambda p: p.start, default=self.phases[0])
 
+    def notes(self) -> Table:
+        """For a checkpoint, which gets passed around, and should not tell where things lie on this machine."""
+        files = ("init", "drafter", "estimator", "teacher", "vgg", "flow_weights")
+        return asdict(self) | {key: Path(getattr(self, key)).name for key in files}
+
 
 def shipped_recipes() -> list[str]:
-    return sorted(item.name.removesuffix(".toml") for item in _SHIPPED.iterdir() if item.name.endswith(".toml"))
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
 
 
 def read_recipe(name: str) -> Recipe:
     """The recipe in the file `name`, or the shipped one of that name."""
-    if Path(name).is_file():
-        data = Path(name).read_bytes()
-    elif name in shipped_recipes():
-        data = (_SHIPPED / f"{name}.toml").read_bytes()
-    else:
+    if not Path(name).is_file() and name not in shipped_recipes():
         raise VdenoiseError(f"there is no recipe file {name}. The shipped recipes are: {', '.join(shipped_recipes())}.")
-    try:
-        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        table = tomllib.loads("\n".join(data.decode("utf-16" if is_wide else "utf-8-sig").splitlines()))
-    except UnicodeDecodeError as error:
-        raise VdenoiseError(f"{name} is not UTF-8 text (byte {error.start}). Save it as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise VdenoiseError(f"{name} is not valid TOML: {error}.") from error
-    if isinstance(version := table.get("format_version"), int) and version > FORMAT_VERSION:
-        raise VdenoiseError(f"{name} has format version {version}, which needs a newer vdenoise.")
-    return _record(Recipe, table, name)
+    path = Path(name) if Path(name).is_file() else _SHIPPED / f"{name}.toml"
+    return record_from(Recipe, read_table(path, FORMAT_VERSION), name)
 
 
 def with_settings(recipe: Recipe, settings: list[str]) -> Recipe:
     """The recipe with `key=value` lines of TOML applied. A value that is not TOML is taken as text."""
-    table: dict[str, Any] = {}
+    table: Table = {}
     for setting in settings:
         key, _, value = setting.partition("=")
         try:
@@ -137,36 +120,16 @@ def with_settings(recipe: Recipe, settings: list[str]) -> Recipe:
     return with_table(recipe, table, "--set")
 
 
-def with_table(recipe: Recipe, table: dict[str, Any], source: str) -> Recipe:
+def with_table(recipe: Recipe, table: Table, source: str) -> Recipe:
     """The recipe with the keys of `table` changed. Errors name `source`."""
-    return replace(recipe, **_checked(Recipe, table, source))
+    return record_from(Recipe, asdict(recipe) | table, source)
 
 
-Record = TypeVar("Record", Recipe, Phase)
-
-
-def _record(kind: type[Record], table: dict[str, Any], source: str) -> Record:
-    return kind(**_checked(kind, table, source))
-
-
-def _checked(kind: type[Record], table: dict[str, Any], source: str) -> dict[str, Any]:
-    hints = get_type_hints(kind)
-    if unknown := [key for key in table if key not in hints]:
-        known = ", ".join(item.name for item in fields(kind))
-        raise VdenoiseError(f"{source} has the unknown key '{unknown[0]}'. The keys are: {known}.")
-    return {key: _value(hints[key], value, key, source) for key, value in table.items()}
-
-
-def _value(hint: Any, value: Any, key: str, source: str) -> Any:
-    origin, arguments = get_origin(hint), get_args(hint)
-    if hint is Phase and isinstance(value, dict):
-        return _record(Phase, value, source)
-    if origin is tuple and isinstance(value, list) and (arguments[-1] is ... or len(value) == len(arguments)):
-        return tuple(_value(arguments[0], item, key, source) for item in value)
-    if hint is float and type(value) is int:
-        return float(value)
-    if value in arguments if origin is Literal else type(value) is (origin or hint):
-        return value
-    kinds = {int: "a whole number", float: "a number", str: "text", bool: "true or false", tuple: "a list"}
-    wanted = f"one of {', '.join(arguments)}" if origin is Literal else kinds.get(origin or hint, "a table")
-    raise VdenoiseError(f"in {source}, '{key}' must be {wanted}, not {value!r}.")
+def up_to_date(recipe: Recipe, notify: Notify) -> Recipe:
+    """A recipe that was written for an earlier release's network, in the terms of this release."""
+    recipe = replace(recipe, init=upgraded_init(asdict(recipe)))
+    start = asdict(find_weights(recipe.model, recipe.init).load().config) if recipe.init else {}
+    changes, notice = upgraded_network(asdict(recipe), start)
+    if notice:
+        notify(notice)
+    return replace(recipe, **changes)

@@ -2,35 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import torch
-from numpy.random import Generator
 
 from vdenoise.data.pairs import Degraded
-from vdenoise.files import atomic
 from vdenoise.media.picture import Array
-from vdenoise.media.spaces import Space, has_mean_luma
-from vdenoise.models.base import PROFILE, Clip
+from vdenoise.media.spaces import CELL, Space, has_mean_luma
 from vdenoise.motion.flow import FlowQuality, flow_pair, guide, resize_flow
-from vdenoise.motion.warp import scale_flow, warp_frame
-from vdenoise.nn.flips import Flip
+from vdenoise.motion.warp import warp_frame
 from vdenoise.noise.bands import true_levels
-from vdenoise.noise.maps import crop_map
-from vdenoise.noise.measure import measure_run
-from vdenoise.noise.profile import NoiseProfile
-from vdenoise.noise.tracker import NoiseTracker, finest_detail
-from vdenoise.tensors.packing import as_yuv420, half_luma, pack
-from vdenoise.weights.helpers import noise_estimator
-
-_CODEC_GRID = 4
-"""Encoders work on blocks of 8 pixels. Most crops start on them, as whole frames do."""
-_estimator = cache(noise_estimator)
+from vdenoise.noise.profile import NoiseProfile, ProfileEstimator
+from vdenoise.tensors.packing import half_luma, pack
 
 
 @dataclass(frozen=True)
@@ -42,7 +28,9 @@ class Sample:
     flow: Array
     clean_flow: Array
     noise: Array
-    """(T, bands, rows, columns): a map for each frame, or one profile. It has no bands until it is measured."""
+    """The bands of its noise if the network is told them, or else nothing."""
+    taught: Array
+    """A teacher's targets in the place of `clean`, or nothing."""
 
     @classmethod
     def prepare(cls, pair: Degraded, space: Space, quality: FlowQuality, *, teaches_flow: bool = False) -> Sample:
@@ -53,20 +41,25 @@ class Sample:
         bands = np.zeros(0)
         if pair.sigma is not None:
             bands = NoiseProfile.white(pair.sigma, mean_luma=has_mean_luma(pair.noisy[0].colour, space)).bands
-        noise = np.tile(bands[:, None, None], (len(noisy), 1, 1, 1))
-        return cls(*(np.ascontiguousarray(array, np.float16) for array in (clean, noisy, flow, clean_flow, noise)))
+        return cls(
+            *(np.ascontiguousarray(array, np.float16) for array in (clean, noisy, flow, clean_flow, bands, clean[:0]))
+        )
 
     @property
     def needs_measuring(self) -> bool:
         return not self.noise.size
 
-    def measured_noise(self, space: Space, estimator: str, *, alone: bool) -> Array:
-        """Its `noise` as `run` would measure it: in the clip, or in each frame `alone`."""
-        frames = [as_yuv420(torch.from_numpy(frame.astype(np.float32))[None], space) for frame in self.noisy]
-        flows = [scale_flow(torch.from_numpy(f[:2].astype(np.float32))[None], frames[0].shape[2:]) for f in self.flow]
-        if alone:
-            return np.concatenate([_measured([frame], [], estimator) for frame in frames])
-        return _measured(frames, flows, estimator)
+    def profile(self, estimator: ProfileEstimator, space: Space, frames: int) -> Array:
+        """The bands of its noise, as `run` would measure them in its first `frames`."""
+        noisy = self.noisy[:frames].astype(np.float32)
+        size = noisy.shape[2] * CELL[space] // 2, noisy.shape[3] * CELL[space] // 2
+        flows = [resize_flow(np.dstack(list(flow[:2])).astype(np.float32), size) for flow in self.flow[: frames - 1]]
+        return estimator(list(noisy), flows, space).bands
+
+    def flow_between(self, t: int, other: int, *, is_clean: bool = False) -> Array:
+        """flow(frame t, frame `other`), for two frames in a row."""
+        flow = self.clean_flow if is_clean else self.flow
+        return np.asarray(flow[other, :2] if other < t else flow[t, 2:])
 
     def true_noise(self) -> Array:
         """The map of each frame of a `yuv420` sample, from its noise itself."""
@@ -82,73 +75,16 @@ class Sample:
         record = np.zeros((), [(f.name, np.float16, getattr(self, f.name).shape) for f in fields(self)])
         for item in fields(self):
             record[item.name] = getattr(self, item.name)
-        with atomic(path, durable=False) as partial:
-            np.save(partial, record)
+        np.save(path, record)
 
     @classmethod
-    def load(cls, path: Path) -> Sample:
-        record = np.load(path, mmap_mode="r")
+    def load(cls, path: Path) -> Sample | None:
+        """None if it is not there, or was cut short by a crash."""
+        try:
+            record = np.asarray(np.load(path, mmap_mode="r"))
+        except (OSError, ValueError, EOFError):
+            return None
         return cls(*(record[item.name] for item in fields(cls)))
-
-    def crop(self, rng: Generator, space: Space, frames: int, side: int) -> Sample:
-        """A random square that follows the motion, so that little of it leaves the crop from frame to frame."""
-        first = int(rng.integers(len(self.noisy) - frames + 1))
-        corners = self._track(rng, first, frames, side)
-
-        def cut(array: Array, at: list[Array]) -> Array:
-            parts = [array[first + t, :, y : y + side, x : x + side] for t, (x, y) in enumerate(at)]
-            return np.array(parts, np.float16).reshape(len(at), array.shape[1], side, side)
-
-        def cut_flow(flow: Array) -> Array:
-            moves = np.diff(corners, axis=0).astype(np.float16)[:, :, None, None]
-            return np.concatenate([cut(flow[:, :2], corners[1:]) + moves, cut(flow[:, 2:], corners[:-1]) - moves], 1)
-
-        flow = cut_flow(self.flow)
-        clean_flow = cut_flow(self.clean_flow) if len(self.clean_flow) else flow
-        noise = np.stack([crop_map(self.noise[first + t], space, corner, side) for t, corner in enumerate(corners)])
-        return Sample(cut(self.clean, corners), cut(self.noisy, corners), flow, clean_flow, noise)
-
-    def _track(self, rng: Generator, first: int, frames: int, side: int) -> list[Array]:
-        """The crop's corner (x, y) in each frame."""
-        height, width = self.noisy.shape[2:]
-        # Of several scenes side by side, the crop stays in one.
-        least = np.array([height * rng.integers(width // height) if width > height else 0, 0])
-        most = least + min(height, width) - side
-        corners = [rng.integers(least, most + 1)]
-        for flow in self.flow[first : first + frames - 1]:
-            x, y = corners[-1] + side // 2
-            corners.append(np.clip(corners[-1] + flow[2:, y, x].round().astype(int), least, most))
-        grid = _CODEC_GRID if rng.random() < 0.8 else 1
-        return [corner // grid * grid for corner in corners]
-
-    def augmented(self, rng: Generator, space: Space) -> Sample:
-        """The sample under a random transposition, mirroring and reversal of time."""
-        # Rows are special to sensors and tapes, so most samples keep them.
-        transposed = rng.random() < 0.25
-        # Mirroring one axis alone moves a sensor's green sites to the other squares of the chequerboard, which
-        # few cameras have. Mirroring a mosaic at all would change its colour order.
-        mirrored = rng.choice(4, p=[0.45, 0.05, 0.05, 0.45]) if space != "bayer" else 0
-        flip = Flip(transposed, horizontal=bool(mirrored & 1), vertical=bool(mirrored & 2))
-        clean, noisy = (flip.frames(torch.from_numpy(f), space).numpy() for f in (self.clean, self.noisy))
-        flow, clean_flow = (flip.flows(torch.from_numpy(f)).numpy() for f in (self.flow, self.clean_flow))
-        noise = flip.planes(torch.from_numpy(self.noise)).numpy()
-        if rng.random() < 0.15:
-            clean, noisy, noise = clean[::-1], noisy[::-1], noise[::-1]
-            flow, clean_flow = (f[::-1][:, [2, 3, 0, 1]] for f in (flow, clean_flow))
-        return Sample(clean, noisy, flow, clean_flow, noise)
-
-
-def _measured(frames: list[torch.Tensor], flows: list[torch.Tensor], estimator: str) -> Array:
-    if estimator == PROFILE:
-        run, moves = [frame[0].numpy() for frame in frames[:5]], [f[0].permute(1, 2, 0).numpy() for f in flows[:4]]
-        return np.stack([measure_run(run, list(map(np.ascontiguousarray, moves))).as_map()] * len(frames))
-    tracker, maps = NoiseTracker(_estimator(estimator)), list[torch.Tensor]()
-    # The first frame is compared with the second.
-    neighbours = [(frames[1], -flows[0]), *zip(frames, flows, strict=False)] if flows else [(None, None)]
-    for number, (frame, neighbour) in enumerate(zip(frames, neighbours, strict=True)):
-        cells, columns = (part.numpy() for part in finest_detail(frame))
-        maps.append(tracker.update(frame, columns, *neighbour) if tracker.is_due(number, cells) else maps[-1])
-    return torch.cat(maps).numpy()
 
 
 def _flows(frames: Array, space: Space, quality: FlowQuality) -> Array:
@@ -156,21 +92,4 @@ def _flows(frames: Array, space: Space, quality: FlowQuality) -> Array:
     pairs = [flow_pair(a, b, quality) for a, b in pairwise(guides)]
     return np.stack([np.dstack([resize_flow(f, frames.shape[2:]) for f in pair]) for pair in pairs]).transpose(
         0, 3, 1, 2
-    )
-
-
-def collate(samples: list[Sample]) -> tuple[Clip, Clip]:
-    """The noisy and the clean clip of a batch."""
-
-    def stacked(arrays: Iterable[Array]) -> torch.Tensor:
-        return torch.stack([torch.from_numpy(np.array(array, order="C")).float() for array in arrays], dim=1)
-
-    def clip(frames: Iterable[Array], flows: Iterable[Array]) -> Clip:
-        flow = stacked(flows)
-        return Clip(list(stacked(frames)), noise, list(flow[:, :, :2]), list(flow[:, :, 2:]))
-
-    noise = list(stacked(s.noise for s in samples))
-    return (
-        clip((s.noisy for s in samples), (s.flow for s in samples)),
-        clip((s.clean for s in samples), (s.clean_flow for s in samples)),
     )

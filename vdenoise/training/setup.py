@@ -1,95 +1,66 @@
-"""Set up a training run."""
+"""Set up a training run, or resume one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, replace
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any
 
-import torch
+import cv2
 
 from vdenoise.data.footage import Footage
-from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.engine.backends.device import Device
+from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.files import check_output, remove
-from vdenoise.models.base import BRIGHTNESS_HOLD, Denoiser, TrainBatch
-from vdenoise.models.flow.pwcnet import PwcNet
-from vdenoise.models.flow.raft import Raft
-from vdenoise.models.flow.spynet import SpyNet
-from vdenoise.models.fusion.restorer import Restorer
-from vdenoise.models.swift.network import Swift
-from vdenoise.models.table import build
+from vdenoise.models.base import Denoiser, TrainBatch
+from vdenoise.training.denoising import Denoising
+from vdenoise.training.dust import DustDetection
 from vdenoise.training.pool import Pool
-from vdenoise.training.pruning import is_narrowing, prune
 from vdenoise.training.ranks import Ranks
-from vdenoise.training.recipe import Recipe
-from vdenoise.training.state import TrainPosition, stored_run
+from vdenoise.training.recipe import DUST_DETECTOR, Recipe
+from vdenoise.training.start import starting_model
+from vdenoise.training.state import TrainPosition, resumed_recipe
+from vdenoise.training.task import Task
 from vdenoise.training.trainer import Paths, Trainer
-from vdenoise.weights.checkpoint import describe_model
-from vdenoise.weights.flow import load_flow_weights
-from vdenoise.weights.manifest import manifest
-from vdenoise.weights.store import find_weights
-from vdenoise.weights.upgrade import upgraded_recipe
+from vdenoise.weights.checkpoint import described_model, read_tensors, tensors_under
 
-_PRUNING_BATCHES = 48
-
-Batches = Callable[[Denoiser], Iterable[TrainBatch]]
-"""Gives some training batches for a model."""
+_PRUNING_DRAWS = 48
+_MOST_WORKERS = 12
 
 
-def starting_model(recipe: Recipe, batches: Batches = lambda model: (), notify: Notify = ignore) -> Denoiser:
-    """Seeded random weights and pretrained restorers; or, from `recipe.init`, every tensor that fits.
+def default_workers(device: Device) -> int:
+    """A GPU would wait for its clips, while the CPU that trains has no core to spare for making them."""
+    spare = cv2.getNumberOfCPUs() // int(os.environ.get("LOCAL_WORLD_SIZE", "1")) - 1
+    return 0 if device.where.type == "cpu" else min(_MOST_WORKERS, max(1, spare))
 
-    A swift that is narrower than `recipe.init` keeps the channels that count most on `batches`.
-    """
-    start = describe_model(find_weights(recipe.model, recipe.init).load()) if recipe.init else {}
-    changes, notice = upgraded_recipe(asdict(recipe), start)
-    recipe = replace(recipe, **changes)
-    if notice:
-        notify(notice)
-    torch.manual_seed(recipe.seed)
-    model = build(recipe.model, recipe.config, recipe.options)
-    if recipe.init:
-        _inherit(model, recipe, batches)
-    else:
-        for restorer in (module for module in model.modules() if isinstance(module, Restorer)):
-            _start_from_swift(restorer)
-    if recipe.flow_weights:
-        networks = [module for module in model.children() if isinstance(module, PwcNet | Raft | SpyNet)]
-        if not networks:
-            raise UsageError(f"flow_weights is for a paper's flow network, and this {recipe.model} has none.")
-        load_flow_weights(networks[0], Path(recipe.flow_weights))
+
+def _new_model(recipe: Recipe, footage: Footage, paths: Paths, notify: Notify) -> Denoiser:
+    def pruning_batches(model: Denoiser) -> Iterator[TrainBatch]:
+        fixed = replace(recipe, train_estimator=False)
+        task = Denoising(model, fixed, Pool(footage, fixed, model.spec, paths.pool), Ranks(Device.choose("cpu")))
+        for number in range(min(_PRUNING_DRAWS, recipe.steps)):
+            window = next(task.batches(task.draw(number, recipe.phases[-1]), 1))
+            yield task.with_noise_maps(task.networks, window)[0]
+
+    model = starting_model(recipe, pruning_batches, notify)
+    if footage.is_more_than_noise:
+        # To undo haze, say, it must be free to change an area's brightness and its lasting detail.
+        model.processing = replace(model.processing, finishing=())
     return model
 
 
-def pruning_batches(recipe: Recipe, footage: Footage, folder: Path) -> Batches:
-    """The first batches of a run whose pool is in `folder`."""
-
-    def batches(model: Denoiser) -> Iterator[TrainBatch]:
-        pool = Pool(footage, recipe, model, folder)
-        return (TrainBatch(*pool[step, recipe.phases[-1]]) for step in range(min(_PRUNING_BATCHES, recipe.steps)))
-
-    return batches
-
-
-def _start_from_swift(restorer: Restorer) -> None:
-    for entry in manifest()["swift"].values():
-        body = cast(Swift, find_weights("swift", entry.name, may_be_file=False).load()).body
-        if body.shape == restorer.body.shape:
-            restorer.start_from(body)
-            return
-
-
-def _inherit(model: Denoiser, recipe: Recipe, batches: Batches) -> None:
-    other = find_weights(recipe.model, recipe.init).load()
-    if isinstance(model, Swift) and isinstance(other, Swift) and is_narrowing(other, model):
-        prune(other, model, batches(model))
-        return
-    own, given = model.state_dict(), model.inherited(other)
-    fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
-    if 2 * len(fitting) < len(own):
-        raise VdenoiseError(f"the weights {recipe.init} do not fit this configuration of {recipe.model}.")
-    model.load_state_dict(fitting, strict=False)
+def _resumed_model(paths: Paths, device: Device) -> Denoiser:
+    tensors, header = read_tensors(paths.state)
+    model = device.place(described_model(tensors, header))
+    model.restore_training_state(tensors_under("training/", tensors))
+    # Which parts learn decides the layout of the optimizer's state.
+    for name, parameter in model.named_parameters():
+        if name in header.get("fixed", ()):
+            parameter.requires_grad_(False)
+    return model
 
 
 def train(
@@ -107,19 +78,23 @@ def train(
     check_output(paths.weights, overwrite=True)
     if paths.weights.exists() and not (restart or paths.state.exists()):
         raise VdenoiseError(f"{paths.weights} already exists, with no run to resume. Pass --restart to replace it.")
-    model = None
-    if paths.state.exists() and not restart:
-        recipe, model = stored_run(paths.state, recipe, notify)
+    resumes = paths.state.exists() and not restart
+    if resumes:
+        recipe = resumed_recipe(paths.state, recipe, notify)
     footage = Footage(data, recipe.noise, notify)
-    model = model or starting_model(recipe, pruning_batches(recipe, footage, paths.pool), notify)
-    if footage.is_more_than_noise:
-        # To undo haze, say, it must be free to change an area's brightness.
-        model.treatment = model.treatment.without(BRIGHTNESS_HOLD)
+    task: Task[Any, Any]
+    if recipe.model == DUST_DETECTOR:
+        task = DustDetection(recipe, footage, paths.pool, ranks)
+    else:
+        model = _resumed_model(paths, ranks.device) if resumes else _new_model(recipe, footage, paths, notify)
+        workers = default_workers(ranks.device) if workers is None else workers
+        task = Denoising(model, recipe, Pool(footage, recipe, model.spec, paths.pool, workers), ranks)
     if restart and not ranks.rank:
         remove(paths.state)
         remove(paths.log)
     ranks.wait()
-    position = Trainer(model, recipe, footage, paths, ranks, notify).run(workers=workers, on_step=on_step)
+    with closing(task):
+        position = Trainer[Any, Any](task, recipe, paths, ranks, notify).run(on_step)
     ranks.wait()
     if not (ranks.rank or paths.shared_pool):
         remove(paths.pool)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from vdenoise.errors import Notify, VdenoiseError
-from vdenoise.models.base import Denoiser
 from vdenoise.training.recipe import Recipe, with_table
-from vdenoise.weights.checkpoint import describe_model, described_model, read_tensors, write_tensors
-from vdenoise.weights.upgrade import BEGUN_EARLIER
+from vdenoise.weights.checkpoint import read_tensors, tensors_under, write_tensors
 
 _MAY_CHANGE = ("steps", "minutes", "validate_every", "half")
+_BEGUN_EARLIER = "begun_by_earlier_release"
+"""Marks a run whose shipped recipe may have changed since it began."""
 
 
 @dataclass
@@ -26,6 +26,8 @@ class TrainPosition:
     step: int = 0
     seconds: float = 0.0
     best_psnr: float | None = None
+    draws: int = 0
+    """Of clips. One draw can serve several steps."""
 
     def progress(self, recipe: Recipe) -> float:
         """The share of the run that is done, by steps or by time, whichever is further."""
@@ -36,56 +38,54 @@ def _plain(recipe: Recipe) -> dict[str, Any]:
     return {key: value for key, value in json.loads(json.dumps(asdict(recipe))).items() if key not in _MAY_CHANGE}
 
 
-def stored_run(path: Path, recipe: Recipe, notify: Notify) -> tuple[Recipe, Denoiser]:
-    """The recipe and the untrained model with which the run in `path` carries on, when `recipe` is asked for.
+def resumed_recipe(path: Path, recipe: Recipe, notify: Notify) -> Recipe:
+    """The recipe with which the run in `path` carries on, when `recipe` is asked for.
 
-    Named configurations and shipped recipes change between releases, so the run's own record counts.
+    Shipped recipes change between releases, so the run's own record counts.
     """
     header = read_tensors(path)[1]
     stored = header["recipe"]
-    if header.get(BEGUN_EARLIER) and stored["model"] == recipe.model and _changed_keys(stored, recipe):
+    if header.get(_BEGUN_EARLIER) and stored["model"] == recipe.model and _changed_keys(stored, recipe):
         notify("this run was begun by an earlier vdenoise, and carries on with the recipe that it had then.")
-        recipe = with_table(recipe, stored, str(path))
+        recipe = with_table(Recipe(), {key: getattr(recipe, key) for key in _MAY_CHANGE} | stored, str(path))
     if changed := _changed_keys(stored, recipe):
         raise VdenoiseError(
             f"the unfinished run in {path.parent} has another '{changed[0]}'. "
             "Use its recipe to resume it, or pass --restart."
         )
-    return recipe, described_model(header)
+    return recipe
 
 
 def _changed_keys(stored: dict[str, Any], recipe: Recipe) -> list[str]:
-    asked = _plain(recipe)
-    return [key for key, value in stored.items() if asked.get(key) != value]
+    then = _plain(with_table(Recipe(), stored, "the unfinished run"))
+    return [key for key, value in _plain(recipe).items() if then[key] != value]
 
 
-def save_run(
-    path: Path, *, recipe: Recipe, position: TrainPosition, networks: nn.ModuleDict, optimizer: torch.optim.Optimizer
-) -> None:
-    """`networks` holds the `model` and its `average`."""
-    model = cast(Denoiser, networks["model"])
-    tensors = {f"networks/{name}": value for name, value in networks.state_dict().items()}
-    tensors |= {f"training/{name}": value for name, value in model.training_state().items()}
-    for index, state in optimizer.state_dict()["state"].items():
-        tensors |= {f"optimizer/{index}/{name}": value for name, value in state.items()}
-    header = describe_model(model) | {"recipe": _plain(recipe), "position": asdict(position)}
-    if path.exists() and read_tensors(path)[1].get(BEGUN_EARLIER):
-        header[BEGUN_EARLIER] = True
-    write_tensors(path, tensors, header)
+@dataclass(frozen=True)
+class RunState:
+    path: Path
+    recipe: Recipe
+    networks: nn.ModuleDict
+    average: nn.ModuleDict
+    optimizer: torch.optim.Optimizer
 
+    def save(self, position: TrainPosition, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+        """`tensors` and `header` are the task's description of itself."""
+        tensors = tensors | self.networks.state_dict(prefix="networks/") | self.average.state_dict(prefix="average/")
+        for index, state in self.optimizer.state_dict()["state"].items():
+            tensors |= {f"optimizer/{index}/{name}": value for name, value in state.items()}
+        header = header | {"recipe": _plain(self.recipe), "position": asdict(position)}
+        if self.path.exists() and read_tensors(self.path)[1].get(_BEGUN_EARLIER):
+            header[_BEGUN_EARLIER] = True
+        write_tensors(self.path, tensors, header)
 
-def load_run(path: Path, networks: nn.ModuleDict, optimizer: torch.optim.Optimizer) -> TrainPosition:
-    tensors, header = read_tensors(path)
-    weights, training, states = {}, {}, dict[int, dict[str, torch.Tensor]]()
-    for key, value in tensors.items():
-        match key.split("/"):
-            case ["networks", name]:
-                weights[name] = value
-            case ["training", name]:
-                training[name] = value
-            case ["optimizer", index, name]:
-                states.setdefault(int(index), {})[name] = value
-    networks.load_state_dict(weights)
-    cast(Denoiser, networks["model"]).restore_training_state(training)
-    optimizer.load_state_dict({**optimizer.state_dict(), "state": states})
-    return TrainPosition(**header["position"])
+    def load(self) -> TrainPosition:
+        tensors, header = read_tensors(self.path)
+        self.networks.load_state_dict(tensors_under("networks/", tensors))
+        self.average.load_state_dict(tensors_under("average/", tensors))
+        states: dict[int, dict[str, Tensor]] = {}
+        for key, value in tensors_under("optimizer/", tensors).items():
+            index, name = key.split("/")
+            states.setdefault(int(index), {})[name] = value
+        self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": states})
+        return TrainPosition(**header["position"])

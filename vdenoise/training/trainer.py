@@ -1,35 +1,35 @@
-"""The training loop."""
+"""The one training loop."""
 
 from __future__ import annotations
 
 import copy
 import csv
 import math
-import os
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, replace
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Generic
 
-import cv2
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
-from vdenoise.data.footage import Footage
 from vdenoise.errors import Notify, VdenoiseError, ignore
-from vdenoise.models.base import Denoiser, TrainBatch
+from vdenoise.models.base import Loss, State
+from vdenoise.tensors.records import map_tensors
 from vdenoise.training.optimise import learning_rate, make_optimizer
-from vdenoise.training.perceptual import Perceptual
-from vdenoise.training.pool import Batch, Pool
 from vdenoise.training.ranks import Ranks
-from vdenoise.training.recipe import Phase, Recipe
-from vdenoise.training.state import TrainPosition, load_run, save_run
-from vdenoise.weights import checkpoint
+from vdenoise.training.recipe import Recipe
+from vdenoise.training.replay import Replayed
+from vdenoise.training.state import RunState, TrainPosition
+from vdenoise.training.task import Batch, Drawn, Task
 
 _SAVE_EVERY_SECONDS = 60
-_MOST_WORKERS = 12
+_DRAWING_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -56,190 +56,183 @@ class Paths:
         return self.shared_pool or self.folder / "pool"
 
 
-class _Objective(nn.Module):
-    """A model's loss as a forward pass, which is what DistributedDataParallel watches."""
+class _Objective(nn.Module, Generic[Drawn, Batch]):
+    """A task's loss as a forward pass, which is what DistributedDataParallel watches."""
 
-    def __init__(self, model: Denoiser) -> None:
+    def __init__(self, task: Task[Drawn, Batch]) -> None:
         super().__init__()
-        self.model = model
+        self.task, self.networks = task, task.networks
 
-    def forward(self, batch: TrainBatch) -> Tensor:
-        return self.model.loss(batch)
+    def forward(self, batch: Batch, state: State | None) -> Loss:
+        return self.task.loss(self.networks, batch, state)
 
 
-class Trainer:
-    """Trains `model` by `recipe`. The averaged weights that validate best are kept in `paths.weights`."""
+class Trainer(Generic[Drawn, Batch]):
+    """Trains a task by `recipe`. The averaged weights that validate best are kept in `paths.weights`."""
 
     def __init__(
-        self, model: Denoiser, recipe: Recipe, footage: Footage, paths: Paths, ranks: Ranks, notify: Notify = ignore
+        self, task: Task[Drawn, Batch], recipe: Recipe, paths: Paths, ranks: Ranks, notify: Notify = ignore
     ) -> None:
-        self.recipe, self.paths, self.ranks, self.notify = recipe, paths, ranks, notify
-        self.device = ranks.device
-        self.model = ranks.device.place(model).train()
-        self.average = copy.deepcopy(self.model).eval().requires_grad_(False)
-        self.networks = nn.ModuleDict({"model": self.model, "average": self.average})
-        self.optimizer = make_optimizer(self.model, recipe)
-        self.scaler = torch.amp.GradScaler(ranks.device.where.type, enabled=ranks.device.precision == "float16")
-        self.perceptual = ranks.device.place(Perceptual(Path(recipe.vgg))) if recipe.vgg else None
-        paths.folder.mkdir(parents=True, exist_ok=True)
-        self.pool = Pool(footage, recipe, model, paths.pool, ranks.rank)
+        self.task, self.recipe, self.paths, self.ranks, self.notify = task, recipe, paths, ranks, notify
+        self.device = device = ranks.device
+        self.networks = task.networks.train()
+        self.average = copy.deepcopy(self.networks).eval().requires_grad_(False)
+        self.optimizer = make_optimizer(self.networks, recipe)
+        self.scaler = torch.amp.GradScaler(device.where.type, enabled=device.precision == "float16")
+        self.state = RunState(paths.state, recipe, self.networks, self.average, self.optimizer)
         self.position = TrainPosition()
+        paths.folder.mkdir(parents=True, exist_ok=True)
         if paths.state.exists():
-            self.position = load_run(paths.state, self.networks, self.optimizer)
+            self.position = self.state.load()
             notify(f"resuming from step {self.position.step}.")
+        self.objective = ranks.wrap(_Objective(task))
+        # A recording reads numbers that change from tensors, which only Muon allows of its learning rate.
+        can_replay = device.where.type == "cuda" and ranks.count == 1 and not self.scaler.is_enabled()
+        self.replayed = Replayed(self._descend) if can_replay and recipe.optimizer == "muon" else None
+        self.average_share = torch.zeros((), device=device.where)
+        for group in self.optimizer.param_groups if self.replayed else ():
+            group["lr"] = torch.zeros((), device=device.where)
 
-    def run(
-        self, *, workers: int | None = None, on_step: Callable[[float, float], None] | None = None
-    ) -> TrainPosition:
+    def run(self, on_step: Callable[[float, float], None] | None = None) -> TrainPosition:
         """Train to the end. `on_step` gets the progress and the loss. An interruption leaves a run that resumes."""
-        position, objective = self.position, self.ranks.wrap(_Objective(self.model))
-        workers = self._default_workers() if workers is None else workers
-        # Windows and macOS can only spawn workers, and forking a process that has threads is unsafe anywhere.
-        loader = DataLoader(
-            self.pool,
-            batch_size=None,
-            sampler=self._draws(),
-            num_workers=workers,
-            collate_fn=_as_it_is,
-            worker_init_fn=_use_one_thread,
-            multiprocessing_context="spawn" if workers else None,
-        )
+        position, recipe = self.position, self.recipe
         losses: list[float] = []
         tick = saved = time.monotonic()
         try:
-            for clips in loader:
-                self.pool.discard_before(position.step)
-                loss = self._step_without_overflow(objective, clips)
-                now = time.monotonic()
-                loss, seconds = self.ranks.mean(loss, now - tick)
-                if not math.isfinite(loss):
-                    kept = (
-                        f"{self.paths.weights} holds the last good weights" if position.best_psnr else "none was good"
-                    )
-                    raise VdenoiseError(
-                        f"the loss became NaN at step {position.step + 1}; {kept}. Lower the learning rate."
-                    )
-                position.step, position.seconds, tick = position.step + 1, position.seconds + seconds, now
-                losses.append(loss)
-                progress = position.progress(self.recipe)
-                if position.step % self.recipe.validate_every == 0 or progress >= 1:
-                    self._validate(sum(losses) / len(losses))
-                    losses, saved = [], -math.inf
-                if now - saved > _SAVE_EVERY_SECONDS:
-                    self._save()
-                    saved = now
-                if on_step:
-                    on_step(progress, loss)
-                if progress >= 1:
-                    break
+            with closing(self._draws()) as draws:
+                while position.progress(recipe) < 1:
+                    first_step = position.step
+                    loss = self._train_on(next(draws))
+                    now = time.monotonic()
+                    position.seconds += self.ranks.mean(now - tick)[0]
+                    tick = now
+                    losses.append(loss)
+                    progress = position.progress(recipe)
+                    if progress >= 1 or position.step // recipe.validate_every > first_step // recipe.validate_every:
+                        self._validate(sum(losses) / len(losses))
+                        losses, saved = [], -math.inf
+                    if now - saved > _SAVE_EVERY_SECONDS:
+                        self._save()
+                        saved = now
+                    if on_step:
+                        on_step(progress, loss)
         except KeyboardInterrupt:
             self._save()
             raise
         return position
 
-    def _default_workers(self) -> int:
-        """A GPU would wait for its clips, while the CPU that trains has no core to spare for making them."""
-        spare = cv2.getNumberOfCPUs() // int(os.environ.get("LOCAL_WORLD_SIZE", "1")) - 1
-        return 0 if self.device.where.type == "cpu" else min(_MOST_WORKERS, max(1, spare))
+    def _draws(self) -> Generator[Drawn, None, None]:
+        """A GPU's are made ahead of it, by threads. A CPU that trains has no core to spare for that."""
+        ahead = 0 if self.device.where.type == "cpu" else _DRAWING_THREADS
+        waiting = deque[Future[Drawn]]()
+        with ThreadPoolExecutor(_DRAWING_THREADS) as threads:
+            for number in count(self.position.draws):
+                phase = self.recipe.phase(self.position.progress(self.recipe))
+                if not ahead:
+                    yield self.task.draw(number, phase)
+                    continue
+                waiting.append(threads.submit(self.task.draw, number, phase))
+                if len(waiting) > ahead:
+                    yield waiting.popleft().result()
 
-    def _draws(self) -> Iterator[tuple[int, Phase]]:
-        if self.position.progress(self.recipe) < 1:
-            for step in range(self.position.step, self.recipe.steps):
-                yield step, self.recipe.phase(max(step / self.recipe.steps, self.position.progress(self.recipe)))
+    def _train_on(self, drawn: Drawn) -> float:
+        """Take the steps of one draw, and give their mean loss."""
+        position = self.position
+        self.task.done_with(position.draws)
+        losses: list[Tensor] = []
+        state = None
+        for batch in self.task.batches(drawn, position.progress(self.recipe)):
+            loss, state = self._step(batch, state, position.step + len(losses))
+            losses.append(loss)
+            if position.step + len(losses) >= self.recipe.steps:
+                break
+        if not math.isfinite(mean := self.ranks.mean(float(torch.stack(losses).mean()))[0]):
+            kept = f"{self.paths.weights} holds the last good weights" if position.best_psnr else "none was good"
+            raise VdenoiseError(f"the loss became NaN at step {position.step + 1}; {kept}. Lower the learning rate.")
+        position.step += len(losses)
+        position.draws += 1
+        return mean
 
-    def _train_batch(self, clips: Batch) -> TrainBatch:
-        noisy, clean = (clip.map(lambda tensor: tensor.to(self.device.where)) for clip in clips[:2])
-        recipe, progress = self.recipe, self.position.progress(self.recipe)
-        teaches_flow = recipe.teaches_flow(progress)
-        return TrainBatch(
-            noisy, clean, clips[2], progress, recipe.objective, self.perceptual, teaches_flow, recipe.harm
-        )
-
-    def _step_without_overflow(self, objective: nn.Module, clips: Batch) -> float:
-        """The scaler deals with gradients that overflow in float16, but not with a forward pass that does."""
-        loss = self._step(objective, clips)
-        if self.device.precision != "float16" or math.isfinite(self.ranks.mean(loss)[0]):
-            return loss
-        self.notify(f"step {self.position.step + 1} overflowed in float16, so training goes on in float32.")
-        self.device, self.scaler = replace(self.device, precision="float32"), torch.amp.GradScaler(enabled=False)
-        with torch.no_grad():
-            # Batch norm has taken the overflow into its statistics.
-            for buffer, before in zip(self.model.buffers(), self.average.buffers(), strict=True):
-                buffer.copy_(before)
-        return self._step(objective, clips)
-
-    def _step(self, objective: nn.Module, clips: Batch) -> float:
-        recipe, step, batch = self.recipe, self.position.step, self._train_batch(clips)
+    def _step(self, batch: Batch, state: State | None, step: int) -> tuple[Tensor, State | None]:
+        recipe = self.recipe
         torch.manual_seed(hash((recipe.seed, self.ranks.rank, step)))
-        rate = learning_rate(recipe, step, batch.progress)
+        rate = learning_rate(recipe, step, replace(self.position, step=step).progress(recipe))
         for group in self.optimizer.param_groups:
-            group["lr"] = rate * self.model.learning_rate_scale(group["name"], batch)
-        with self.device.autocast():
-            loss = objective(batch)
+            own_rate = rate * self.task.learning_rate_scale(group["name"], batch)
+            group["lr"] = group["lr"].fill_(own_rate) if self.replayed else own_rate
+        self.average_share.fill_(1 - min(recipe.average, step / (step + 10)))
+        given = (batch, state)
+        result = self.replayed(given, self.task.kind_of(batch)) if self.replayed else self._descend(given)
+        if self.scaler.is_enabled() and not math.isfinite(self.ranks.mean(float(result[0]))[0]):
+            self._leave_float16(step)
+            result = self._descend(given)
+        self.task.after_step(step, batch)
+        return result
+
+    def _descend(self, given: tuple[Batch, State | None]) -> tuple[Tensor, State | None]:
+        """One step of the optimizer. It gives a loss of NaN if the gradients are not finite."""
         self.optimizer.zero_grad()
+        with self.device.autocast():
+            loss, state = self.objective(*given)
         self.scaler.scale(loss).backward()
         self.scaler.unscale_(self.optimizer)
-        norm = nn.utils.clip_grad_norm_(self.model.parameters(), recipe.gradient_clip or math.inf)
-        # In float16 the scaler expects the odd overflow, and skips that step itself.
-        if not (self.scaler.is_enabled() or norm.isfinite()):
-            return math.nan
-        self.scaler.step(self.optimizer)
+        limit = self.recipe.gradient_clip or math.inf
+        norm = sum(nn.utils.clip_grad_norm_(network.parameters(), limit) for network in self.networks.values())
+        with self.device.unscaled_autocast():
+            self.scaler.step(self.optimizer)
         self.scaler.update()
-        if not math.isfinite(value := float(loss.detach())):
-            return value
-        self.model.after_step(step, batch)
-        with torch.no_grad():
-            keep = min(recipe.average, step / (step + 10))
-            for mean, weight in zip(self.average.parameters(), self.model.parameters(), strict=True):
-                mean.lerp_(weight, 1 - keep)
-            for copied, buffer in zip(self.average.buffers(), self.model.buffers(), strict=True):
-                copied.copy_(buffer)
-        return value
+        if self.scaler.is_enabled():
+            # The scaler expects the odd overflow of the gradients, and has skipped that step.
+            if not loss.isfinite():
+                return loss.detach(), None
+        else:
+            loss = loss + 0 * norm
+        self._update_average()
+        return loss.detach(), map_tensors(Tensor.detach, state)
+
+    @torch.no_grad()
+    def _update_average(self) -> None:
+        for mean, weight in zip(self.average.parameters(), self.networks.parameters(), strict=True):
+            if weight.requires_grad:
+                mean.lerp_(weight, self.average_share)
+        for copied, buffer in zip(self.average.buffers(), self.networks.buffers(), strict=True):
+            copied.copy_(buffer)
+
+    @torch.no_grad()
+    def _leave_float16(self, step: int) -> None:
+        """The scaler deals with gradients that overflow, but not with a forward pass that does."""
+        self.notify(f"step {step + 1} overflowed in float16, so training goes on in float32.")
+        self.device = replace(self.device, precision="float32")
+        self.scaler = torch.amp.GradScaler(enabled=False)
+        # Batch norm has taken the overflow into its statistics.
+        for buffer, before in zip(self.networks.buffers(), self.average.buffers(), strict=True):
+            buffer.copy_(before)
 
     @torch.no_grad()
     def _validate(self, loss: float) -> None:
         if self.ranks.rank:
             return
-        position, batches = self.position, [self._train_batch(clips) for clips in self.pool.validation()]
-        scores = [_psnr(self.average(item.clip, item.span).frames, item.targets) for item in batches]
-        psnr = sum(scores) / len(scores)
-        noisy = sum(_psnr(item.clip.frames, item.targets) for item in batches) / len(batches)
-        rate = max(group["lr"] for group in self.optimizer.param_groups)
-        row = {"step": position.step, "seconds": round(position.seconds, 1), "learning_rate": f"{rate:.3g}"}
-        row |= {"loss": round(loss, 5), "validation_psnr": round(psnr, 3), "input_psnr": round(noisy, 3)}
+        position = self.position
+        psnr, input_psnr = self.task.validate(self.average)
+        row = {
+            "step": position.step,
+            "seconds": round(position.seconds, 1),
+            "learning_rate": f"{max(float(group['lr']) for group in self.optimizer.param_groups):.3g}",
+            "loss": round(loss, 5),
+            "validation_psnr": round(psnr, 3),
+            "input_psnr": round(input_psnr, 3),
+        }
         with self.paths.log.open("a", newline="") as file:
             writer = csv.DictWriter(file, list(row))
             if not file.tell():
                 writer.writeheader()
             writer.writerow(row)
-        self.notify(f"step {position.step}: {psnr:.2f} dB on held-out clips, from {noisy:.2f}.")
+        self.notify(f"step {position.step}: {psnr:.2f} dB on held-out clips, from {input_psnr:.2f}.")
         if psnr > (position.best_psnr or -math.inf):
             position.best_psnr = psnr
-            self.average.calibrate(batches)
-            # Weights get passed around, and should not tell where things lie on this machine.
-            names = {key: Path(getattr(self.recipe, key)).name for key in ("init", "teacher", "vgg", "flow_weights")}
-            notes = {"recipe": asdict(self.recipe) | names, "step": position.step, "validation_psnr": round(psnr, 3)}
-            checkpoint.save(self.average, self.paths.weights, half=self.recipe.half, notes=notes)
+            notes = {"recipe": self.recipe.notes(), "step": position.step, "validation_psnr": round(psnr, 3)}
+            self.task.save(self.average, self.paths.weights, notes)
 
     def _save(self) -> None:
         if not self.ranks.rank:
-            save_run(
-                self.paths.state,
-                recipe=self.recipe,
-                position=self.position,
-                networks=self.networks,
-                optimizer=self.optimizer,
-            )
-
-
-def _use_one_thread(worker: int) -> None:
-    cv2.setNumThreads(1)
-
-
-def _as_it_is(clips: Any) -> Any:
-    return clips
-
-
-def _psnr(frames: list[Tensor], targets: list[Tensor]) -> float:
-    """Capped at 50 dB, so that clean clips do not decide which weights are best."""
-    return -10 * math.log10(float((torch.stack(frames) - torch.stack(targets)).square().mean()) + 1e-5)
+            self.state.save(self.position, *self.task.description())

@@ -8,22 +8,33 @@ import pickle
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialise
-from torch import Tensor
+from torch import Tensor, nn
 
 from vdenoise.errors import VdenoiseError, require_choice
 from vdenoise.files import atomic
-from vdenoise.models.base import EIGENVALUE, FINISHING_STAGES, PROFILE, Denoiser, Treatment
-from vdenoise.models.table import MODELS, rebuild
+from vdenoise.legacy.checkpoints import upgraded
+from vdenoise.legacy.networks import earlier_network
+from vdenoise.legacy.profile_estimator import QuartileEstimator
+from vdenoise.models.base import Denoiser
+from vdenoise.models.processing import FINISHING_STAGES, Processing
+from vdenoise.models.table import MODELS, stored_config
 from vdenoise.models.tuned_noise import TunedNoise
-from vdenoise.weights.manifest import estimators
-from vdenoise.weights.upgrade import upgraded_header
+from vdenoise.noise.eigenvalue import EigenvalueEstimator
+from vdenoise.noise.estimator import NoiseEstimator
+from vdenoise.noise.profile import ProfileEstimator
+from vdenoise.weights.manifest import default_entry
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_ESTIMATOR = "estimator."
+"""The start of the names of the estimator's tensors."""
+_LEARNED = "learned"
+_PROFILE_ESTIMATORS = {kind.name: kind for kind in (EigenvalueEstimator, QuartileEstimator)}
+Network = TypeVar("Network", bound=nn.Module)
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
@@ -45,7 +56,8 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
                 )
             # Copies, since Windows refuses to replace a file that is still mapped into memory.
             names = file.keys()
-            return {name: file.get_tensor(name).clone() for name in names}, upgraded_header(header)
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+        return upgraded(tensors, header) if header and header["format_version"] < FORMAT_VERSION else (tensors, header)
     except (SafetensorError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise VdenoiseError(f"{path} is not a weights file, or is damaged ({error}).") from error
 
@@ -74,28 +86,73 @@ def read_any(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     return (read_pickled(path), {}) if is_pickled else read_tensors(path)
 
 
-def describe_model(model: Denoiser) -> dict[str, Any]:
-    """What a header needs for `described_model`."""
-    return {"model": model.name, "config": asdict(model.config), **asdict(model.treatment)}
+def for_inference(kind: type[Network], tensors: dict[str, Tensor]) -> Network:
+    """A helper network with these weights."""
+    # Its starting weights are drawn at random, which must not change the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        network = kind()
+    network.load_state_dict(tensors)
+    return network.eval().requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload, no-any-return]
 
 
-def described_model(header: dict[str, Any]) -> Denoiser:
-    """An untrained model of the stored configuration, with the estimator and the finishing that its weights expect."""
-    model = rebuild(header["model"], header["config"])
-    require_choice("noise estimator", header["estimator"], [*estimators(), PROFILE, EIGENVALUE])
+def tensors_under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
+
+
+def _learned_estimator(tensors: dict[str, Tensor]) -> NoiseEstimator:
+    return for_inference(NoiseEstimator, tensors_under(_ESTIMATOR, tensors))
+
+
+def default_estimator() -> NoiseEstimator:
+    """That of the default weights."""
+    return _learned_estimator(read_tensors(default_entry().bundled_path)[0])
+
+
+def estimator_of(model: Denoiser) -> NoiseEstimator | ProfileEstimator:
+    return model.processing.estimator or default_estimator()
+
+
+def describe_model(model: Denoiser) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the header from which `described_model` makes it again, but for the network's own weights."""
+    processing, estimator = model.processing, estimator_of(model)
+    header = {
+        "model": model.name,
+        "config": asdict(model.config),
+        "estimator": estimator.name if isinstance(estimator, ProfileEstimator) else _LEARNED,
+        "finishing": processing.finishing,
+        "lead_in": processing.lead_in,
+    }
+    if model.tuned_noise is not None:
+        header["tuned_noise"] = {"kind": model.tuned_noise.kind, "size": model.tuned_noise.size}
+    return {} if isinstance(estimator, ProfileEstimator) else estimator.state_dict(prefix=_ESTIMATOR), header
+
+
+def network_of(name: str, config: Any) -> Denoiser:
+    """An untrained model, of any generation."""
+    return earlier_network(name, config) or MODELS[name].make(config)
+
+
+def described_model(tensors: dict[str, Tensor], header: dict[str, Any]) -> Denoiser:
+    """An untrained model of the stored configuration, with the processing that its weights expect."""
+    model = network_of(header["model"], stored_config(header["model"], header["config"]))
+    require_choice("noise estimator", header["estimator"], [_LEARNED, *_PROFILE_ESTIMATORS])
     for stage in header["finishing"]:
         require_choice("finishing stage", stage, FINISHING_STAGES if model.spec.space == "yuv420" else ())
-    model.treatment = Treatment(header["estimator"], tuple(header["finishing"]))
+    is_learned = header["estimator"] == _LEARNED
+    estimator = _learned_estimator(tensors) if is_learned else _PROFILE_ESTIMATORS[header["estimator"]]()
+    model.processing = Processing(estimator, tuple(header["finishing"]), int(header["lead_in"]))
+    if tuned := header.get("tuned_noise"):
+        bands = next(tensor for name, tensor in tensors.items() if name.endswith("tuned_noise.colour")).shape[1]
+        model.tuned_noise = TunedNoise(tuned["kind"], model.spec.space, tuple(tuned["size"]), bands)
     return model
 
 
 def save(model: Denoiser, path: Path, *, half: bool = False, notes: dict[str, Any] | None = None) -> None:
     """Write a checkpoint. `half` stores float16, which is how weights are bundled."""
-    tensors = {k: v.half() if half and v.is_floating_point() else v for k, v in model.state_dict().items()}
-    header = describe_model(model) | {"notes": notes or {}}
-    if model.tuned_noise is not None:
-        header["tuned_noise"] = {"kind": model.tuned_noise.kind, "size": model.tuned_noise.size}
-    write_tensors(path, tensors, header)
+    tensors, header = describe_model(model)
+    tensors |= model.state_dict()
+    tensors = {name: value.half() if half and value.is_floating_point() else value for name, value in tensors.items()}
+    write_tensors(path, tensors, header | {"notes": notes or {}})
 
 
 def load(path: Path, expected: str | None = None) -> Denoiser:
@@ -105,7 +162,7 @@ def load(path: Path, expected: str | None = None) -> Denoiser:
     if expected not in (None, model.name):
         raise VdenoiseError(f"{path} holds weights for {model.name}, not {expected}. Pass --model {model.name}.")
     try:
-        model.load_state_dict(tensors)
+        model.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith(_ESTIMATOR)})
     except RuntimeError as error:
         detail = str(error).splitlines()[1].strip()[:160]
         raise VdenoiseError(f"{path} does not fit {model.name}: {detail}") from error
@@ -117,12 +174,8 @@ def load(path: Path, expected: str | None = None) -> Denoiser:
 def _model_for(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> Denoiser:
     if "model" in header:
         try:
-            ours = described_model(header)
-            if tuned := header.get("tuned_noise"):
-                bands = tensors["tuned_noise.colour"].shape[1]
-                ours.tuned_noise = TunedNoise(tuned["kind"], ours.spec.space, tuple(tuned["size"]), bands)
-            return ours
-        except (VdenoiseError, KeyError, TypeError, ValueError) as error:
+            return described_model(tensors, header)
+        except (VdenoiseError, KeyError, TypeError, ValueError, RuntimeError, StopIteration) as error:
             raise VdenoiseError(f"{path} describes a model that this vdenoise cannot build: {error}") from error
     for architecture in MODELS.values():
         if architecture.config_of_authors and (config := architecture.config_of_authors(tensors)):

@@ -12,7 +12,8 @@ from vdenoise.errors import UsageError, require_choice
 
 _HERE = Path(__file__).parent
 BUNDLED = _HERE / "bundled"
-_ESTIMATORS, _DETECTORS = "estimator", "detector"
+_DETECTORS = "detector"
+_PERCEPTUAL = "perceptual"
 
 
 @dataclass(frozen=True)
@@ -47,17 +48,20 @@ def manifest() -> dict[str, dict[str, Entry]]:
     return {
         model: {name: Entry(model, name, **keys) for name, keys in named.items()}
         for model, named in _tables().items()
-        if model not in (_ESTIMATORS, _DETECTORS)
+        if model not in (_DETECTORS, _PERCEPTUAL)
     }
 
 
-def estimators() -> dict[str, Entry]:
-    """The learned noise estimators. Checkpoints name theirs, so one that was released never changes or goes."""
-    return {name: Entry(_ESTIMATORS, name, **keys) for name, keys in _tables()[_ESTIMATORS].items()}
+def default_entry() -> Entry:
+    return next(iter(next(iter(manifest().values())).values()))
 
 
 def detectors() -> dict[str, Entry]:
     return {name: Entry(_DETECTORS, name, **keys) for name, keys in _tables()[_DETECTORS].items()}
+
+
+def perceptual_networks() -> dict[str, Entry]:
+    return {name: Entry(_PERCEPTUAL, name, **keys) for name, keys in _tables()[_PERCEPTUAL].items()}
 
 
 def find_entry(model: str | None, name: str | None) -> Entry | None:

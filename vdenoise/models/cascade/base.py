@@ -9,7 +9,7 @@ from typing import ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, TrainBatch
 from vdenoise.models.cascade.patches import PatchGrid, take_rows
 from vdenoise.models.parts import MethodConfig
 
@@ -38,7 +38,9 @@ class CascadeConfig(MethodConfig):
     blocks: int = 5
 
 
-def iteration_loss(image: Tensor, log_variance: Tensor, target: Tensor, scale: Tensor, batch: TrainBatch) -> Tensor:
+def iteration_loss(
+    image: Tensor, log_variance: Tensor, noisy: Tensor, target: Tensor, scale: Tensor, batch: TrainBatch
+) -> Tensor:
     """`scale` is the unit of the uncertainty."""
     error = (image - target) / scale[:, :1]
     if batch.objective == "paper":
@@ -48,7 +50,7 @@ def iteration_loss(image: Tensor, log_variance: Tensor, target: Tensor, scale: T
     # Left to the likelihood, the image would neglect the very places where it is worst.
     squares = error.detach().square().mean(dim=1, keepdim=True).clamp(max=4)
     likelihood = squares * torch.exp(-log_variance) + log_variance
-    return balanced_error([image], [target]) + _LIKELIHOOD_WEIGHT * likelihood.mean()
+    return batch.balanced([image], [noisy], [target]) + _LIKELIHOOD_WEIGHT * likelihood.mean()
 
 
 class Cascade(Denoiser, Generic[Matched, Work]):
@@ -125,8 +127,8 @@ class Cascade(Denoiser, Generic[Matched, Work]):
             image, log_variance = self.iterate(work)
             yield grid, image, log_variance.exp()
 
-    def loss(self, batch: TrainBatch) -> Tensor:
-        return torch.stack([self.frame_loss(batch, t) for t in batch.span]).mean()
+    def loss(self, batch: TrainBatch) -> Loss:
+        return Loss(torch.stack([self.frame_loss(batch, t) for t in batch.span]).mean())
 
     def iteration_weights(self) -> list[float]:
         """Equation 15."""

@@ -69,7 +69,7 @@ class CompactCascade(Cascade[Patches, Patches]):
             floats_per_position=300,
             chunk=4,
             stateless=True,
-            flow="quick",
+            flow=config.flow,
             patch_grid=config.core,
             uncertainty=True,
         )
@@ -171,7 +171,9 @@ class CompactCascade(Cascade[Patches, Patches]):
     def frame_loss(self, batch: TrainBatch, t: int) -> Tensor:
         grid, work, _ = self.match_patches(batch.clip, t)
         target, scale = grid.cut(batch.clean.frames[t]), noise_scale(work.levels, "yuv420")
-        terms = [w * iteration_loss(*self.iterate(work), target, scale, batch) for w in self.iteration_weights()]
+        terms = [
+            w * iteration_loss(*self.iterate(work), work.noisy, target, scale, batch) for w in self.iteration_weights()
+        ]
         return torch.stack(terms).sum()
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:

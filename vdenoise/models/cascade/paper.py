@@ -10,14 +10,14 @@ from vdenoise.models.cascade.base import CascadeConfig
 from vdenoise.models.cascade.with_raft import RaftCascade, Refinement
 from vdenoise.nn.layers import channels_last
 
-_TYPICAL_LOG_VARIANCE = {1: -6, 2: -3}
-"""Where an untrained network's uncertainty starts, by generation. The first was trained on the squared norm."""
 _PRETRAINED_FROZEN_UNTIL = 30 / 700
 
 
 class PaperCascade(RaftCascade):
     patches_at_once = 8
     iteration_decay = 0.8
+    typical_log_variance = -3
+    """Where an untrained network's uncertainty starts."""
 
     def __init__(self, config: CascadeConfig) -> None:
         super().__init__(config, inputs=3, channels=3, hints=0, outputs=3)
@@ -41,7 +41,7 @@ class PaperCascade(RaftCascade):
 
     def reconstruct(self, work: Refinement) -> tuple[Tensor, Tensor]:
         work.features, residual, log_variance = self.block(work.features, work.support_features, work.flow, [])
-        return work.noisy + residual, log_variance + _TYPICAL_LOG_VARIANCE[self.config.generation]
+        return work.noisy + residual, log_variance + self.typical_log_variance
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         is_frozen = part == "raft" and batch.progress < _PRETRAINED_FROZEN_UNTIL and not batch.teach_flow

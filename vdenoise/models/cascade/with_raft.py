@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, TrainBatch
 from vdenoise.models.cascade.base import Cascade, CascadeConfig, iteration_loss
 from vdenoise.models.cascade.blocks import Reconstruction, pre_denoiser
 from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.flow.pairs import three_planes
 from vdenoise.models.flow.raft import Raft, RaftState
+from vdenoise.models.objective import balanced_error
 from vdenoise.nn.layers import channels_last, conv, expand_like, planar
 
 _PRE_DENOISER_WEIGHT, _FLOW_WEIGHT = 0.2, 0.05
@@ -129,7 +130,7 @@ class RaftCascade(Cascade[Patches, Refinement]):
         true_flow = torch.cat(clean_flows) - patches.shift
         total = _PRE_DENOISER_WEIGHT * balanced_error([pre_denoised], [batch.clean.frames[t]])
         for weight in self.iteration_weights():
-            term = iteration_loss(*self.iterate(work), target, work.scale, batch)
+            term = iteration_loss(*self.iterate(work), work.noisy, target, work.scale, batch)
             if batch.teach_flow:
                 term = term + _FLOW_WEIGHT * (work.flow - true_flow).abs().mean()
             total = total + weight * term

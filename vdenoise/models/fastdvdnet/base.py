@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, State, TrainBatch
 from vdenoise.models.fastdvdnet.blocks import ConvBlock, DenBlock, FastDvdConfig
 
 Triple = tuple[int, ...]
@@ -67,11 +67,11 @@ class FastDvdNet(Denoiser):
             results += self.denoise_triple(block, before, centre, after, noise).chunk(len(group))
         return results
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         if batch.objective != "paper":
             return super().loss(batch)
         error = torch.cat(self(batch.clip, batch.span).frames) - torch.cat(batch.targets)
-        return error.square().sum() / (2 * len(error))
+        return Loss(error.square().sum() / (2 * len(error)))
 
     @torch.no_grad()
     def after_step(self, step: int, batch: TrainBatch) -> None:

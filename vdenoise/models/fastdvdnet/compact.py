@@ -27,7 +27,7 @@ class CompactFastDvdNet(FastDvdNet):
             multiple=MULTIPLE,
             margin=32,
             floats_per_position=350,
-            flow="quick",
+            flow=config.flow,
         )
         self.gates = nn.ModuleList(Agreement(2, config.per_frame) for _ in range(2))
         self.restorers = nn.ModuleList(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from vdenoise.models.base import Clip, Denoiser, Result, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, TrainBatch
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ivdnet.config import IvdConfig
@@ -71,9 +71,9 @@ class IvdNet(Denoiser):
         restored: tuple[Tensor, Tensor] = self.couplings(common, latent, condition, inverse=True)
         return restored
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         flows = {t: self._flows(batch.clip, t) for t in batch.span}
         frames = [self._denoise(batch.clip, t, flows[t]) for t in batch.span]
         flow_loss = flow_error({pair: flow for each in flows.values() for pair, flow in each.items()}, batch)
         error = paper_error(frames, batch) if batch.objective == "paper" else batch.error(frames)
-        return error + flow_loss
+        return Loss(error + flow_loss)

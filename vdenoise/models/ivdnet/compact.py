@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, Spec, TrainBatch
 from vdenoise.models.fusion.agreement import CONTEXT, EVIDENCE, context, evidence, shares
 from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
 from vdenoise.models.ivdnet.base import noise_latent, paper_error
@@ -82,7 +82,7 @@ class CompactIvdNet(Denoiser):
             multiple=MULTIPLE,
             margin=32,
             floats_per_position=500,
-            flow="quick",
+            flow=config.flow,
             stateless=True,
         )
         biases = [0.0] + [_LATER_GATE_BIAS] * (config.couplings - 1)
@@ -120,9 +120,9 @@ class CompactIvdNet(Denoiser):
             return clip.frames[other]
         return warp_frame(clip.frames[other], clip.flow(t, other), "yuv420")
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         if batch.objective == "paper":
-            return paper_error(self(batch.clip, batch.span).frames, batch)
+            return Loss(paper_error(self(batch.clip, batch.span).frames, batch))
         return super().loss(batch)
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vdenoise.models.base import EIGENVALUE, Spec, Treatment
+from vdenoise.models.base import Spec
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ivdnet.base import IvdNet
 from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import NEIGHBOURS, ConvLstm, CouplingStack, DenseStep, NoiseStep
+from vdenoise.models.processing import Processing
 from vdenoise.nn.layers import expand_like
 from vdenoise.nn.whitening import rgb_sigma
+from vdenoise.noise.eigenvalue import EigenvalueEstimator
 from vdenoise.tensors.filters import downsample
 
 
@@ -20,7 +22,7 @@ class PaperIvdNet(IvdNet):
     def __init__(self, config: IvdConfig, lstm: NoiseStep = ConvLstm) -> None:
         super().__init__(config)
         self.spec = Spec("rgb", past=2, future=2, multiple=4, margin=96, floats_per_position=400)
-        self.treatment = Treatment(EIGENVALUE)
+        self.processing = Processing(EigenvalueEstimator())
         self.spynet, self.refiner = SpyNet(), MotionRefiner(config.refiner_width)
         self.couplings = CouplingStack(config, channels=12, condition=1, lstm=lstm if config.has("lstm") else DenseStep)
 

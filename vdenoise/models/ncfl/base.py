@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, State, TrainBatch
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention
@@ -105,13 +105,13 @@ class Ncfl(Denoiser):
         correction: Tensor = self.fusion(channels_last(onward.features, backward.features))
         return (onward.result + backward.result) / 2 + correction.float() * self.correction_scale(noise)
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         """The rate term is on in the first stage only."""
         trace = Trace()
-        frames = self(batch.clip, batch.span, None, trace).frames
+        result = self(batch.clip, batch.span, batch.state, trace)
         bits = torch.stack(trace.bits).mean() if trace.bits and batch.progress < FIRST_STAGE else 0.0
         if batch.objective == "paper":
-            error = paper_error(frames, batch.targets, bits)
+            error = paper_error(result.frames, batch.targets, bits)
         else:
-            error = batch.error(frames) + _RATE_WEIGHT * bits
-        return error + flow_error(trace.flows, batch)
+            error = batch.error(result.frames) + _RATE_WEIGHT * bits
+        return Loss(error + flow_error(trace.flows, batch), result.state)

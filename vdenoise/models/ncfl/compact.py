@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, Spec, State, TrainBatch
 from vdenoise.models.fusion.agreement import Agreement
 from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
 from vdenoise.models.ncfl.base import FIRST_STAGE, paper_error
 from vdenoise.models.ncfl.blocks import Quantiser
 from vdenoise.models.ncfl.config import NcflConfig
+from vdenoise.models.processing import DRIFT_LIMIT, LEAD_IN_FRAMES, STEADY_DETAIL, Processing
 from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.nn.fused import without_autocast
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import soft_clip
@@ -22,6 +24,7 @@ from vdenoise.tensors.filters import downsample
 
 _RATE_WEIGHT = 0.01
 """For each bit of a position, against the *log* of the error. The paper's weight is against the error itself."""
+_CHROMA_GAIN = 8
 _BLOCK = 4 * PLANES
 """The values of the picture in a block of 4x4 pixels."""
 
@@ -60,7 +63,7 @@ class BlockCompression(nn.Module):
 
     def _transformed(self, blocks: Tensor) -> Tensor:
         # Edges can be a thousand times the noise, which half precision would blur.
-        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        with without_autocast(blocks):
             return torch.einsum("oi,nihw->nohw", self.transform, blocks)
 
     def forward(self, detail: Tensor, learned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,11 +91,12 @@ class CompactNcfl(Denoiser):
             margin=32,
             floats_per_position=400,
             recurrent=True,
-            flow="quick",
+            flow=config.flow,
         )
         self.restorer = Restorer(config.restorer, integer=config.integer)
         self.compression = BlockCompression(config, self.restorer.features)
         self.attention = Agreement(1, config.attention[0], hints=self.restorer.features)
+        self.processing = Processing(finishing=(STEADY_DETAIL, DRIFT_LIMIT), lead_in=LEAD_IN_FRAMES)
 
     def forward(
         self, clip: Clip, span: range, state: CarriedFeatures | None = None, bits: list[Tensor] | None = None
@@ -105,9 +109,18 @@ class CompactNcfl(Denoiser):
                 fused = self._refined(view, state, clip.to_previous[t - 1], [] if bits is None else bits)
             else:
                 fused = Fused.nothing(view)
+            if self.config.weather:
+                fused = self._with_colour(view, fused)
             state = CarriedFeatures(*self.restorer(view, fused))
             frames.append(state.picture)
         return Result(frames, state)
+
+    def _with_colour(self, view: FrameView, fused: Fused) -> Fused:
+        """Haze washes colours out, so two of the features give way to the chroma, which the restorer lacks."""
+        chroma = soft_clip(view.frame[:, 4:] * _CHROMA_GAIN, 2)
+        if fused.features is None:
+            return replace(fused, features=functional.pad(chroma, (0, 0, 0, 0, 0, self.restorer.features - 2)))
+        return replace(fused, features=torch.cat([chroma, fused.features[:, 2:]], dim=1))
 
     def _refined(self, view: FrameView, state: CarriedFeatures, flow: Tensor, bits: list[Tensor]) -> Fused:
         """The last frame's features: aligned, compressed, and weighed against this frame."""
@@ -123,13 +136,13 @@ class CompactNcfl(Denoiser):
             weight = torch.full_like(view.texture, 0.5)
         return Fused.of([difference], weight, difference, learned)
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         bits: list[Tensor] = []
-        frames = self(batch.clip, batch.span, None, bits).frames
+        result = self(batch.clip, batch.span, batch.state, bits)
         rate = torch.stack(bits).mean() if bits and batch.progress < FIRST_STAGE else 0.0
         if batch.objective == "paper":
-            return paper_error(frames, batch.targets, rate)
-        return batch.error(frames) + _RATE_WEIGHT * rate
+            return Loss(paper_error(result.frames, batch.targets, rate), result.state)
+        return Loss(batch.error(result.frames) + _RATE_WEIGHT * rate, result.state)
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         return restorer_rate(batch) if part == "restorer" else 1.0

@@ -23,7 +23,7 @@ class NcflConfig(MethodConfig):
     """1 is the U-Net, 2 the W-Net."""
     bidirectional: bool = False
     weather: bool = False
-    """For the compact form of 0.1.0: whiten by a fixed scale, since rain and haze are not measured as noise is."""
+    """For the compact form: also show it each frame's colour, which it needs to undo haze."""
 
     @property
     def floats_per_position(self) -> int:

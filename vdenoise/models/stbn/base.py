@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from vdenoise.media.spaces import Space
-from vdenoise.models.base import Clip, Denoiser, Result, State, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, State, TrainBatch
 from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.pwcnet import PwcNet
 from vdenoise.models.parts import MethodConfig
@@ -37,6 +37,8 @@ class StbnConfig(MethodConfig):
     srfe_width: int = 256
     units: tuple[int, ...] = (5, 5, 8, 2)
     """Residual units in a cell, the merge block, an SRFE group and the head."""
+    counts_frames: bool = False
+    """For the compact form: weigh each running average by the number of frames that it holds."""
 
     @property
     def compact(self) -> bool:
@@ -111,18 +113,19 @@ class Stbn(Denoiser):
         assert hidden is not None
         return priors, StbnState(hidden)
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         """The `paper` objective never looks at the clean frames."""
-        clip, flows = batch.clip, self.flows(batch.clip, batch.span)
-        priors = self.predict_priors(clip, batch.span, None, flows)[0]
+        clip, flows = batch.clip, self.flows(batch.clip, batch.span, batch.state)
+        priors, state = self.predict_priors(clip, batch.span, batch.state, flows)
         pairs = [(prior, clip.frames[t]) for t, prior in zip(batch.span, priors, strict=True)]
         if batch.objective != "paper":
             results = [prior.posterior(noisy) for prior, noisy in pairs]
-            return batch.error(results) + flow_error(flows, batch)
+            return Loss(batch.error(results) + flow_error(flows, batch), state)
         blind = torch.stack([prior.loss(noisy) for prior, noisy in pairs]).mean()
         if self.config.distil and flows and not batch.teach_flow:
-            return blind + self._distillation(replace(clip, frames=[prior.mean.detach() for prior in priors]), flows)
-        return blind + flow_error(flows, batch)
+            denoised = replace(clip, frames=[prior.mean.detach() for prior in priors])
+            return Loss(blind + self._distillation(denoised, flows))
+        return Loss(blind + flow_error(flows, batch), state)
 
     def teacher(self) -> PwcNet:
         """The flow network as it was when distillation began."""

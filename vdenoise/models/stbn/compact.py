@@ -13,9 +13,12 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch, balanced_error
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, Spec, State, TrainBatch
 from vdenoise.models.fusion.agreement import shares
+from vdenoise.models.fusion.average import odds_of_average
 from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
+from vdenoise.models.objective import balanced_error
+from vdenoise.models.processing import DRIFT_LIMIT, Processing
 from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.neighbourhood import SIDES, blind_mean, compress, shifted
@@ -35,6 +38,8 @@ class Propagated(State):
     """One direction of time, up to and with a frame. The backward one starts anew at the end of each clip."""
 
     average: Tensor
+    sigma: Tensor
+    """The noise that is left in `average`, as a share of one frame's."""
     hidden: Tensor
 
 
@@ -45,7 +50,8 @@ class _Side(NamedTuple):
     average: Tensor | None = None
     """Of the other frames, aligned."""
     mismatch_logit: Tensor | None = None
-    """This alone is not blind, and the prior never sees it."""
+    """This and `sigma` are not blind, and the prior never sees them."""
+    sigma: Tensor | None = None
 
 
 class Prediction(NamedTuple):
@@ -75,7 +81,7 @@ class CompactStbn(Denoiser):
             recurrent=True,
             chunk=8,
             costly_future=True,
-            flow="quick",
+            flow=config.flow,
             blind_spot=True,
         )
         width, (cell_units, merge_units, srfe_units, head_units) = config.width, config.units
@@ -85,11 +91,13 @@ class CompactStbn(Denoiser):
         )
         self.merge = Projection(2 * width, width + 1, merge_units)
         self.srfe = Srfe(width, config.srfe_width, srfe_units)
-        self.restorer = Restorer(config.restorer, integer=config.integer)
+        self.restorer = Restorer(config.restorer, integer=config.integer, rescales=config.counts_frames)
         # The prior's residual, spread and two gates; then the restorer's two gates, and its features.
         self.outputs = [PLANES, PLANES, 2, 2, self.restorer.features]
         self.head = Projection(width, sum(self.outputs), head_units)
         init_near_zero(cast(nn.Conv2d, self.head.convs[-1]), 0.3)
+        if config.counts_frames:
+            self.processing = Processing(finishing=(DRIFT_LIMIT,))
 
     def forward(self, clip: Clip, span: range, state: Propagated | None = None) -> Result:
         frames = []
@@ -134,16 +142,23 @@ class CompactStbn(Denoiser):
         told = [expand_like(view.noise.description, frame)] if self.config.sigma_map else []
         sides = [compress((side - around) * unit) for side in shifted(frame, SIDES)]
         out = cell(channels_last(clipped, clipped.abs(), aligned, *told), channels_last(*sides, hint))
+        single = torch.ones_like(view.texture)
         if not state:
-            return _Side(out), Propagated(frame, out)
+            return _Side(out), Propagated(frame, single, out)
         logit = mismatch_prior(mismatch(difference))
+        sigma = warp(state.sigma, flows[0]) if self.config.counts_frames else single
         if not self.config.has("merge-block"):
-            return _Side(out, average, logit), Propagated(frame, out)
+            return _Side(out, average, logit, sigma), Propagated(frame, single, out)
         merged = self.merge(channels_last(out, aligned))
         # Bounding what is carried keeps the state stable over far more frames than it was trained on.
         hidden = out + soft_clip(merged[:, 1:], 1)
-        kept = torch.sigmoid(2 * merged[:, :1].float() + logit + 0.5)
-        return _Side(hidden, average, logit), Propagated(torch.lerp(frame, average, kept), hidden)
+        trust = 2 * merged[:, :1].float() + logit
+        if self.config.counts_frames:
+            own_share = 1 / (1 + odds_of_average(trust, sigma))
+        else:
+            own_share = torch.sigmoid(-trust - 0.5)
+        carried = Propagated(torch.lerp(average, frame, own_share), own_share.sqrt(), hidden)
+        return _Side(hidden, average, logit, sigma), carried
 
     def _predicted(self, view: FrameView, sides: list[_Side]) -> tuple[PixelPrior, Fused]:
         forward, backward = (side.hidden for side in sides)
@@ -155,11 +170,17 @@ class CompactStbn(Denoiser):
             changes = [None if side.average is None else side.average - around for side in sides]
             mean = mean + Fused.of(changes, shares(2 * blind_gates, present)).merged
             differences = [None if side.average is None else view.difference(side.average) for side in sides]
-            logits = [torch.zeros_like(view.texture) if s.mismatch_logit is None else s.mismatch_logit for s in sides]
+            logits = [self._prior_logit(view, side) for side in sides]
             fused = Fused.of(differences, shares(2 * gates + torch.cat(logits, dim=1), present))
         prior = HaarGaussian(mean, 2 * log_ratio, view.noise.scale) if self.config.likelihood else PixelPrior(mean)
         posterior = view.difference(prior.posterior(view.frame))
         return prior, Fused(fused.merged, fused.own_weight, posterior, soft_clip(features, 1))
+
+    def _prior_logit(self, view: FrameView, side: _Side) -> Tensor:
+        """How much a side's average counts against the frame, before the network has its say."""
+        if side.mismatch_logit is None or side.sigma is None:
+            return torch.zeros_like(view.texture)
+        return side.mismatch_logit - 2 * side.sigma.log() if self.config.counts_frames else side.mismatch_logit
 
     def _restored(self, prediction: Prediction) -> Tensor:
         view, prior, fused, _ = prediction
@@ -168,14 +189,15 @@ class CompactStbn(Denoiser):
         result: Tensor = self.restorer(view, fused)[0]
         return result
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         """The `paper` objective never looks at the clean frames, and trains the blind network alone."""
-        predictions = list(self.predict(batch.clip, batch.span))
+        predictions = list(self.predict(batch.clip, batch.span, batch.state))
+        state = predictions[-1].state
         if batch.objective == "paper":
-            return torch.stack([each.prior.loss(each.view.frame) for each in predictions]).mean()
+            return Loss(torch.stack([each.prior.loss(each.view.frame) for each in predictions]).mean(), state)
         posteriors = [each.prior.posterior(each.view.frame) for each in predictions]
         error = batch.error([self._restored(each) for each in predictions])
-        return error + _POSTERIOR_WEIGHT * balanced_error(posteriors, batch.targets)
+        return Loss(error + _POSTERIOR_WEIGHT * balanced_error(posteriors, batch.targets), state)
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         return restorer_rate(batch) if part == "restorer" else 1.0

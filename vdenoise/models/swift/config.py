@@ -35,10 +35,29 @@ class SwiftConfig:
     bands: int = BASIC_BANDS
     shared_detail: bool = False
     """For Bayer frames: align the fine detail of all colours as one image."""
+    averages: bool = False
+    """Merge a running average of the noisy frames, and not the previous result. Its sigma is the first hidden plane."""
+    draft_encoder: tuple[int, ...] = ()
+    """The second network's `encoder`, if it differs."""
+    draft_merge_width: int = 0
+    """Its `merge_width`, if it differs."""
 
     @property
     def body(self) -> BodyShape:
         return BodyShape(self.widths, self.encoder, self.decoder, self.hidden, self.bands)
+
+    @property
+    def drafter(self) -> SwiftConfig:
+        return replace(
+            self,
+            widths=self.draft_widths,
+            encoder=self.draft_encoder or self.encoder,
+            merge_width=self.draft_merge_width or self.merge_width,
+            both_ways=False,
+            draft_widths=(),
+            draft_encoder=(),
+            draft_merge_width=0,
+        )
 
     def __post_init__(self) -> None:
         if self.shared_detail and self.space != "bayer":
@@ -49,12 +68,31 @@ class SwiftConfig:
             raise UsageError("swift's option draft_widths needs both_ways = true.")
 
 
-_MEDIUM = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
+_BALANCED = SwiftConfig(
+    widths=(24, 48, 96, 96),
+    encoder=(1, 1, 0, 2),
+    decoder=(1, 1, 0),
+    merge_width=16,
+    flow="layered",
+    integer=True,
+    bands=len(BANDS),
+    averages=True,
+)
+_WIDER = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
 CONFIGS = {
-    "compact": replace(_MEDIUM, widths=(24, 48, 96, 96), merge_width=16, flow="layered"),
-    "fast": replace(_MEDIUM, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
-    "best": replace(_MEDIUM, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_MEDIUM.widths),
-    "raw": replace(_MEDIUM, space="bayer", bands=BASIC_BANDS, shared_detail=True),
+    "compact": _BALANCED,
+    "fast": replace(_BALANCED, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), hidden=3, future=1),
+    "best": replace(
+        _BALANCED,
+        widths=(48, 80, 128, 128),
+        encoder=(2, 2, 1, 2),
+        merge_width=32,
+        both_ways=True,
+        draft_widths=_BALANCED.widths,
+        draft_encoder=_BALANCED.encoder,
+        draft_merge_width=_BALANCED.merge_width,
+    ),
+    "raw": replace(_WIDER, space="bayer", bands=BASIC_BANDS, shared_detail=True, averages=True),
     "white": SwiftConfig(),
-    "compact-0.2": _MEDIUM,
+    "compact-0.2": _WIDER,
 }

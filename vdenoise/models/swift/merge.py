@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vdenoise.models.fusion.average import odds_of_average
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.whitening import cell_means, soft_clip
@@ -20,6 +21,7 @@ class Merge(nn.Module):
     def __init__(self, config: SwiftConfig, colours: int) -> None:
         super().__init__()
         self.space = config.space
+        self.averages = config.averages
         neighbours, width = config.future + 1, config.merge_width
         self.neighbours = neighbours
         self.head = conv(neighbours * (colours + 1) + 1 + config.hidden, width)
@@ -37,7 +39,8 @@ class Merge(nn.Module):
 
         `noise` is the description of the noise, at half the size of the grid.
         """
-        parts = [torch.log1p(downsample(texture)), downsample(hidden)]
+        hidden = downsample(hidden)
+        parts = [torch.log1p(downsample(texture)), hidden]
         known = next((d for d in differences if d is not None), None)
         if known is None:
             return functional.pad(torch.ones_like(texture), (0, 0, 0, 0, 0, len(differences)))
@@ -50,7 +53,10 @@ class Merge(nn.Module):
             closer = [blank if d is None else self._evidence(d - draft) for d in differences]
             condition = self.against_draft(channels_last(*closer), condition)
         logits = planar(self.body(self.head(channels_last(*parts), condition)))
-        odds = torch.exp((logits * 2).clamp(max=MAX_LOGIT)) * (1 - missing[..., :1, :1])
+        odds = torch.exp((logits * 2).clamp(max=MAX_LOGIT))
+        if self.averages:
+            odds = torch.cat([odds_of_average(logits[:, :1] * 2, hidden[:, :1]), odds[:, 1:]], dim=1)
+        odds = odds * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
         return upsample(weights)
 

@@ -12,13 +12,14 @@ from torch import Tensor, nn
 from torch.autograd.profiler import record_function
 
 from vdenoise.media.picture import Array
+from vdenoise.models.fusion.average import odds_of_average
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.merge import MAX_LOGIT, Merge
 from vdenoise.native.conv import MAX_TAPS, OUTPUTS_AT_ONCE, QUAD, Grid, NativeConv, Term
 from vdenoise.native.library import kernels, run
 from vdenoise.nn.body import DESCRIPTION_LIMIT, LEAK, VIEW_LIMIT, Body
 from vdenoise.nn.int8 import MIDDLE, Quantisation
-from vdenoise.nn.whitening import describe, noise_scale
+from vdenoise.nn.whitening import describe, frozen_shares, noise_scale
 
 CONVOLUTIONS_PROFILED_AS = "native convolutions"
 _EVIDENCE = 4
@@ -80,6 +81,7 @@ class _Noise:
     scale: Array
     unit: Array
     coarse_unit: Array
+    frozen: Array
     description: Grid
     half_description: Grid
     merge_description: Grid
@@ -96,6 +98,7 @@ class _Noise:
             scale=scale,
             unit=unit,
             coarse_unit=_resized(unit, height // 4, width // 4, cv2.INTER_AREA)[[0, 1, 1]],
+            frozen=_resized(frozen_shares(levels)[0].contiguous().numpy(), height, width),
             description=_byte_grid(steps, height, width),
             half_description=_byte_grid(steps, height // 2, width // 2),
             merge_description=as_floats,
@@ -106,6 +109,7 @@ class _NativeMerge:
     """In floats: it is small, and the weights store no ranges for it."""
 
     def __init__(self, merge: Merge, config: SwiftConfig) -> None:
+        self.averages = config.averages
         layers = [merge.head, merge.against_draft] if config.draft_widths else [merge.head]
         noise, self.of_missing = np.split(_weight(merge.noise), [config.bands + 1], axis=1)
         joined = Term(np.concatenate([_weight(layer) for layer in layers], axis=1))
@@ -134,7 +138,10 @@ class _NativeMerge:
         with record_function(CONVOLUTIONS_PROFILED_AS):
             features = self.head(inputs, noise.merge_description, shift=self.of_missing[..., 0, 0] @ missing)
             logits = self.tail(self.middle(features)).planes[: len(neighbours)]
-        odds = np.exp(np.minimum(2 * logits, MAX_LOGIT), order="C") * (1 - missing)[:, None, None]
+        odds = np.exp(np.minimum(2 * logits, MAX_LOGIT), order="C")
+        if self.averages:
+            odds[0] = odds_of_average(torch.from_numpy(2 * logits[0]), torch.from_numpy(inputs.planes[1])).numpy()
+        odds *= (1 - missing)[:, None, None]
         return _resized(odds / (1 + odds.sum(axis=0)), height, width)
 
 
@@ -220,21 +227,33 @@ class NativeStep:
         return noise
 
     def __call__(
-        self, frame: Tensor, neighbours: list[Tensor | None], hidden: Tensor, levels: Tensor, drafts: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """The result and the next hidden planes."""
+        self,
+        frame: Tensor,
+        neighbours: list[Tensor | None],
+        previous: Tensor | None,
+        hidden: Tensor,
+        levels: Tensor,
+        drafts: list[Tensor],
+    ) -> list[Tensor]:
+        """The fields of the next state."""
 
         def planes(tensor: Tensor) -> Array:
             return tensor[0].contiguous().numpy()
 
-        others = [None if other is None else planes(other) for other in neighbours]
+        last, *others = (None if other is None else planes(other) for other in (previous, *neighbours))
         noise = self._noise(levels, *frame.shape[2:])
-        result, carried = self._step(planes(frame), others, planes(hidden), noise, list(map(planes, drafts)))
-        return torch.from_numpy(result)[None], torch.from_numpy(carried)[None]
+        state = self._step(planes(frame), others, last, planes(hidden), noise, list(map(planes, drafts)))
+        return [torch.from_numpy(field)[None] for field in state]
 
     def _step(
-        self, frame: Array, neighbours: list[Array | None], hidden: Array, noise: _Noise, drafts: list[Array]
-    ) -> tuple[Array, Array]:
+        self,
+        frame: Array,
+        neighbours: list[Array | None],
+        previous: Array | None,
+        hidden: Array,
+        noise: _Noise,
+        drafts: list[Array],
+    ) -> tuple[Array, Array, Array]:
         _, height, width = frame.shape
         change, means = np.empty_like(frame), np.empty((3, height, width), np.float32)
         run("mean_luma", height, frame, means, width)
@@ -244,29 +263,23 @@ class NativeStep:
         inputs = Grid(self.body.head.terms[0].planes, height, width, MIDDLE)
         addresses = np.array([0 if other is None else other.ctypes.data for other in neighbours], np.uintp)
         draft, next_draft = drafts or (None, None)
-        given = (frame, smooth, noise.unit, addresses, weights, len(neighbours), hidden, len(hidden), draft, next_draft)
-        run("body_inputs", height, *given, inputs.fields, change, means, width, shared=True)
+        carried = np.empty_like(hidden)
+        average = np.empty_like(frame) if self.config.averages else None
+        given = (frame, smooth, noise.unit, addresses, weights, len(neighbours), previous, hidden, len(hidden))
+        frozen, gains = (noise.frozen, np.empty_like(noise.frozen)) if self.config.averages else (None, None)
+        made = (frozen, inputs.fields, change, means, average, carried, gains)
+        run("body_inputs", height, *given, draft, next_draft, *made, width, shared=True)
         coarse = _resized(means, height // 4, width // 4, cv2.INTER_AREA)
         coarse = np.tanh((coarse - _blurred(coarse)) * noise.coarse_unit / VIEW_LIMIT) * MIDDLE
         with record_function(CONVOLUTIONS_PROFILED_AS):
             outputs = self.body(inputs, _byte_grid(coarse, height // 4, width // 4), noise)
 
-        power, carried = means[:1], np.empty_like(hidden)
-        results = (change, power, carried, len(carried))
-        run(
-            "gated_change",
-            height,
-            outputs.fields,
-            frame,
-            noise.unit,
-            neighbours[0],
-            draft,
-            *results,
-            width,
-            shared=True,
-        )
+        power = means[:1]
+        first_learned = int(self.config.averages)
+        seen = (outputs.fields, frame, noise.unit, gains, previous, draft)
+        run("gated_change", height, *seen, change, power, carried, first_learned, len(carried), width, shared=True)
         run("apply_change", height, frame, noise.scale, self._limit(power), change, width, shared=True)
-        return change, carried
+        return change, change if average is None else average, carried
 
     def _limit(self, power: Array) -> Array:
         """The gain that holds the change to `most_change`."""

@@ -1,7 +1,8 @@
 """swift: a small flow-guided recurrent denoiser.
 
-Each frame takes two steps. A tiny network merges it with the aligned previous *result* and the aligned
-next frames, where they agree with it. A U-Net then removes the noise that is left, knowing how much was merged.
+Each frame takes two steps. A tiny network merges it with a running average of the frames before it and with the next
+frames, where they agree with it. A U-Net then removes the noise that is left, knowing how much was merged, and
+seeing the previous result.
 The largest size also sees a draft of the frame, made by a smaller swift that runs backwards in time.
 """
 
@@ -9,13 +10,14 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from vdenoise.media.spaces import CHANNELS
-from vdenoise.models.base import Clip, Denoiser, Result, Spec, State, TrainBatch
+from vdenoise.models.base import Clip, Denoiser, Loss, Result, Spec, State, TrainBatch
+from vdenoise.models.processing import DRIFT_LIMIT, LEAD_IN_FRAMES, Processing
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
@@ -36,6 +38,18 @@ _TRANSPOSE = Flip(transposed=True)
 @dataclass(frozen=True)
 class SwiftState(State):
     result: Tensor
+    average: Tensor
+    """What the next frame is merged with. Without `config.averages` that is the result."""
+    hidden: Tensor
+
+
+class Aligned(NamedTuple):
+    """What other frames give to one frame, warped onto it. What a scene's ends lack is None."""
+
+    neighbours: list[Tensor | None]
+    """The running average, and then the next frames."""
+    previous: Tensor | None
+    """The previous result."""
     hidden: Tensor
 
 
@@ -73,8 +87,10 @@ class Swift(Denoiser):
         self.body = Body(
             config.body, views=3 * channels, hints=hints, colours=self.colours, outputs=outputs, integer=config.integer
         )
-        smaller = replace(config, widths=config.draft_widths, both_ways=False, draft_widths=())
-        self.drafter = Swift(smaller) if has_draft else None
+        self.drafter = Swift(config.drafter) if has_draft else None
+        if config.averages:
+            finishing = (DRIFT_LIMIT,) if config.space == "yuv420" else ()
+            self.processing = Processing(finishing=finishing, lead_in=LEAD_IN_FRAMES)
         self._native_step: NativeStep | None = None
 
     def on_native_kernels(self) -> Self | None:
@@ -93,7 +109,7 @@ class Swift(Denoiser):
         """The same weights, run backwards and forwards in time, and averaged."""
         twin = Swift(replace(self.config, both_ways=True))
         twin.load_state_dict(self.state_dict())
-        twin.treatment = self.treatment
+        twin.processing = self.processing
         return twin.train(self.training)
 
     def prepare(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
@@ -123,11 +139,11 @@ class Swift(Denoiser):
         result.frames = [(frame + backward[t]) / 2 for t, frame in zip(span, result.frames, strict=True)]
         return result
 
-    def loss(self, batch: TrainBatch) -> Tensor:
+    def loss(self, batch: TrainBatch) -> Loss:
         with latest_inputs(self) as inputs:
-            error = super().loss(batch)
+            error, state = super().loss(batch)
         learning = [(block, x) for block, x in inputs.items() if block.first.weight.requires_grad]
-        return error + _DEAD_RELU_WEIGHT * sum(dead_relu_penalty(block, x) for block, x in learning)
+        return Loss(error + _DEAD_RELU_WEIGHT * sum(dead_relu_penalty(block, x) for block, x in learning), state)
 
     def inherited(self, other: Denoiser) -> dict[str, Tensor]:
         """A wider or deeper U-Net starts with the results of the smaller one. A drafter that is given stays fixed."""
@@ -148,12 +164,12 @@ class Swift(Denoiser):
         frames = []
         for t in span:
             known = self._aligned_drafts(clip, t, drafts) if drafts else []
-            frame, (neighbours, hidden) = clip.frames[t], self._align(clip, t, state)
+            frame, aligned = clip.frames[t], self._align(clip, t, state)
             if self._native_step:
-                state = SwiftState(*self._native_step(frame, neighbours, hidden, clip.noise[t], known))
+                state = SwiftState(*self._native_step(frame, *aligned, clip.noise[t], known))
             else:
                 view = FrameView(frame, clip.noise[t], self.spec.space, self.config.bands)
-                state = self._step(view, neighbours, hidden, known)
+                state = self._step(view, aligned, known)
             frames.append(state.result)
         return Result(frames, state)
 
@@ -165,27 +181,27 @@ class Swift(Denoiser):
         later = range(t + 1, min(t + 1 + self.config.future, len(clip)))
         return [self._warp(clip.frames[other], clip.flow(t, other)) for other in later]
 
-    def _align(self, clip: Clip, t: int, state: SwiftState | None) -> tuple[list[Tensor | None], Tensor]:
-        """The previous result and the next frames, warped onto frame t, and the hidden planes likewise."""
+    def _align(self, clip: Clip, t: int, state: SwiftState | None) -> Aligned:
         frame = clip.frames[t]
         neighbours: list[Tensor | None] = [None] * (1 + self.config.future)
-        if state:
-            neighbours[0] = self._warp(state.result, clip.to_previous[t - 1])
-            hidden = warp(state.hidden, clip.to_previous[t - 1])
-        else:
-            hidden = frame.new_zeros(len(frame), self.config.hidden, *frame.shape[2:])
         later = clip.prepared.get(t) or self._aligned_later(clip, t)
         neighbours[1 : 1 + len(later)] = later
-        return neighbours, hidden
+        if not state:
+            hidden = frame.new_zeros(len(frame), self.config.hidden, *frame.shape[2:])
+            hidden[:, :1] = self.config.averages
+            return Aligned(neighbours, None, hidden)
+        flow = clip.to_previous[t - 1]
+        previous = self._warp(state.result, flow)
+        neighbours[0] = self._warp(state.average, flow) if self.config.averages else previous
+        return Aligned(neighbours, previous, warp(state.hidden, flow))
 
     def _aligned_drafts(self, clip: Clip, t: int, drafts: dict[int, Tensor]) -> list[Tensor]:
         """The draft of frame t, and that of the next frame warped onto it."""
         later = self._warp(drafts[t + 1], clip.to_next[t]) if t + 1 in drafts else drafts[t]
         return [drafts[t], later]
 
-    def _step(
-        self, view: FrameView, neighbours: list[Tensor | None], hidden: Tensor, drafts: list[Tensor]
-    ) -> SwiftState:
+    def _step(self, view: FrameView, aligned: Aligned, drafts: list[Tensor]) -> SwiftState:
+        neighbours, hidden = aligned.neighbours, aligned.hidden
         differences = [None if other is None else view.difference(other) for other in neighbours]
         draft = view.difference(drafts[0]) if drafts else None
         weights = self.merge(differences, view.texture, hidden, view.noise.half_description, draft)
@@ -193,18 +209,27 @@ class Swift(Denoiser):
         for index, difference in enumerate(differences, start=1):
             if difference is not None:
                 merged = torch.addcmul(merged, difference, weights[:, index : index + 1])
-        previous = torch.zeros_like(merged) if differences[0] is None else differences[0] - merged
+        previous = torch.zeros_like(merged) if aligned.previous is None else view.difference(aligned.previous) - merged
 
         hints = [weights[:, :2] * 3 - 1, view.brightness, hidden]
         if draft is not None:
             onward = (drafts[1] - drafts[0]) * (2 * view.noise.unit)
             hints += [soft_clip(view.detail + draft, 6) / 3, soft_clip(draft - merged, 2), soft_clip(onward, 2)]
-        out = self.body([view.detail + merged, previous, merged], hints, view.coarse(merged), view.noise)
+        views = [view.detail + merged, previous]
+        if self.config.averages:
+            gain = view.gain(weights[:, :1])
+            views = [each * gain for each in views]
+        out = self.body([*views, merged], hints, view.coarse(merged), view.noise)
 
         residual, gates, hidden, trust = out.split([merged.shape[1], GATES, self.config.hidden, len(drafts)], dim=1)
-        change = view.gated(merged, previous, residual, gates)
+        change = view.gated(merged, previous, residual / gain if self.config.averages else residual, gates)
         if draft is not None:
             change = torch.lerp(change, draft, view.per_channel(torch.sigmoid(trust)))
         if self.config.most_change:
             change = _limited(change, self.config.most_change)
-        return SwiftState(result=view.changed(change), hidden=soft_clip(hidden, 1))
+        result, hidden = view.changed(change), soft_clip(hidden, 1)
+        if not self.config.averages:
+            return SwiftState(result, result, hidden)
+        own_share = weights[:, :1] / (weights[:, :1] + weights[:, 1:2])
+        average = view.frame if neighbours[0] is None else torch.lerp(neighbours[0], view.frame, own_share)
+        return SwiftState(result, average, torch.cat([own_share.sqrt(), hidden[:, 1:]], dim=1))
