@@ -11,9 +11,9 @@ from benchmarks.files import mean_psnr
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded, as_video
 from vdenoise.data.synthetic_noise import gaussian
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.media.picture import Array
 from vdenoise.models.table import ablated
+from vdenoise.pipeline.stream import FramePipeline
 
 _FRAMES, _SIZE = 8, (192, 384)
 _JUMP, _SPEED = 56, 48

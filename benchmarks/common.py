@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from vdenoise.adapt.offline import Plan, adapt
+from vdenoise.backends.device import Device
 from vdenoise.data.collection import find_clip_pairs
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.inputs import ClipInfo
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.jobs.loading import choose_weights, load_model, make_pipeline
-from vdenoise.jobs.options import Options
 from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Array, Picture
+from vdenoise.options import Options
+from vdenoise.pipeline.inputs import ClipInfo
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.process import tune_memory
 
 COMMAND = [sys.executable, "-m", "vdenoise"]

@@ -70,7 +70,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--device", default="auto")
     parser.add_argument("--report", type=Path, default=Path("gpu-check.json"))
     given = parser.parse_args(arguments)
-    from vdenoise.engine.backends.device import Device
+    from vdenoise.backends.device import Device
 
     if given.device == "auto" and Device.choose(notify=print).where.type == "cpu":
         print("There is no GPU that torch can use. To check the CPU, pass --device cpu.")

@@ -13,15 +13,15 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from vdenoise.adapt.choices import PAPER_SIGMA
 
 from benchmarks.common import Clips, adapted, centre, command, engine, report
 from benchmarks.files import mean_psnr
-from vdenoise.adapt.choices import PAPER_SIGMA
 from vdenoise.adapt.offline import Plan
 from vdenoise.data.collection import find_clip_pairs
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded
-from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.process import tune_memory
 
 _NOISES = ("poisson:8", "box:3:40", "box:5:65", "demosaicked:4")

@@ -15,9 +15,9 @@ from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded, as_video
 from vdenoise.data.roundtrip import Encoding
 from vdenoise.data.synthetic_noise import camera, gaussian
-from vdenoise.jobs.options import PRESETS
 from vdenoise.media.picture import Array, Picture
 from vdenoise.models.table import MODELS
+from vdenoise.options import PRESETS
 
 _FRAMES, _SIZE = 10, (288, 512)
 _NOISES = ("camera", "compressed", "streamed", "mottled", "uneven", "grain", "analogue", "banded")

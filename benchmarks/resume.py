@@ -104,7 +104,7 @@ def joins(clips: Clips, folder: Path) -> None:
         reader = VideoReader(source)
         writer = VideoWriter(folder / "one.mkv", reader.info, EncoderChoice("ffv1"))
         encoder, results = writer.encoder(), runner.run(reader.frames())
-        frames = (replace(result.source, picture=result.picture) for result in results)
+        frames = (replace(result.frame, picture=result.picture) for result in results)
         coded = [*(item for frame in frames for item in encoder.encode(frame)), *encoder.flush()]
         writer.write(lambda: iter(coded), folder / "one.mkv")
 

@@ -17,8 +17,8 @@ import psutil
 from benchmarks.common import COMMAND, Clips, main, report, there_and_back
 from benchmarks.files import ffmpeg, write_lossless
 from vdenoise.data.synthetic_noise import camera
-from vdenoise.jobs.options import PRESETS
 from vdenoise.models.table import MODELS
+from vdenoise.options import PRESETS
 
 _ROUNDS = 3
 Contenders = dict[str, tuple[int, Sequence[object]]]

@@ -2,7 +2,8 @@
 
 from vdenoise.api import Pipeline, denoise_file, denoise_frames
 from vdenoise.errors import UsageError, VdenoiseError
-from vdenoise.jobs.options import Options, Report
+from vdenoise.jobs.report import Report
+from vdenoise.options import Options
 
 __version__ = "0.3.0"
 __all__ = [

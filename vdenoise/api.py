@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from vdenoise.errors import Notify, UsageError
-from vdenoise.jobs.options import Options, Report
+from vdenoise.jobs.report import Report
+from vdenoise.options import Options, Scope
 
 if TYPE_CHECKING:
     import av
 
-    from vdenoise.engine.frames import Denoised
-    from vdenoise.engine.pipeline import FramePipeline
     from vdenoise.jobs.loose_frames import PlanarFrame
     from vdenoise.media.frames import Frame
     from vdenoise.media.picture import Array
+    from vdenoise.pipeline.frames import Denoised
+    from vdenoise.pipeline.stream import FramePipeline
     from vdenoise.stages import Stage
 
 AnyFrame = TypeVar("AnyFrame", "Array", "av.VideoFrame", "PlanarFrame")
@@ -58,8 +59,11 @@ class Pipeline:
 
     def __init__(self, options: Options | None = None, *, on_notice: Notify = _warn) -> None:
         self._options, self._notify = options or Options(), on_notice
-        if refused := self._options.for_files_only():
-            raise UsageError(f"a Pipeline has no file, and so cannot honour {', '.join(refused)}.")
+        refused = list(self._options.given(Scope.READING, Scope.WRITING, Scope.JOB))
+        if refused := refused + ["several devices"] * (len(self._options.devices) > 1):
+            raise UsageError(
+                f"frames that are handed over one by one have no file, so {', '.join(refused)} cannot apply."
+            )
         self._pipeline: FramePipeline | None = self._load()
         self._stream: Stage[Frame, Denoised] | None = None
 
@@ -134,10 +138,7 @@ def denoise_frames(
 
     Arrays are uint8, uint16, or floats in 0..1. Each result has the shape and type of its frame.
     """
-    options = options or Options()
-    if unused := options.for_files_only():
-        on_notice(f"denoise_frames has no file, and so does not apply {', '.join(unused)}.")
-    pipeline = Pipeline(options.without(unused), on_notice=on_notice)
+    pipeline = Pipeline(options, on_notice=on_notice)
 
     def denoised() -> Iterator[Any]:
         with pipeline:

@@ -14,18 +14,18 @@ import numpy as np
 import torch
 
 from vdenoise import __version__
+from vdenoise.backends.device import Device
+from vdenoise.backends.nvidia import unusable_card
 from vdenoise.bench.metrics import psnr
 from vdenoise.data.degradations import degradation
 from vdenoise.data.demo_scene import demo_scene
 from vdenoise.data.pairs import Degraded
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.backends.nvidia import unusable_card
 from vdenoise.jobs.loading import make_pipeline
-from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Layout, VideoInfo
 from vdenoise.media.picture import Picture
 from vdenoise.media.video.encoders import EncoderChoice, encoder_opens
 from vdenoise.native.library import SLOW_PATH, are_missing, kernels
+from vdenoise.options import Options
 from vdenoise.weights.manifest import Entry, manifest
 
 _ENCODERS = (

@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 
 In = TypeVar("In")
 Out = TypeVar("Out")
+Next = TypeVar("Next")
 _CLOSING_SECONDS = 10
 
 
@@ -33,6 +34,9 @@ class Stage(Generic[In, Out]):
 
     def close(self) -> None:
         """Stop its threads, and drop what is unfinished."""
+
+    def then(self, following: Stage[Out, Next]) -> Stage[In, Next]:
+        return Chain(self, following)
 
     def run(self, items: Iterable[In]) -> Generator[Out, None, None]:
         with closing(self):
@@ -59,30 +63,24 @@ class Spread(Stage[In, Out]):
         return self.work(item)
 
 
-class Chain(Stage[Any, Any]):
-    """Stages one after another. Each result goes on to the end before the next is made, so few are held at once."""
+class Chain(Stage[In, Out]):
+    """One stage after another. Each result goes on to the end before the next is made, so few are held at once."""
 
-    def __init__(self, *stages: Stage[Any, Any]) -> None:
-        self.stages = stages
-        for stage in stages:
-            self.latency += math.ceil(stage.latency * self.gathers)
-            self.gathers *= stage.gathers
+    def __init__(self, first: Stage[In, Next], second: Stage[Next, Out]) -> None:
+        self.first, self.second = first, second
+        self.latency = first.latency + math.ceil(second.latency * first.gathers)
+        self.gathers = first.gathers * second.gathers
 
-    def push(self, item: Any) -> Iterable[Any]:
-        return self._onward([item], 0)
+    def push(self, item: In) -> Iterable[Out]:
+        return _pushed(self.second, self.first.push(item))
 
-    def flush(self) -> Iterator[Any]:
-        for index, stage in enumerate(self.stages):
-            yield from self._onward(stage.flush(), index + 1)
+    def flush(self) -> Iterator[Out]:
+        yield from _pushed(self.second, self.first.flush())
+        yield from self.second.flush()
 
     def close(self) -> None:
-        for stage in self.stages:
-            stage.close()
-
-    def _onward(self, items: Iterable[Any], first: int) -> Iterable[Any]:
-        for stage in self.stages[first:]:
-            items = _pushed(stage, items)
-        return items
+        self.first.close()
+        self.second.close()
 
 
 def _pushed(stage: Stage[In, Out], items: Iterable[In]) -> Iterator[Out]:

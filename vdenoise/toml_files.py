@@ -18,9 +18,14 @@ Table = dict[str, Any]
 
 _WANTED = {
     "int_type": "a whole number",
+    "int_parsing": "a whole number",
+    "int_from_float": "a whole number",
     "float_type": "a number",
+    "float_parsing": "a number",
+    "bool_parsing": "true or false",
+    "path_type": "a path",
     "finite_number": "a finite number",
-    "string_type": "text in quotes",
+    "string_type": "text",
     "bool_type": "true or false",
     "tuple_type": "a list",
     "dict_type": "a table",

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from vdenoise.api import Pipeline
-from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.errors import UsageError
 from vdenoise.jobs.loose_frames import PlanarFrame
-from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Layout
 from vdenoise.media.picture import Array
-from vdenoise.repair.stage import Repairs
+from vdenoise.options import Options
+from vdenoise.pipeline.inputs import MEASURE_EVERY
+from vdenoise.pipeline.repair import reach_of
 
 try:
     import vapoursynth as vs
@@ -67,7 +67,7 @@ class _Chunks:
     """One chunk at a time is being denoised, as far as the requests need. VapourSynth makes one call at a time."""
 
     def __init__(self, clip: vs.VideoNode, options: Options, length: int) -> None:
-        self.clip, self.length, self.reach = clip, length, Repairs(**options.repairs).reach
+        self.clip, self.length, self.reach = clip, length, reach_of(options.repairs)
         self.pipeline = Pipeline(options, on_notice=_log)
         vs.register_on_destroy(self.pipeline.close)
         frame_bytes = clip.width * clip.height * clip.format.bytes_per_sample * clip.format.num_planes

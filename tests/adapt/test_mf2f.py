@@ -18,11 +18,11 @@ from vdenoise.adapt.examples import flipped, mf2f_examples
 from vdenoise.adapt.mf2f import Mf2f, catmull_rom
 from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.data import synthetic_noise
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.jobs.store import Store
 from vdenoise.models.table import MODELS
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.flips import Flip
+from vdenoise.pipeline.stream import FramePipeline
+from vdenoise.tensors.warp import warp_frame
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
 

@@ -9,8 +9,8 @@ from tests.support.clips import noisy_video, scene, write_lossless
 from tests.support.models import CPU, NARROW, analysed
 from vdenoise.adapt import paper
 from vdenoise.data.synthetic_noise import box
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.models.table import build
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.weights import checkpoint
 from vdenoise.weights.store import find_weights
 

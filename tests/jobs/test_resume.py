@@ -147,5 +147,5 @@ def test_a_new_option_does_not_discard_an_unfinished_job(cli, tmp_path):
     source, output = long_video(tmp_path / "in.mkv"), tmp_path / "out.mkv"
     interrupt(source, output, 60, strength=0.0)
     with_one_more = make_dataclass("Later", [("later", int, 7)], bases=(vdenoise.Options,), frozen=True, kw_only=True)
-    with mock.patch("vdenoise.jobs.options.Options", with_one_more):
+    with mock.patch("vdenoise.options.Options", with_one_more):
         assert vdenoise.denoise_file(source, output, with_one_more(strength=0.0), on_notice=print).resumed_frames == 48

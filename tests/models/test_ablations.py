@@ -4,9 +4,9 @@ import torch
 from tests.support.clips import noisy_video
 from tests.support.models import CPU, NARROW, random_clip
 from tests.support.reading import mean_psnr
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import UsageError
 from vdenoise.models.table import ablated, build
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.weights.store import find_weights
 
 LOAD_BEARING = {

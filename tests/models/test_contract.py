@@ -9,15 +9,15 @@ import torch
 from tests.support.clips import noisy_video, rgb_pictures, scene
 from tests.support.models import CPU, INT8, analysed, engine, random_clip
 from tests.support.reading import mean_psnr
+from vdenoise.backends.device import Device
 from vdenoise.bench.stand_in import StandIn
 from vdenoise.data.synthetic_noise import gaussian
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.media.picture import Picture
 from vdenoise.models.base import Clip, TrainBatch
 from vdenoise.models.table import MODELS, build
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.noise.profile import NoiseProfile
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.filters import pad_to
 from vdenoise.tensors.packing import pack
 

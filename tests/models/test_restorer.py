@@ -7,10 +7,10 @@ import torch
 from tests.support.clips import noisy_video
 from tests.support.models import CPU, INT8, random_clip, still_clip
 from tests.support.reading import mean_psnr
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.table import build
 from vdenoise.nn.int8 import cpu_has_int8_kernels
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.weights.store import find_weights
 
 METHODS = ["stbn", "fastdvdnet", "ivdnet", "ncfl"]

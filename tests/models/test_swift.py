@@ -7,7 +7,6 @@ import torch
 from tests.support.clips import noisy_video, scene, write_lossless
 from tests.support.models import CPU, INT8, still_clip
 from tests.support.reading import mean_psnr, pictures
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import UsageError
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.swift.guidance import corrected
@@ -15,6 +14,7 @@ from vdenoise.models.table import build
 from vdenoise.nn.dead_relu import dead_relu_penalty
 from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.layers import Residual
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.filters import blur
 from vdenoise.training.recipe import Recipe
 from vdenoise.training.start import starting_model
@@ -51,8 +51,8 @@ def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
 
 
 def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("vdenoise.engine.backends.device.cpu_has_int8_kernels", lambda: False)
-    monkeypatch.setattr("vdenoise.engine.backends.device.kernels", lambda: None)
+    monkeypatch.setattr("vdenoise.backends.device.cpu_has_int8_kernels", lambda: False)
+    monkeypatch.setattr("vdenoise.backends.device.kernels", lambda: None)
     source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
     assert "AVX2" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
     assert cli("run", source, tmp_path / "out.mkv", "--json").json["precision"] != "int8"

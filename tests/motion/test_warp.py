@@ -8,8 +8,8 @@ from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.motion.flow import dis_flow, guide, reverse_flow
 from vdenoise.motion.tensor_flow import tensor_flow
-from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.tensors.filters import blur, downsample, upsample
+from vdenoise.tensors.warp import warp, warp_frame
 
 
 @pytest.mark.parametrize("estimate", [lambda a, b: dis_flow(guide(a), guide(b), "fine"), tvl1_flow])

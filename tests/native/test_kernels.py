@@ -13,15 +13,15 @@ from torch.nn import functional
 from tests.support.clips import make_video, noisy_video
 from tests.support.models import CPU, INT8
 from tests.support.reading import mean_psnr, pictures
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.media.spaces import shuffle, unshuffle
 from vdenoise.motion.flow import dis_flow, guide, warp_planes
-from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.native import build, library
 from vdenoise.native.conv import Grid, NativeConv, Term
 from vdenoise.native.rounding import rounded
 from vdenoise.noise.bands import detail_powers
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.packing import pack
+from vdenoise.tensors.warp import warp, warp_frame
 from vdenoise.weights.checkpoint import default_estimator
 from vdenoise.weights.store import find_weights
 

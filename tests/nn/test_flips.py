@@ -3,8 +3,8 @@ from itertools import product
 import pytest
 import torch
 
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.flips import Flip
+from vdenoise.tensors.warp import warp_frame
 
 
 @pytest.mark.parametrize("flip", [Flip(*choices) for choices in product((False, True), repeat=3)], ids=str)

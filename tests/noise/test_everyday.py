@@ -14,7 +14,6 @@ from tests.support.grey import SIZE, denoised, rms, shapes, white
 from tests.support.models import engine
 from tests.support.reading import mean_psnr, pictures
 from vdenoise.data.degradations import degradation
-from vdenoise.engine.strength import Strength
 from vdenoise.media.picture import Picture
 
 every_preset = pytest.mark.parametrize("preset", ["fast", "balanced", "best"])

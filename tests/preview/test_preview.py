@@ -9,10 +9,10 @@ import pytest
 import tifffile
 
 from tests.support.clips import make_video, save_frames, scene, write_lossless
-from vdenoise.jobs.options import Options
 from vdenoise.jobs.sources import open_source
 from vdenoise.media.picture import Picture
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.options import Options
 from vdenoise.preview.display import Display
 from vdenoise.preview.moments import telling_moments
 from vdenoise.preview.noise_maps import add_noise_maps

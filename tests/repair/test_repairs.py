@@ -11,11 +11,9 @@ from tests.support.clips import rgb_pictures, scene, write_lossless
 from tests.support.models import engine
 from tests.support.reading import pictures
 from vdenoise import Options, UsageError, denoise_frames
-from vdenoise.engine.strength import Strength
 from vdenoise.media.picture import Picture
 from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.reader import VideoReader
-from vdenoise.repair.stage import Repairs
 
 FRAMES, HEIGHT, WIDTH = 24, 144, 192
 TIMES = np.arange(FRAMES)[:, None, None, None]

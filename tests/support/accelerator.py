@@ -12,7 +12,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from vdenoise.engine.backends.device import PRECISIONS, Device
+from vdenoise.backends.device import PRECISIONS, Device
 
 
 class OnAccelerator(torch.Tensor):

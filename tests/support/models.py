@@ -4,15 +4,15 @@ import numpy as np
 import torch
 
 from tests.support.clips import save_frames
+from vdenoise.backends.device import Device
 from vdenoise.data.footage import Footage
 from vdenoise.data.generated_images import dead_leaves
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.inputs import ClipInfo
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.media.frames import frames_of
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip
 from vdenoise.noise.profile import BANDS
+from vdenoise.pipeline.inputs import ClipInfo
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.training.denoising import Denoising
 from vdenoise.training.pool import Pool
 from vdenoise.training.ranks import Ranks

@@ -11,14 +11,14 @@ import torch
 
 from tests.support.clips import save_frames, scene, write_crvd, write_lossless
 from tests.support.models import CPU
+from vdenoise.backends.device import Device
 from vdenoise.data.footage import Footage
 from vdenoise.data.generated_images import dead_leaves
 from vdenoise.data.pairs import as_rgb
-from vdenoise.engine.backends.device import Device
 from vdenoise.models.swift.config import CONFIGS
 from vdenoise.models.swift.network import Swift
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.flips import Flip
+from vdenoise.tensors.warp import warp_frame
 from vdenoise.training.crops import cut
 from vdenoise.training.denoising import Denoising
 from vdenoise.training.pool import Pool

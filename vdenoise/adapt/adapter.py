@@ -7,8 +7,8 @@ from pathlib import Path
 
 from torch import Tensor
 
-from vdenoise.engine.analysed import AnalysedFrame
-from vdenoise.engine.pipeline import Adapter
+from vdenoise.pipeline.analysed import AnalysedFrame
+from vdenoise.pipeline.stream import Adapter
 from vdenoise.weights.checkpoint import read_tensors, write_tensors
 
 

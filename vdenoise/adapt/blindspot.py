@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import STANDARD_ERRORS, Learner, really_fell
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Clip, Denoiser, TrainBatch

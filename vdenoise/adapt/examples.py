@@ -13,13 +13,13 @@ from torch import Tensor
 
 from vdenoise.adapt.masks import calm, in_frame, unoccluded, well_aligned
 from vdenoise.adapt.tvl1 import tvl1_flow
-from vdenoise.engine.analysed import AnalysedFrame
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Clip, Spec
 from vdenoise.motion.flow import dis_flow, flow_pair, resize_flow
 from vdenoise.nn.flips import Flip
 from vdenoise.noise.maps import crop_map
+from vdenoise.pipeline.analysed import AnalysedFrame
 
 STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""

@@ -11,9 +11,7 @@ import numpy as np
 import torch
 
 from vdenoise.adapt.offline import Outcome, Plan, Run, adapt
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.inputs import Input
-from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.backends.device import Device
 from vdenoise.errors import Notify, UsageError
 from vdenoise.files import atomic, check_output
 from vdenoise.media.frames import Frame, Layout
@@ -21,6 +19,8 @@ from vdenoise.media.heat import heat_map
 from vdenoise.media.images import files as images
 from vdenoise.models.base import Denoiser
 from vdenoise.models.tuned_noise import TunedNoise
+from vdenoise.pipeline.inputs import Input
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.weights import checkpoint
 
 

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from vdenoise.engine.analysed import AnalysedFrame
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import Space
 from vdenoise.motion.flow import planar_flow
-from vdenoise.motion.warp import warp_frame
 from vdenoise.noise.bands import BLOCK, detail_powers
+from vdenoise.pipeline.analysed import AnalysedFrame
 from vdenoise.tensors.filters import pad_to
+from vdenoise.tensors.warp import warp_frame
 
 WARNING = (
     "little of this video's grain changes from frame to frame, as when compression has frozen the noise. "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.adapt.examples import Example
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
 

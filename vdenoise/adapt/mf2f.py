@@ -17,16 +17,16 @@ from torch.nn import functional
 
 from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import STANDARD_ERRORS, Learner, in_groups, really_fell
-from vdenoise.engine.analysed import AnalysedFrame
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Denoiser, Result
 from vdenoise.models.tuned_noise import Kind, TunedNoise
-from vdenoise.motion.sampling import CATMULL_ROM, sample_by_indexing
-from vdenoise.motion.warp import scale_flow
 from vdenoise.nn.whitening import local_mean
+from vdenoise.pipeline.analysed import AnalysedFrame
 from vdenoise.tensors.filters import blur
+from vdenoise.tensors.sampling import CATMULL_ROM, sample_by_indexing
+from vdenoise.tensors.warp import scale_flow
 
 _LEARNING_PENALTY, _JUDGING_PENALTY = 3.0, 6.0
 """Weights of the lasting change. Blur can lower the loss by five times its lasting change, so judging charges more."""

@@ -14,12 +14,12 @@ from vdenoise.adapt import blindspot, frozen, paper
 from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, flipped, is_usable, mf2f_examples
 from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysed import AnalysedFrame
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.models.base import Denoiser
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.nn.flips import Flip
+from vdenoise.pipeline.analysed import AnalysedFrame
 
 Run = Iterable[AnalysedFrame]
 _RUNS, _STACKS_IN_RUN = 10, 3

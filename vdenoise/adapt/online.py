@@ -16,11 +16,11 @@ from vdenoise.adapt.adapter import OnlineAdapter
 from vdenoise.adapt.examples import STACK, Example, crop_side, is_usable, mf2f_examples
 from vdenoise.adapt.learner import STANDARD_ERRORS
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysed import AnalysedFrame
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
+from vdenoise.pipeline.analysed import AnalysedFrame
 
 _LOOK_AHEAD = STACK + 2
 """So that the first frames already have a tested student."""

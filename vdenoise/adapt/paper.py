@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from vdenoise.adapt.adapter import OnlineAdapter
-from vdenoise.adapt.choices import PAPER_SIGMA
+from vdenoise.options import PAPER_SIGMA
 from vdenoise.adapt.examples import CENTRE, STACK, TARGET, Example, is_usable, target_flow, trusted_places
 from vdenoise.adapt.masks import in_frame
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
-from vdenoise.engine.analysed import AnalysedFrame
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL
 from vdenoise.models.base import Clip, Denoiser, Spec
 from vdenoise.motion.flow import flow_pair, resize_flow
 from vdenoise.noise.maps import block_side
+from vdenoise.pipeline.analysed import AnalysedFrame
 
 STEPS, BATCH = 200, 20
 """Offline."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.picture import Array
-from vdenoise.motion.warp import scale_flow, warp
+from vdenoise.tensors.warp import scale_flow, warp
 
 _TAU, _LAMBDA, _THETA = 0.25, 0.15, 0.3
 _WARPS, _ITERATIONS, _TOLERANCE = 5, 300, 0.01

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.media.spaces import CELL, CHANNELS
 from vdenoise.models.base import Clip, Denoiser
 from vdenoise.noise.profile import BANDS

@@ -17,11 +17,11 @@ from vdenoise.bench.cost import macs_per_pixel, peak_memory
 from vdenoise.bench.peers import PEERS, best_strength, run_peer
 from vdenoise.bench.published import published
 from vdenoise.data.datasets import PROTOCOL_FRAMES, Dataset
-from vdenoise.engine.inputs import ClipInfo
-from vdenoise.engine.pipeline import FramePipeline
 from vdenoise.errors import UsageError
 from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Picture
+from vdenoise.pipeline.inputs import ClipInfo
+from vdenoise.pipeline.stream import FramePipeline
 
 Row = dict[str, Any]
 _CRVD_FRAMES = 7

@@ -23,12 +23,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.inputs import MEASURE_EVERY, ClipInfo
-from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.backends.device import Device
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Denoiser
+from vdenoise.pipeline.inputs import MEASURE_EVERY, ClipInfo
+from vdenoise.pipeline.stream import FramePipeline
 
 _WARM_UP_FRAMES, _TIMED_ROUNDS = 2 * MEASURE_EVERY, 5
 _NO_KERNEL = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh")

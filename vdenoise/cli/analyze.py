@@ -10,24 +10,22 @@ import typer
 
 from vdenoise.cli import console, flags, plots
 from vdenoise.errors import UsageError
-from vdenoise.jobs.options import Options
 from vdenoise.noise.verdict import verdict
+from vdenoise.options import Options
+from vdenoise.process import limit_opencv
 
 EXAMPLES = flags.examples("vdenoise analyze in.mp4 --plot noise.png")
 _COARSE, _FROZEN = 1.3, 0.4
 
 
+@flags.takes_options("salvage", "stream", "bayer", "black_level", "white_level", "threads")
 def analyze(
     source: Annotated[Path, typer.Argument(metavar="IN", help="What to measure: a video, images or raw frames.")],
+    options: Options,
     plot: Annotated[
         Path | None,
         flags.option("Draw the noise against brightness, and its map over a frame, into this image.", metavar="FILE"),
     ] = None,
-    salvage: flags.Salvage = False,
-    stream: flags.Stream = None,
-    bayer: flags.Bayer = None,
-    black_level: flags.BlackLevel = None,
-    white_level: flags.WhiteLevel = None,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
@@ -38,7 +36,7 @@ def analyze(
         plots.check_plot(plot)
         if plot.resolve() == source.resolve():
             raise UsageError(f"{plot} is the input itself. Choose another name for the plot.")
-    options = Options(salvage=salvage, stream=stream, bayer=bayer, black_level=black_level, white_level=white_level)
+    limit_opencv(options.threads)
     with console.progress_bar(source.name, "frames", quiet=quiet) as on_progress:
         analysis = job.analyze(source, options, console.show_notice, on_progress)
     report = analysis.report

@@ -14,7 +14,7 @@ from vdenoise.cli import console, flags, plots
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError, require_choice
 from vdenoise.files import atomic, check_output
-from vdenoise.jobs.options import Options
+from vdenoise.options import Options
 from vdenoise.process import limit_opencv
 
 if TYPE_CHECKING:
@@ -39,7 +39,9 @@ _COLUMNS = {
 _SIZES = {"540p": (540, 960), "720p": (720, 1280), "1080p": (1080, 1920), "4k": (2160, 3840)}
 
 
+@flags.takes_options("weights", "device", "precision", "threads")
 def bench(
+    *,
     dataset: Annotated[
         str | None,
         option("Score on this footage: set8, davis, derf, crvd, synthetic (the default), or a folder.", metavar="NAME"),
@@ -49,9 +51,11 @@ def bench(
     ] = None,
     model: Annotated[
         list[str] | None,
-        option(f"Score this network: {flags.MODEL_NAMES}, or all. It can be repeated.", metavar="NAME"),
+        option(
+            "Score this network, or all; by default swift. It can be repeated.",
+            metavar="NAME",
+        ),
     ] = None,
-    weights: flags.WeightsName = None,
     preset: Annotated[
         list[str] | None,
         option("Score this preset of swift: fast, balanced or best. It can be repeated.", metavar="NAME"),
@@ -75,7 +79,9 @@ def bench(
     mf2f_offline: Annotated[
         bool, option("Also score each model after offline MF2F.", "--mf2f-offline", panel="Adapting")
     ] = False,
-    tune: flags.Tune = "weights",
+    tune: Annotated[
+        str, option("With --mf2f, what it learns: weights (the default), sigma, levels or map.", metavar="WHAT")
+    ] = "weights",
     early_exit: Annotated[bool, option("Also score cascade with its early exit.", "--early-exit")] = False,
     speed: Annotated[
         list[str] | None,
@@ -85,9 +91,7 @@ def bench(
         Path | None, option("Write the score of each model, sequence and noise to this CSV file.", metavar="FILE")
     ] = None,
     plot: Annotated[Path | None, option("Draw quality against speed into this image.", metavar="FILE")] = None,
-    device: flags.DeviceName = "auto",
-    precision: flags.Precision = "auto",
-    threads: flags.Threads = None,
+    options: Options,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
@@ -95,10 +99,8 @@ def bench(
     from vdenoise.bench.cases import noise_names
     from vdenoise.data.datasets import KNOWN, open_dataset
 
-    limit_opencv(threads)
-    named = _models(
-        model or [], preset or [], Options(weights=weights, device=device, precision=precision, threads=threads)
-    )
+    limit_opencv(options.threads)
+    named = _models(model or [], preset or [], options)
     if speed:
         _speed(named, speed, frames, json=json)
         return
@@ -168,8 +170,8 @@ def _entries(
 ) -> list[BenchEntry]:
     from vdenoise.adapt.offline import Plan
     from vdenoise.bench.runner import BenchEntry
-    from vdenoise.engine.pipeline import FramePipeline
     from vdenoise.jobs.loading import choose_weights, make_pipeline
+    from vdenoise.pipeline.stream import FramePipeline
 
     def pipeline(options: Options, bayer: bool) -> FramePipeline:
         return make_pipeline(options, bayer=bayer)

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from vdenoise.cli import console, flags
-from vdenoise.jobs.options import Options
+from vdenoise.options import Options
 
 EXAMPLES = flags.examples("vdenoise demo")
 
 
+@flags.takes_options("model", "preset")
 def demo(
+    *,
     folder: Annotated[
         Path, typer.Argument(metavar="FOLDER", help="Where to write the four files (default vdenoise-demo).")
     ] = Path("vdenoise-demo"),
-    model: flags.Model = None,
-    preset: flags.Preset = None,
     frames: Annotated[
         int, flags.option("Make the clip this many frames long (default 48).", min=1, max=500, metavar="N")
     ] = 48,
+    options: Options,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
@@ -29,7 +31,7 @@ def demo(
     from vdenoise.bench.demo import Demo
     from vdenoise.jobs.run import Runner
 
-    runner = Runner(Options(model=model, preset=preset, overwrite=True), console.show_notice)
+    runner = Runner(replace(options, overwrite=True), console.show_notice)
     made = Demo.begin(folder, frames)
     with console.progress_bar("demo", "frames", quiet=quiet) as on_progress:
         report = runner.run(made.noisy, made.denoised, on_progress)

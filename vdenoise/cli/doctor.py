@@ -8,14 +8,15 @@ from typing import Any
 import typer
 
 from vdenoise.cli import console, flags
-from vdenoise.jobs.options import Options
+from vdenoise.options import Options
 
 EXAMPLES = flags.examples("vdenoise doctor", "vdenoise doctor --device cuda:1 --json")
 
 
+@flags.takes_options("device", "precision")
 def doctor(
-    device: flags.DeviceName = "auto",
-    precision: flags.FloatPrecision = "auto",
+    *,
+    options: Options,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
@@ -24,13 +25,13 @@ def doctor(
     The exit status is 1 if a model gives wrong results.
     """
     from vdenoise import doctor as checks
-    from vdenoise.engine.backends.device import Device, device_names
+    from vdenoise.backends.device import Device, device_names
 
     doubts: list[str] = []
-    chosen, entries, models = Device.choose(device, precision, doubts.append), checks.bundled_weights(), []
+    chosen, entries, models = Device.choose(options.device, options.precision, doubts.append), checks.bundled_weights(), []
     with console.progress_bar("checking", "models", quiet=quiet) as bar:
         for entry in entries:
-            models.append(checks.check_model(entry, Options(device=device, precision=precision)))
+            models.append(checks.check_model(entry, options))
             bar(len(models), len(entries))
     encoders = checks.encoders()
     report: dict[str, Any] = {

@@ -14,16 +14,22 @@ from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError
 from vdenoise.files import check_output
-from vdenoise.jobs.options import Options
+from vdenoise.options import Options, Scope
+from vdenoise.options.values import time_of
 
 EXAMPLES = flags.examples("vdenoise preview in.mp4", "vdenoise preview film.mkv --at 12:30 --dust --deflicker")
+_NOT_SHOWN = ("strength", "chroma_strength", "keep_grain", "mf2f", "tune", "flow", "paper")
+"""The page has dials for the first three, and a few frames are too few to adapt on."""
 
 
+@flags.takes_options(Scope.PICTURE, Scope.READING, Scope.MACHINE, "overwrite", without=_NOT_SHOWN)
 def preview(
     source: Annotated[Path, typer.Argument(metavar="IN", help="What to preview: a video, images or a raw burst.")],
+    options: Options,
+    settings: flags.Settings = None,
     at: Annotated[
         list[str] | None,
-        option("Show this time, in seconds or as 1:30, and not the chosen ones. It can be repeated.", metavar="TIME"),
+        option("Show this time, such as 1:30 or 120f, and not the chosen ones. It can be repeated.", metavar="TIME"),
     ] = None,
     output: Annotated[
         Path | None,
@@ -32,64 +38,14 @@ def preview(
         ),
     ] = None,
     no_open: Annotated[bool, option("Do not open the page in a browser.", "--no-open")] = False,
-    model: flags.Model = None,
-    weights: flags.WeightsName = None,
-    preset: flags.Preset = None,
-    sigma: flags.Sigma = None,
-    deinterlace: flags.Deinterlace = False,
-    field_rate: flags.FieldRate = False,
-    detelecine: flags.Detelecine = False,
-    field_order: flags.FieldOrder = None,
-    salvage: flags.Salvage = False,
-    stream: flags.Stream = None,
-    deflicker: flags.Deflicker = False,
-    dust: flags.Dust = False,
-    scratches: flags.Scratches = False,
-    fixed_pattern: flags.FixedPattern = False,
-    deflicker_amount: flags.DeflickerAmount = None,
-    dust_amount: flags.DustAmount = None,
-    scratches_amount: flags.ScratchesAmount = None,
-    fixed_pattern_amount: flags.FixedPatternAmount = None,
-    fps: flags.Fps = None,
-    bayer: flags.Bayer = None,
-    black_level: flags.BlackLevel = None,
-    white_level: flags.WhiteLevel = None,
-    device: flags.DeviceName = "auto",
-    precision: flags.Precision = "auto",
-    threads: flags.Threads = None,
-    overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
     """See the result at a few telling moments, and choose the settings, on one page in your browser."""
-    options = Options(
-        model=model,
-        weights=weights,
-        preset=preset,
-        sigma=sigma,
-        deinterlace=deinterlace,
-        field_rate=field_rate,
-        detelecine=detelecine,
-        field_order=field_order,
-        salvage=salvage,
-        stream=stream,
-        deflicker=deflicker,
-        deflicker_amount=deflicker_amount,
-        dust=dust,
-        dust_amount=dust_amount,
-        scratches=scratches,
-        scratches_amount=scratches_amount,
-        fixed_pattern=fixed_pattern,
-        fixed_pattern_amount=fixed_pattern_amount,
-        fps=flags.parse_rate(fps),
-        bayer=bayer,
-        black_level=black_level,
-        white_level=white_level,
-        device=device,
-        precision=precision,
-        threads=threads,
-    )
-    times = [flags.parse_time("--at", text) or 0.0 for text in at or []]
+    try:
+        times = list(map(time_of, at or []))
+    except ValueError as error:
+        raise UsageError(f"cannot read --at {' '.join(at or [])}. {error}") from None
     page = output or Path(f"{source.resolve().stem}.preview.html")
     if page.is_dir():
         raise UsageError(f"{page} is a folder. Name a file for the page, such as preview.html.")
@@ -97,7 +53,7 @@ def preview(
     from vdenoise.preview.page import is_a_preview, write_page
     from vdenoise.preview.render import render_preview
 
-    check_output(page, overwrite=overwrite or (output is None and is_a_preview(page)), source=source)
+    check_output(page, overwrite=options.overwrite or (output is None and is_a_preview(page)), source=source)
     with (
         console.download_bar(quiet=quiet) as on_download,
         console.progress_bar(source.name, "clips", quiet=quiet) as bar,

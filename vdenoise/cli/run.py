@@ -15,7 +15,8 @@ from rich.filesize import decimal
 from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError
-from vdenoise.jobs.options import Options, Report, flag_of
+from vdenoise.jobs.report import Report
+from vdenoise.options import Options, Scope, flag_of
 from vdenoise.process import limit_opencv
 
 if TYPE_CHECKING:
@@ -26,13 +27,13 @@ EXAMPLES = flags.examples(
     "vdenoise run in.mp4 out.mp4", "vdenoise run in.mp4 try.mp4 --start 1:30 --duration 5 --compare"
 )
 _SIZES = ("input_bytes", "output_bytes")
-_SECTION, _ENCODER, _CASCADE = "Trying it out", "Encoder", "For --model cascade"
 
 
 class _PathAsTyped(str):
     """A `Path` would lose the slash at the end of a folder's name."""
 
 
+@flags.takes_options(*Scope)
 def run(
     source: Annotated[
         Path,
@@ -49,132 +50,20 @@ def run(
             help="Where to write: a video, a folder, a pattern such as f%04d.png, a .dng, or - for Y4M on stdout.",
         ),
     ],
-    model: flags.Model = None,
-    weights: flags.WeightsName = None,
-    preset: flags.Preset = None,
-    strength: Annotated[
-        float,
-        option("Remove less or more noise, from 0 (change nothing) over 1 (the default) to about 4.", metavar="X"),
-    ] = 1.0,
-    chroma_strength: Annotated[
-        float | None, option("Set the strength for colour noise apart; by default it follows --strength.", metavar="X")
-    ] = None,
-    sigma: flags.Sigma = None,
-    keep_grain: Annotated[
-        float, option("Put back this share of the removed luma noise, from 0 to 1.", metavar="X")
-    ] = 0.0,
-    regrain: Annotated[
-        float,
-        option(
-            "Add fresh, even grain like the source's, at X times its strength. AV1 has the player add it.", metavar="X"
-        ),
-    ] = 0.0,
-    grain_table: Annotated[
-        Path | None, option("Also write the source's grain as a table for AV1 encoders.", metavar="FILE")
-    ] = None,
-    deinterlace: flags.Deinterlace = False,
-    field_rate: flags.FieldRate = False,
-    detelecine: flags.Detelecine = False,
-    field_order: flags.FieldOrder = None,
-    salvage: flags.Salvage = False,
-    stream: flags.Stream = None,
-    deflicker: flags.Deflicker = False,
-    dust: flags.Dust = False,
-    scratches: flags.Scratches = False,
-    fixed_pattern: flags.FixedPattern = False,
-    deflicker_amount: flags.DeflickerAmount = None,
-    dust_amount: flags.DustAmount = None,
-    scratches_amount: flags.ScratchesAmount = None,
-    fixed_pattern_amount: flags.FixedPatternAmount = None,
-    repair_map: Annotated[
+    options: Options,
+    settings: flags.Settings = None,
+    save_settings: Annotated[
         Path | None,
-        option("Also write a video in which the repaired places are marked.", panel="Repairs", metavar="FILE"),
-    ] = None,
-    start: Annotated[
-        str | None, option("Begin at this time, in seconds or as 1:30.", panel=_SECTION, metavar="TIME")
-    ] = None,
-    duration: Annotated[
-        str | None, option("Stop after this much of the video.", panel=_SECTION, metavar="TIME")
-    ] = None,
-    compare: Annotated[bool, option("Write before and after side by side.", "--compare", panel=_SECTION)] = False,
-    mf2f: Annotated[
-        bool, option("Adapt to this video's noise while denoising it.", "--mf2f", panel="Adapting")
-    ] = False,
-    tune: flags.Tune = "weights",
-    flow: flags.Flow = "dis",
-    paper: flags.Paper = False,
-    early_exit: Annotated[
-        bool, option("Stop refining each patch once it is certain.", "--early-exit", panel=_CASCADE)
-    ] = False,
-    exit_threshold: Annotated[
-        float | None,
         option(
-            "Stop refining below this uncertainty, instead of the one stored with the weights.",
-            panel=_CASCADE,
-            metavar="X",
+            "Also write the options to this file, with the noise that was sampled, for other clips.", metavar="FILE"
         ),
-    ] = None,
-    uncertainty_map: Annotated[
-        Path | None, option("Also write the uncertainty to this video.", panel=_CASCADE, metavar="FILE")
-    ] = None,
-    codec: Annotated[
-        str | None,
-        option(
-            "Encode with this FFmpeg encoder; ffv1 is lossless. By default one that suits the input.",
-            panel=_ENCODER,
-            metavar="NAME",
-        ),
-    ] = None,
-    crf: Annotated[
-        float | None, option("Set the encoder's quality: lower is better, and larger.", panel=_ENCODER, metavar="X")
-    ] = None,
-    encoder_options: Annotated[
-        list[str] | None,
-        option("Pass an option to the encoder. It can be repeated.", "-e", panel=_ENCODER, metavar="KEY=VALUE"),
-    ] = None,
-    depth: Annotated[
-        int | None,
-        option("Write 8, 10, 12 or 16 bits; by default as many as the input has.", panel=_ENCODER, metavar="BITS"),
-    ] = None,
-    subsampling: Annotated[
-        str | None,
-        option("Write chroma as 420, 422 or 444; by default as the input has it.", panel=_ENCODER, metavar="CHROMA"),
     ] = None,
     suffix: Annotated[
         str | None,
         option(
-            "For a folder of videos, write them all in this container, such as .mkv.", panel=_ENCODER, metavar="ENDING"
+            "For a folder of videos, write them all in this container, such as .mkv.", panel="Encoder", metavar="ENDING"
         ),
     ] = None,
-    drop_streams: Annotated[
-        bool, option("Leave out tracks that OUT cannot hold.", "--drop-streams", panel=_ENCODER)
-    ] = False,
-    fps: flags.Fps = None,
-    bayer: flags.Bayer = None,
-    black_level: flags.BlackLevel = None,
-    white_level: flags.WhiteLevel = None,
-    device: Annotated[
-        str,
-        option(
-            "Run on cpu, cuda, cuda:N, xpu or mps, or on several, with commas; by default on the best there is.",
-            panel="Machine",
-            metavar="DEVICE",
-        ),
-    ] = "auto",
-    precision: flags.Precision = "auto",
-    tile: Annotated[
-        int | None,
-        option(
-            "Work in tiles of this many pixels a side; by default as large as the free memory allows.",
-            panel="Machine",
-            metavar="N",
-        ),
-    ] = None,
-    threads: flags.Threads = None,
-    cluster: Annotated[
-        str | None, option("Run on the Ray cluster at HOST:PORT.", panel="Machine", metavar="ADDRESS")
-    ] = None,
-    overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
@@ -182,58 +71,6 @@ def run(
 
     If it is interrupted, the same command carries on where it stopped.
     """
-    options = Options(
-        model=model,
-        weights=weights,
-        preset=preset,
-        strength=strength,
-        chroma_strength=chroma_strength,
-        sigma=sigma,
-        keep_grain=keep_grain,
-        regrain=regrain,
-        grain_table=grain_table,
-        deflicker=deflicker,
-        deflicker_amount=deflicker_amount,
-        dust=dust,
-        dust_amount=dust_amount,
-        scratches=scratches,
-        scratches_amount=scratches_amount,
-        fixed_pattern=fixed_pattern,
-        fixed_pattern_amount=fixed_pattern_amount,
-        repair_map=repair_map,
-        start=flags.parse_time("--start", start),
-        duration=flags.parse_time("--duration", duration),
-        compare=compare,
-        deinterlace=deinterlace,
-        field_rate=field_rate,
-        detelecine=detelecine,
-        field_order=field_order,
-        salvage=salvage,
-        stream=stream,
-        mf2f=mf2f,
-        tune=tune,
-        flow=flow,
-        paper=paper,
-        early_exit=early_exit,
-        exit_threshold=exit_threshold,
-        uncertainty_map=uncertainty_map,
-        codec=codec,
-        crf=crf,
-        encoder_options=flags.parse_pairs(encoder_options),
-        depth=depth,
-        subsampling=subsampling,
-        drop_streams=drop_streams,
-        fps=flags.parse_rate(fps),
-        bayer=bayer,
-        black_level=black_level,
-        white_level=white_level,
-        device=device,
-        precision=precision,
-        tile=tile,
-        threads=threads,
-        cluster=cluster,
-        overwrite=overwrite,
-    )
     if output == "-" and (json or sys.stdout.isatty()):
         raise UsageError("with - as the output, stdout carries video: pipe it somewhere, and leave out --json.")
 
@@ -241,7 +78,7 @@ def run(
     from vdenoise.jobs.outputs import named_output
     from vdenoise.jobs.run import Runner
 
-    limit_opencv(threads)
+    limit_opencv(options.threads)
     with console.download_bar(quiet=quiet) as on_download, named_output(output) as target:
         runner = Runner(options, console.show_notice, on_download, may_spawn=True)
         if is_batch(source, target):

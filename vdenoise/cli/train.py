@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError, ignore, require_choice
+from vdenoise.options import Options
 
 EXAMPLES = flags.examples(
     "vdenoise train --data photos/ --init balanced --minutes 30 -o mine.safetensors",
@@ -17,14 +18,18 @@ EXAMPLES = flags.examples(
 _RECIPE = "Changes to the recipe"
 
 
+@flags.takes_options("device", "precision", "threads")
 def train(
+    *,
     data: Annotated[
         Path,
         option(
             "Train on this folder: photos, videos, folders of frames, clean/ beside degraded/, or CRVD.", metavar="DIR"
         ),
     ],
-    model: flags.Model = None,
+    model: Annotated[
+        str | None, option("Train this network, by its own recipe; by default swift.", metavar="NAME")
+    ] = None,
     recipe: Annotated[
         str | None,
         option(
@@ -66,7 +71,7 @@ def train(
         int | None,
         option("Seed the starting weights and the data with this number.", panel=_RECIPE, min=0, metavar="N"),
     ] = None,
-    settings: Annotated[
+    changes: Annotated[
         list[str] | None,
         option("Change any other key of the recipe. It can be repeated.", "--set", panel=_RECIPE, metavar="KEY=VALUE"),
     ] = None,
@@ -84,9 +89,7 @@ def train(
             metavar="N",
         ),
     ] = None,
-    device: flags.DeviceName = "auto",
-    precision: flags.FloatPrecision = "auto",
-    threads: flags.Threads = None,
+    options: Options,
     quiet: flags.Quiet = False,
     json: flags.Json = False,
 ) -> None:
@@ -99,7 +102,7 @@ def train(
     chosen = read_recipe(recipe or (own if own in shipped_recipes() else model or "swift"))
     if recipe and model and model != chosen.model:
         raise UsageError(f"the recipe {recipe} is for {chosen.model}, not {model}.")
-    chosen = with_settings(chosen, settings or [])
+    chosen = with_settings(chosen, changes or [])
     shapes = {name: value for name, value in (("batch", batch), ("crop", crop)) if value}
     given: dict[str, Any] = {
         "config": config,
@@ -113,15 +116,15 @@ def train(
     given["steps"] = steps or (10**9 if minutes else None)
     chosen = with_table(chosen, {name: value for name, value in given.items() if value is not None}, "the options")
 
-    from vdenoise.engine.backends.device import set_threads
+    from vdenoise.backends.device import set_threads
     from vdenoise.training import setup as job
     from vdenoise.training.ranks import join_ranks
     from vdenoise.training.trainer import Paths
 
-    set_threads(threads)
+    set_threads(options.threads)
     paths = Paths(output or Path(f"{chosen.model}.safetensors"), pool_dir)
     with (
-        join_ranks(device, precision, console.show_notice) as ranks,
+        join_ranks(options.device, options.precision, console.show_notice) as ranks,
         console.progress_bar("training", "%", quiet=quiet or ranks.rank > 0) as bar,
     ):
         position = job.train(

@@ -17,14 +17,16 @@ _SOURCES = {
     "told": 0.04,
     "beyond white": 0.01,
     "white": 0.1,
-    "camera": 0.25,
-    "phone": 0.1,
-    "smoothed": 0.14,
-    "adaptive": 0.1,
-    "grain": 0.1,
+    "camera": 0.23,
+    "phone": 0.11,
+    "smoothed": 0.12,
+    "adaptive": 0.09,
+    "grain": 0.14,
     "tape": 0.07,
 }
 _CODECS = {"x264": 0.6, "x265": 0.18, "vp9": 0.04, "mpeg2": 0.11, "jpeg": 0.07}
+_GREY_SHARE = 0.1
+_GREY_FILM_SHARE = 0.35
 _COLUMN_SHARE = 0.11
 _BLOTCH_SHARE = 0.24
 _CLEAN_REPAIR = 0.35
@@ -52,6 +54,8 @@ def mix(clip: Array, rng: Generator) -> Degraded:
     if source == "none":
         return _clean(clip, rng)
     clip, noise = _edited(clip, _processed(_noise(source, clip, rng), source, rng), rng)
+    if rng.random() < (_GREY_FILM_SHARE if source == "grain" else _GREY_SHARE):
+        clip, noise = (np.repeat(array[..., 1:2], 3, axis=-1) for array in (clip, noise))
     if rng.random() < (0.3 if source in ("white", "phone") else 0.62):
         return as_video(clip, clip + noise, random_encoding(rng))
     if rng.random() < (0.7 if source == "phone" else 0.3):
@@ -143,7 +147,7 @@ def _processed(noise: Array, source: str, rng: Generator) -> Array:
 
 
 def _edited(clip: Array, noise: Array, rng: Generator) -> tuple[Array, Array]:
-    """Fades, changes of gain, black bars, cut-outs, quiet sides, and footage without colour."""
+    """Fades, changes of gain, black bars, cut-outs and quiet sides."""
     if rng.random() < 0.07:
         gain = artefacts.changing_gain(len(clip), rng)
         noise = noise * gain
@@ -152,8 +156,6 @@ def _edited(clip: Array, noise: Array, rng: Generator) -> tuple[Array, Array]:
     if rng.random() < 0.09:
         is_picture = artefacts.picture_area((clip.shape[1], clip.shape[2]), rng)[..., None]
         clip, noise = np.where(is_picture, clip, _ground(clip, rng)), noise * is_picture
-    if rng.random() < 0.1:
-        clip, noise = (np.repeat(array[..., 1:2], 3, axis=-1) for array in (clip, noise))
     return clip, noise
 
 

@@ -11,14 +11,9 @@ from typing import Any
 import cv2
 import numpy as np
 
-from vdenoise.engine.analysed import AnalysedFrame
-from vdenoise.engine.inputs import ClipInfo, Input
-from vdenoise.engine.pipeline import FramePipeline
-from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, ignore
 from vdenoise.jobs.interlacing import contradiction
 from vdenoise.jobs.loading import make_pipeline
-from vdenoise.jobs.options import Options
 from vdenoise.jobs.sources import open_source
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
@@ -27,8 +22,11 @@ from vdenoise.media.video.combing import scan_of
 from vdenoise.media.video.fields import video_file
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
 from vdenoise.noise.verdict import verdict
+from vdenoise.options import Options
+from vdenoise.pipeline.analysed import AnalysedFrame
+from vdenoise.pipeline.inputs import ClipInfo, Input
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.repair.findings import Damage, damage_in
-from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
 
 _STRETCHES, _STRETCH_FRAMES = 4, 24
@@ -67,7 +65,7 @@ class _SceneTotals:
         self.frames += frame.count
         self.repeated_frames += frame.count - 1
         luma = cv2.resize(frame.half_luma, frame.noise.shape[:0:-1], interpolation=cv2.INTER_AREA)
-        counted, transform = noisy_blocks(frame.noise), frame.stream.transform
+        counted, transform = noisy_blocks(frame.noise), frame.source.transform
         brightness = (luma[counted] - transform.offset) / transform.gain
         bins = np.clip((brightness * _BRIGHTNESS_BINS).astype(int), 0, _BRIGHTNESS_BINS - 1)
         np.add.at(self.power, bins, np.square(frame.noise[:, counted] / transform.gain).T)
@@ -108,7 +106,7 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
         }
     frames = opened.source.frames()
     first_frames = list(islice(frames, _STRETCH_FRAMES))
-    pipeline = make_pipeline(Options(device="cpu", precision="float32"))
+    pipeline = make_pipeline(Options(device="cpu", precision="float32", threads=options.threads))
     damage = damage_in_stretches(pipeline, opened.clip, chain([first_frames], _later_stretches(opened)))
     report["repairs"] = [{"damage": kind.name, "option": kind.option} for kind in damage]
     if sensor := opened.clip.transform.sensor_noise:
@@ -118,13 +116,15 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
     report |= {"frames": sum(scene.frames for scene in scenes), "scenes": [scene.as_json() for scene in scenes]}
     if noisiest is None:
         return Analysis(report)
-    frame = noisiest.stream
-    return Analysis(report, MappedFrame(frame.number, to_rgb(frame.read()), noisiest.noise / frame.transform.gain))
+    frame = noisiest.source
+    return Analysis(
+        report, MappedFrame(frame.number, to_rgb(frame.transformed()), noisiest.noise / frame.transform.gain)
+    )
 
 
 def damage_in_stretches(pipeline: FramePipeline, clip: ClipInfo, stretches: Iterable[Iterable[Frame]]) -> list[Damage]:
-    looking = pipeline.with_settings(Strength(0, 0), Repairs(1, 1, 1, 1))
-    return damage_in([result.found for result in looking.run(stretch, clip)] for stretch in stretches)
+    looking = pipeline.with_options(Options(strength=0, deflicker=True, dust=True, scratches=True, fixed_pattern=True))
+    return damage_in([result.source.found for result in looking.run(stretch, clip)] for stretch in stretches)
 
 
 def _with_plain_luma(frame: Frame) -> Frame:
@@ -150,11 +150,11 @@ def _measure_scenes(
         for frame in scene:
             if totals is None:
                 scenes.append(
-                    totals := _SceneTotals(frame.stream.number, float(frame.stream.source.pts * info.time_base))
+                    totals := _SceneTotals(frame.source.number, float(frame.source.frame.pts * info.time_base))
                 )
             totals.add(frame)
             if noisiest is None or frame.profile.luma > noisiest.profile.luma:
                 noisiest = frame
             if on_progress:
-                on_progress(frame.stream.number + frame.count, info.frames)
+                on_progress(frame.source.number + frame.count, info.frames)
     return scenes, noisiest

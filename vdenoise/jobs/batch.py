@@ -13,13 +13,14 @@ from typing import Literal
 from vdenoise.data.collection import VIDEOS
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import atomic, identity, visible_files
-from vdenoise.jobs.options import Report, flag_of
+from vdenoise.jobs.report import Report
 from vdenoise.jobs.run import Runner
 from vdenoise.jobs.sources import is_folder_of_videos, name_what_is_left
 from vdenoise.media.images.files import IMAGE_SUFFIXES
 from vdenoise.media.images.sequences import is_pattern
 from vdenoise.media.video.containers import muxer_for
 from vdenoise.media.video.probe import PIPE
+from vdenoise.options import flag_of
 from vdenoise.weights.download import Progress
 
 _RECORD = ".vdenoise-outputs.json"

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import cast
 
 from vdenoise.errors import Notify
-from vdenoise.jobs.options import Options
 from vdenoise.media.video.combing import FieldOrder, Scan, scan_of
 from vdenoise.media.video.fields import FIELD_RATE, FILM, FRAME_RATE, Progressive
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.options import Options
 
 _MOST_INTERLACED_ROWS = 1088
 

@@ -13,9 +13,7 @@ from itertools import chain, dropwhile, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from vdenoise.engine.inputs import MEASURE_EVERY
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
-from vdenoise.jobs.options import Options
 from vdenoise.jobs.originals import Original
 from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_repair_map, plan_uncertainty_map
 from vdenoise.jobs.regrain import Regrain
@@ -30,11 +28,13 @@ from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.samples import FLOATS, Rounding
 from vdenoise.media.video.aux_streams import Section
 from vdenoise.media.video.reader import timestamp
+from vdenoise.options import Options
+from vdenoise.pipeline.inputs import MEASURE_EVERY
 from vdenoise.process import release_memory
 
 if TYPE_CHECKING:
-    from vdenoise.engine.frames import Denoised
-    from vdenoise.engine.pipeline import FramePipeline
+    from vdenoise.pipeline.frames import Denoised
+    from vdenoise.pipeline.stream import FramePipeline
 
 _LEAD_IN = 20
 """Frames denoised and thrown away before a range, so that the noise map and a recurrent state have settled."""
@@ -112,7 +112,7 @@ class Job:
         """The denoised frames of `frame_range`, just as a run from the beginning would give them."""
         first = 0
         if frame_range.start != BEGINNING and self.source.files:
-            first = bisect_left(self.timeline, frame_range.start) - _LEAD_IN - pipeline.repairs.reach
+            first = bisect_left(self.timeline, frame_range.start) - _LEAD_IN - pipeline.reach
             first = max(0, first // MEASURE_EVERY * MEASURE_EVERY)
         frames = self.source.frames(self.timeline[first] if first else None)
         if self.outputs[0].is_merged:
@@ -122,13 +122,13 @@ class Job:
         clip = replace(self.input.clip, first=first, rounding=self._rounding())
         with closing(pipeline.run(frames, clip)) as results:
             followed = self.regrain.followed(results) if self.regrain else results
-            started = dropwhile(lambda result: result.source.pts < frame_range.start, followed)
-            yield from takewhile(lambda result: result.source.pts < frame_range.end, started)
+            started = dropwhile(lambda result: result.frame.pts < frame_range.start, followed)
+            yield from takewhile(lambda result: result.frame.pts < frame_range.end, started)
 
     def rendered(self, result: Denoised) -> list[Frame | None]:
         """The frame for each output."""
         shift = 0 if self.whole.start == BEGINNING else self.whole.start
-        frame = replace(result.source, pts=result.source.pts - shift, grain=result.grain)
+        frame = replace(result.frame, pts=result.frame.pts - shift, grain=result.grain)
         return [
             None if out.is_merged and frame.pts else out.render(frame, result.picture, result) for out in self.outputs
         ]
@@ -172,7 +172,7 @@ class Job:
                     # An encoder holds hundreds of megabytes, so none may live on into the next segment.
                     for index in range(len(encoders) if segment.frames else 0):
                         segment.add(index, encoders.pop(0).flush())
-                    start = segment.end = following.source.pts if following else frame_range.end
+                    start = segment.end = following.frame.pts if following else frame_range.end
                     if pipeline.adapter and following:
                         pipeline.adapter.save(store.adapted_weights)
                 release_memory()

@@ -6,17 +6,15 @@ from dataclasses import replace
 
 from vdenoise.adapt.online import OnlineMf2f
 from vdenoise.adapt.paper import OnlinePaperMf2f
-from vdenoise.engine.backends.device import Device
-from vdenoise.engine.backends.native_backend import NativeBackend
-from vdenoise.engine.pipeline import FramePipeline
-from vdenoise.engine.strength import Strength
+from vdenoise.backends.device import Device
+from vdenoise.backends.native.backend import NativeBackend
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import is_first_time
-from vdenoise.jobs.options import Options
 from vdenoise.models.base import Denoiser
 from vdenoise.models.swift.network import Swift
 from vdenoise.native.library import SLOW_PATH, are_missing
-from vdenoise.repair.stage import Repairs
+from vdenoise.options import Options
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights, find_weights
 
@@ -39,6 +37,10 @@ def load_model(weights: Weights, options: Options, *, bayer: bool = False) -> De
         )
     if not bayer and model.spec.space == "bayer":
         raise VdenoiseError(f"these {model.name} weights are only for raw Bayer frames.")
+    if bayer and (options.sharpen or options.coarse_strength != 1 or options.sampled_noise):
+        raise UsageError(
+            "--sharpen, --coarse-strength and --noise-sample are for developed pictures, not for a mosaic."
+        )
     if bayer and options.preset == "best" and isinstance(model, Swift):
         model = model.run_both_ways()
     stops_early = options.early_exit or options.exit_threshold is not None
@@ -60,18 +62,9 @@ def make_pipeline(
         device = replace(device, int8=False)
     else:
         model.fold()
-    chroma = options.strength if options.chroma_strength is None else options.chroma_strength
-    pipeline = FramePipeline(
-        model,
-        device,
-        strength=Strength(options.strength, chroma, options.keep_grain),
-        repairs=Repairs(**options.repairs),
-        tile=options.tile,
-        threads=options.threads,
-        notify=notify,
-    )
+    pipeline = FramePipeline(model, device, options, notify)
     is_native = isinstance(pipeline.backend, NativeBackend)
-    wants_kernels = is_native and isinstance(model, Swift) and model.has_int8_form and not options.mf2f
+    wants_kernels = is_native and isinstance(model, Swift) and model.config.integer and not options.mf2f
     if wants_kernels and are_missing() and is_first_time("slow-path"):
         notify(SLOW_PATH)
     if options.precision == "int8" and pipeline.precision != "int8":

@@ -8,16 +8,16 @@ from fractions import Fraction
 import av
 import numpy as np
 
-from vdenoise.engine.frames import Denoised
-from vdenoise.engine.inputs import DEEP_BITS, ClipInfo
-from vdenoise.engine.transform import Transform
 from vdenoise.errors import UsageError
-from vdenoise.jobs.options import Options
 from vdenoise.media.frames import Frame, Layout, VideoInfo
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_av, from_light, layout_of, levels_of, to_av, to_light
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.side_data import with_side_data
+from vdenoise.options import Options
+from vdenoise.pipeline.frames import Denoised
+from vdenoise.pipeline.inputs import DEEP_BITS, ClipInfo
+from vdenoise.pipeline.transform import Transform
 
 _KEPT = ("pts", "time_base", "duration", "colorspace", "color_range", "color_primaries", "color_trc")
 
@@ -56,11 +56,11 @@ def frame_of(given: LooseFrame) -> Frame:
 
 
 def in_callers_form(result: Denoised) -> LooseFrame:
-    given = result.source.decoded
+    given = result.frame.decoded
     if isinstance(given, av.VideoFrame):
         info = _info_of(given)
-        return _like(to_av(replace(result.source, picture=result.picture), info, info, given.format.name), given)
-    picture, like = result.picture, result.source.picture
+        return _like(to_av(replace(result.frame, picture=result.picture), info, info, given.format.name), given)
+    picture, like = result.picture, result.frame.picture
     if isinstance(like, Samples) and not isinstance(picture, Samples):
         picture = Samples.rounded(picture(), like.levels)
     planes = picture.planes if isinstance(picture, Samples) else picture().planes

@@ -29,7 +29,7 @@ from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
 
 if TYPE_CHECKING:
-    from vdenoise.engine.frames import Denoised
+    from vdenoise.pipeline.frames import Denoised
 
 PictureSource = Callable[[], Picture]
 Render = Callable[[Frame, PictureSource, "Denoised"], Frame]

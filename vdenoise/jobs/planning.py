@@ -15,7 +15,6 @@ import numpy as np
 import tifffile
 
 from vdenoise.errors import Notify, UsageError
-from vdenoise.jobs.options import Options, flag_of
 from vdenoise.jobs.outputs import Output, PictureSource, Render, is_folder_name, is_numbered, place_of
 from vdenoise.media.frames import Frame, Layout, LayoutChoice, Source, VideoInfo
 from vdenoise.media.grain.table import GrainTableWriter
@@ -39,10 +38,11 @@ from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE, open_input
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
+from vdenoise.options import Options, flag_of
 from vdenoise.repair.marking import marked
 
 if TYPE_CHECKING:
-    from vdenoise.engine.frames import Denoised
+    from vdenoise.pipeline.frames import Denoised
 
 
 def _result(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
@@ -247,7 +247,7 @@ def plan_uncertainty_map(path: Path, info: VideoInfo, threshold: float) -> Outpu
 
 def plan_repair_map(path: Path, info: VideoInfo) -> Output:
     def draw(result: Denoised, width: int, height: int) -> Picture:
-        return Picture.from_rgb(marked(to_rgb(result.source.picture()), to_rgb(result.repaired())))
+        return Picture.from_rgb(marked(to_rgb(result.frame.picture()), to_rgb(result.source.after_repairs())))
 
     return _map_video(path, info, draw)
 

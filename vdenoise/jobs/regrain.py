@@ -14,7 +14,7 @@ from vdenoise.media.grain.measure import GrainSums, measure_grain
 from vdenoise.media.grain.model import FrameGrain, GrainModel
 
 if TYPE_CHECKING:
-    from vdenoise.engine.frames import Denoised
+    from vdenoise.pipeline.frames import Denoised
 
 _PERIOD, _PERIODS = 8, 3
 """Frames wait for the end of their period, and get the model of their scene's last few periods. Those lie within the
@@ -35,7 +35,7 @@ class Regrain:
             for _, members in groupby(scene, key=lambda result: result.number // _PERIOD):
                 period, starts_scene = list(members), not recent
                 sums = [
-                    measure_grain(each.source.picture(), each.picture(), self.layout, each.number) for each in period
+                    measure_grain(each.frame.picture(), each.picture(), self.layout, each.number) for each in period
                 ]
                 recent.append(sum(sums, GrainSums()))
                 model = (

@@ -22,8 +22,8 @@ from vdenoise.jobs.filling import has_unfinished_moves, undo_filling
 from vdenoise.jobs.interlacing import check_flags
 from vdenoise.jobs.job import Job
 from vdenoise.jobs.migration import migrate
-from vdenoise.jobs.options import Options, Report, flag_of
 from vdenoise.jobs.outputs import check_free, place_of
+from vdenoise.jobs.report import Report
 from vdenoise.jobs.segments import Segment
 from vdenoise.jobs.statistics import Statistics, joined, side_data_seen
 from vdenoise.jobs.store import Store
@@ -31,11 +31,12 @@ from vdenoise.media.frames import EncodedFrame
 from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import timestamp
+from vdenoise.options import Options, flag_of
 from vdenoise.repair.findings import changes_by
 from vdenoise.weights.download import Progress
 
 if TYPE_CHECKING:
-    from vdenoise.engine.pipeline import FramePipeline
+    from vdenoise.pipeline.stream import FramePipeline
     from vdenoise.weights.store import Weights
 
 _MOSTLY = 0.9
@@ -160,7 +161,7 @@ class Runner:
     def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, Statistics]:
         """Returns how many frames an earlier run had finished, and the statistics of all."""
         weights, pipeline = self._loaded[job.input.is_bayer]
-        settings = {"input": job.original.fingerprint, "options": self.options.result_settings()}
+        settings = {"input": job.original.fingerprint, "options": self.options.words()}
         store = Store.beside(job.outputs[0].path, json.dumps(settings, sort_keys=True).encode())
 
         def check_input() -> None:

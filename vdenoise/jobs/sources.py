@@ -7,12 +7,9 @@ from itertools import islice
 from pathlib import Path
 
 from vdenoise.data.collection import VIDEOS
-from vdenoise.engine.inputs import DEEP_BITS, ClipInfo, Input
-from vdenoise.engine.transform import Transform
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import natural_key, visible_files
 from vdenoise.jobs.interlacing import with_fields_settled
-from vdenoise.jobs.options import Options, flag_of
 from vdenoise.media.frames import Source
 from vdenoise.media.images import files as images
 from vdenoise.media.images.sequences import SequenceReader, is_pattern, list_files
@@ -21,6 +18,9 @@ from vdenoise.media.raw.reader import RAW, RawReader, Sensor
 from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.options import Options, flag_of
+from vdenoise.pipeline.inputs import DEEP_BITS, ClipInfo, Input
+from vdenoise.pipeline.transform import Transform
 
 _RAW_FRAMES_MEASURED = 3
 

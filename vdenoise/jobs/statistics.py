@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from vdenoise.repair.findings import counted
 
 if TYPE_CHECKING:
-    from vdenoise.engine.frames import Denoised
+    from vdenoise.pipeline.frames import Denoised
 
 Statistics = dict[str, float]
 """Sums over frames; and for each kind of side data, the number of the first frame that had it."""
@@ -17,9 +17,9 @@ _BARELY_A_CHANGE = 0.6 / 255
 
 
 def count_frame(totals: Statistics, result: Denoised) -> None:
-    for kind in result.source.side_data:
+    for kind in result.frame.side_data:
         totals.setdefault(_FIRST_WITH + kind, totals.get("frames", 0))
-    values: Statistics = {"frames": 1, **counted(result.found)}
+    values: Statistics = {"frames": 1, **counted(result.source.found)}
     if result.profile:
         values |= result.profile.summary()
         values["barely_changed"] = float(result.change < _BARELY_A_CHANGE)

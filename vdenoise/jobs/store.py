@@ -17,9 +17,7 @@ from filelock import FileLock, Timeout
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import atomic, remove, shortened
-from vdenoise.jobs.options import without_defaults
 from vdenoise.jobs.segments import FrameRange, Segment, SegmentWriter, segments_in
-
 FORMAT_VERSION = 3
 _OLDER_VERSIONS = (1, 2)
 _NAME_BYTES = 236
@@ -95,7 +93,7 @@ class Store:
             return {
                 **found,
                 "format_version": int(found["format_version"]),
-                "options": without_defaults(found.get("options", {})),
+                "options": found.get("options", {}),
             }
         except (OSError, ValueError, TypeError, KeyError, AttributeError, OverflowError):
             return {}

@@ -21,15 +21,15 @@ from typing import Any
 import cv2
 import psutil
 
-from vdenoise.engine.backends.device import Device, set_threads
-from vdenoise.engine.inputs import MEASURE_EVERY
-from vdenoise.engine.pipeline import FramePipeline
+from vdenoise.backends.device import Device, set_threads
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.jobs.job import Job
 from vdenoise.jobs.loading import make_pipeline
-from vdenoise.jobs.options import Options
 from vdenoise.jobs.segments import FrameRange
 from vdenoise.jobs.store import Store
+from vdenoise.options import Options
+from vdenoise.pipeline.inputs import MEASURE_EVERY
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.process import tune_memory
 from vdenoise.weights.download import Progress
 from vdenoise.weights.store import Weights

@@ -17,7 +17,7 @@ import torch
 
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import Space, shuffle, unshuffle
-from vdenoise.motion.cuts import is_repeat
+from vdenoise.motion.cuts import frame_difference, is_repeat
 from vdenoise.motion.flow import remap
 from vdenoise.noise.profile import BANDS, NoiseProfile, ProfileEstimator
 from vdenoise.tensors.packing import as_yuv420
@@ -106,7 +106,8 @@ def measure_run(frames: Sequence[Array], flows: Sequence[Array | None]) -> Noise
     pairs = [
         (current, previous, flow)
         for (previous, current), flow in zip(pairwise(frames), flows, strict=True)
-        if flow is not None and not is_repeat(torch.from_numpy(current), torch.from_numpy(previous))
+        if flow is not None
+        and not is_repeat(frame_difference(torch.from_numpy(current)[None], torch.from_numpy(previous)[None]).numpy())
     ]
     if not pairs:
         return measure_blocks(frames[0]).profile()

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -121,11 +120,7 @@ class Frame:
 
 def frames_of(pictures: Iterable[Picture]) -> Iterator[Frame]:
     """Pictures as the frames of a clip that has no file."""
-    return (Frame(number, 1, partial(_itself, picture)) for number, picture in enumerate(pictures))
-
-
-def _itself(picture: Picture) -> Picture:
-    return picture
+    return (Frame(number, 1, picture) for number, picture in enumerate(pictures))
 
 
 class Source(Protocol):

@@ -31,6 +31,10 @@ class Picture:
         """From (H, W, 3) floats."""
         return cls(tuple(np.ascontiguousarray(rgb.transpose(2, 0, 1), np.float32)), "rgb")
 
+    def __call__(self) -> Picture:
+        """So that it can stand wherever a picture in a compact form can."""
+        return self
+
     @property
     def size(self) -> tuple[int, int]:
         """Height and width."""

@@ -30,6 +30,8 @@ class Rounding(NamedTuple):
     """Of each plane. Without any, the result stays in floating point."""
     step: int = 1
     """How many of these codes make one of the output's, which are fewer if the colours are yet to be converted."""
+    is_lossy: bool = False
+    """Whether an encoder will then flatten the finest steps."""
 
 
 FLOATS = Rounding(())

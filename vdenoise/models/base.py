@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from functools import cached_property, reduce
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,11 +16,11 @@ from vdenoise.models.objective import BalancedObjective
 from vdenoise.models.processing import DRIFT_LIMIT, STEADY_DETAIL, Processing
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.motion.flow import FlowQuality
-from vdenoise.motion.warp import compose
 from vdenoise.nn.body import Body
-from vdenoise.nn.int8 import cpu_has_int8_kernels
-from vdenoise.nn.int8_body import Int8Body
-from vdenoise.tensors.filters import resize_map
+from vdenoise.nn.conditioning import Conditioning
+from vdenoise.nn.view import FrameView
+from vdenoise.noise.profile import BANDS
+from vdenoise.tensors.operations import PLAIN, Operations
 
 
 @dataclass(frozen=True)
@@ -84,6 +83,10 @@ class Clip:
     """The number of the first frame in its scene."""
     prepared: dict[int, list[Tensor]] = field(default_factory=dict)
     """The result of the model's `prepare`, if that was called beforehand."""
+    ops: Operations = PLAIN
+    """The back end's."""
+    conditionings: dict[int, Conditioning] = field(default_factory=dict, compare=False)
+    """By the `id` of each noise map. One map serves several frames, and a stream's calls share these."""
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -93,16 +96,26 @@ class Clip:
         groups = (self.frames, self.noise, self.to_previous, self.to_next)
         frames, noise, back, ahead = ([change(tensor) for tensor in group] for group in groups)
         prepared = {t: [change(tensor) for tensor in tensors] for t, tensors in self.prepared.items()}
-        return Clip(frames, noise, back, ahead, self.start, prepared)
+        return Clip(frames, noise, back, ahead, self.start, prepared, self.ops)
+
+    def conditioning(self, t: int, space: Space = "yuv420", bands: int = len(BANDS)) -> Conditioning:
+        levels, size = self.noise[t], (self.frames[t].shape[2], self.frames[t].shape[3])
+        known = self.conditionings.get(id(levels))
+        if known is None or (known.size, known.space, known.bands) != (size, space, bands):
+            known = self.conditionings[id(levels)] = Conditioning(levels, size, space, bands, self.ops)
+        return known
+
+    def view(self, t: int, space: Space = "yuv420", bands: int = len(BANDS)) -> FrameView:
+        return FrameView(self.frames[t], self.conditioning(t, space, bands))
 
     def noise_at(self, t: int) -> Tensor:
         """The noise of frame t on the frames' grid, or as (N, bands, 1, 1) if it is the same all over."""
-        return resize_map(self.noise[t], self.frames[t].shape[-2:])
+        return self.ops.resize_map(self.noise[t], self.frames[t].shape[-2:])
 
     def flow(self, t: int, other: int) -> Tensor:
         """flow(frame t, frame `other`), chained through the frames between them."""
         steps = self.to_next[t:other] if other > t else self.to_previous[other:t][::-1]
-        return reduce(compose, steps) if steps else torch.zeros_like(self.frames[t][:, :2])
+        return reduce(self.ops.compose, steps) if steps else torch.zeros_like(self.frames[t][:, :2])
 
     def mirrored(self, index: int) -> int:
         """`index` reflected into the clip, without repeating the end frames."""
@@ -180,27 +193,6 @@ class Denoiser(nn.Module):
         """That of a new network. Loading a checkpoint sets the stored one."""
         return Processing(finishing=(STEADY_DETAIL, DRIFT_LIMIT) if self.spec.space == "yuv420" else ())
 
-    def _integer_bodies(self) -> dict[str, Body]:
-        return {name: part for name, part in self.named_modules() if isinstance(part, Body) and part.integer}
-
-    @property
-    def has_int8_form(self) -> bool:
-        bodies = self._integer_bodies().values()
-        return bool(bodies) and all(body.activation_range.any() for body in bodies)
-
-    def in_integers(self) -> Self | None:
-        """A copy for inference whose U-Nets compute in 8-bit integers, or None if this CPU cannot do that."""
-        if not cpu_has_int8_kernels():
-            return None
-        twin = copy.deepcopy(self)
-        for name, body in twin._integer_bodies().items():
-            twin.set_submodule(name, Int8Body(body))
-        return twin
-
-    def on_native_kernels(self) -> Self | None:
-        """The same for our own kernels, which have threads of their own. None if they cannot run this network."""
-        return None
-
     def forward(self, clip: Clip, span: range, state: Any = None) -> Result:
         """Denoise the frames `span` of `clip`. `state` is the last call's, or None at the start of a scene."""
         raise NotImplementedError
@@ -234,7 +226,7 @@ class Denoiser(nn.Module):
     @torch.no_grad()
     def calibrate(self, batches: list[TrainBatch]) -> None:
         """Set what is stored with the weights but not learned, from validation data."""
-        bodies = self._integer_bodies().values()
+        bodies = [part for part in self.modules() if isinstance(part, Body) and part.integer]
         with ExitStack() as measuring:
             for body in bodies:
                 measuring.enter_context(body.measuring())

@@ -45,13 +45,13 @@ class Architecture:
         return self.paper(config) if self.paper and not config.compact else self.compact(config)
 
 
-_COMPACT_NCFL = NcflConfig(compact=True, features=8, attention=(24,), code_width=32, integer=True, flow="layered")
+_COMPACT_NCFL = NcflConfig(compact=True, features=8, attention=(24,), code_width=32, integer=True, flow="steady")
 MODELS = {
     "swift": Architecture(swift_config.CONFIGS, Swift),
     "stbn": Architecture(
         {
             "compact": StbnConfig(
-                "yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), counts_frames=True, integer=True, flow="layered"
+                "yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), counts_frames=True, integer=True, flow="steady"
             ),
             **stbn_paper.CONFIGS,
         },
@@ -60,7 +60,7 @@ MODELS = {
         stbn_paper.config_of_authors,
     ),
     "fastdvdnet": Architecture(
-        {"compact": FastDvdConfig(compact=True, per_frame=24, integer=True, flow="layered"), "paper": FastDvdConfig()},
+        {"compact": FastDvdConfig(compact=True, per_frame=24, integer=True, flow="steady"), "paper": FastDvdConfig()},
         CompactFastDvdNet,
         fastdvdnet_paper.PaperFastDvdNet,
         fastdvdnet_paper.config_of_authors,
@@ -68,7 +68,7 @@ MODELS = {
     "cascade": Architecture(
         {
             "compact": CascadeConfig(
-                compact=True, iterations=3, core=48, border=4, search=32, width=24, inner=16, flow="layered"
+                compact=True, iterations=3, core=48, border=4, search=32, width=24, inner=16, flow="steady"
             ),
             "paper": CascadeConfig(),
         },
@@ -77,7 +77,7 @@ MODELS = {
     ),
     "ivdnet": Architecture(
         {
-            "compact": IvdConfig(compact=True, couplings=2, growth=8, kernels=(3, 1, 3), integer=True, flow="layered"),
+            "compact": IvdConfig(compact=True, couplings=2, growth=8, kernels=(3, 1, 3), integer=True, flow="steady"),
             "paper": IvdConfig(),
         },
         CompactIvdNet,

@@ -18,23 +18,33 @@ from torch import Tensor
 
 from vdenoise.media.picture import Array
 from vdenoise.native.library import run, suits
-from vdenoise.tensors.filters import gaussian
+from vdenoise.tensors.operations import PLAIN, Operations
 
-FlowQuality = Literal["quick", "layered", "fine"]
-"""`layered` is a quick flow that stops at the edges of moving things."""
-_PATCHES = {"quick": (8, 4, 12), "layered": (8, 6, 8), "fine": (12, 6, 12)}
+FlowQuality = Literal["steady", "coarse", "quick", "layered", "fine"]
+"""`steady` gives each place the motion of the background, unless its own is clearly better. `coarse` is the same at
+half the size. The others follow the noise more readily: `layered` is a `quick` that stops at the edges of things."""
+_PATCHES = {"steady": (8, 4, 8), "coarse": (8, 4, 8), "quick": (8, 4, 12), "layered": (8, 6, 8), "fine": (12, 6, 12)}
 """The side of the patches that DIS matches, the distance between them, and the steps that each takes."""
 _SMALLEST_SIDE = 48
 """DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
-CHANCE_CORRECTION, CHANCE_FLOW = 0.02, 0.03
-"""Shares of the difference between two frames. On a still scene, following the noise explains about 0.01."""
-LAYER_WINDOW, LAYER_MARGIN = 7, 1.15
-"""A pixel takes the background's motion if its own leaves so many times the error, over a window of this side."""
-
-
-def guide_of(luma: Tensor) -> Tensor:
+CHANCE_CORRECTION = 0.02
+"""A share of the difference between two frames. On a still scene, following the noise explains about 0.01."""
+CHANCE_FLOW = 0.03
+LAYER_MARGIN = 1.15
+"""A pixel takes the background's motion if its own leaves so many times the error."""
+LAYER_WINDOW = 7
+"""The side of the window that this is judged in, in pixels of the guide."""
+STILL_MARGIN = 0.2
+"""The camera stands still unless the opposite of its motion leaves more error, by this logarithm. The two are
+interpolated alike, and so smooth the noise alike."""
+OWN_MARGIN = 0.1
+"""The share of the error that a place's own motion must save, against the background's."""
+OWN_MARGIN_WHEN_STILL = 0.3
+OWN_WINDOWS = (5, 13)
+"""The sides of the windows in which an own motion is found worse, and better. In cells of 2x2 pixels of the guide."""
+def guide_of(luma: Tensor, ops: Operations = PLAIN) -> Tensor:
     """What motion is found in: half-size `luma`, lightly blurred, in whole levels from 0 to 255."""
-    return (gaussian(luma, 0.6, radius=1) * 255).clamp_(0, 255).round_()
+    return (ops.gaussian(luma, 0.6, radius=1) * 255).clamp_(0, 255).round_()
 
 
 def guide(luma: Array) -> Array:
@@ -42,20 +52,30 @@ def guide(luma: Array) -> Array:
     return guide_of(torch.from_numpy(np.ascontiguousarray(luma, np.float32))[None, None])[0, 0].byte().numpy()
 
 
-def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick", rough: Array | None = None) -> Array:
-    """flow(first, second) of two guides, as (h, w, 2). A `rough` flow of any size takes the place of the search."""
+def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick") -> Array:
+    """flow(first, second) of two guides, as (h, w, 2)."""
     height, width = first.shape
-    flow = None if rough is None else resize_flow(rough, first.shape)
-    if min(height, width) < _SMALLEST_SIDE:
-        padding = ((0, max(0, _SMALLEST_SIDE - height)), (0, max(0, _SMALLEST_SIDE - width)))
-        first, second = np.pad(first, padding, mode="edge"), np.pad(second, padding, mode="edge")
-        flow = None if flow is None else np.pad(flow, (*padding, (0, 0)), mode="edge")
-    if flow is None:
-        flow = _search(np.ascontiguousarray(first, np.uint8), np.ascontiguousarray(second, np.uint8), quality)
-    first, second = np.asarray(first, np.float32), np.asarray(second, np.float32)
-    flow = _correct(first, second, _smooth(first, second, flow))
-    return (_with_background(first, second, flow) if quality == "layered" else flow)[:height, :width]
+    first, second = (np.asarray(_large_enough(plane), np.float32) for plane in (first, second))
+    return _flow(first, second, quality)[:height, :width]
 
+
+def _large_enough(plane: Array) -> Array:
+    padding = [(0, max(0, _SMALLEST_SIDE - side)) for side in plane.shape]
+    return np.pad(plane, padding, mode="edge") if min(plane.shape) < _SMALLEST_SIDE else plane
+def _flow(first: Array, second: Array, quality: FlowQuality) -> Array:
+    if quality in ("steady", "coarse"):
+        small = _halved(first), _halved(second)
+        flow = _solved(*small, quality)
+        if quality == "coarse":
+            return resize_flow(_steadied(*small, flow), first.shape)
+        flow = _correct(first, second, _smooth(first, second, resize_flow(flow, first.shape)))
+        return _steadied(first, second, flow)
+    flow = _solved(first, second, quality)
+    return _with_background(first, second, flow) if quality == "layered" else flow
+
+
+def _solved(first: Array, second: Array, quality: FlowQuality) -> Array:
+    return _correct(first, second, _smooth(first, second, _search(first, second, quality)))
 
 def _search(first: Array, second: Array, quality: FlowQuality) -> Array:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
@@ -65,13 +85,13 @@ def _search(first: Array, second: Array, quality: FlowQuality) -> Array:
     search.setPatchSize(side)
     search.setPatchStride(stride)
     search.setGradientDescentIterations(steps)
-    return np.asarray(search.calc(first, second, None))  # type: ignore[call-overload]
+    in_bytes = [_large_enough(cv2.convertScaleAbs(plane)) for plane in (first, second)]
+    flow = search.calc(*in_bytes, None)  # type: ignore[call-overload]
+    return np.ascontiguousarray(flow[: first.shape[0], : first.shape[1]])
 
 
-def reverse_flow(first: Array, second: Array, flow: Array, quality: FlowQuality) -> Array:
-    """flow(second, first), given `flow` = flow(first, second). A quick flow is smooth enough to be inverted."""
-    if quality == "fine":
-        return dis_flow(second, first, quality)
+def inverted(flow: Array) -> Array:
+    """flow(b, a) from flow(a, b), which must be smooth."""
     small = resize_flow(flow, [(side + 1) // 2 for side in flow.shape[:2]])
     reverse = -small
     for _ in range(2):
@@ -82,11 +102,17 @@ def reverse_flow(first: Array, second: Array, flow: Array, quality: FlowQuality)
 def flow_pair(earlier: Array, later: Array, quality: FlowQuality) -> tuple[Array, Array]:
     """flow(later, earlier) and flow(earlier, later)."""
     back = dis_flow(later, earlier, quality)
-    return back, reverse_flow(later, earlier, back, quality)
+    return back, dis_flow(earlier, later, quality) if quality == "fine" else inverted(back)
 
 
 def _blur(plane: Array, sigma: float) -> Array:
     return cv2.GaussianBlur(plane, (0, 0), sigma)
+
+
+def _halved(plane: Array) -> Array:
+    """An odd last row or column is left out, which keeps OpenCV on its fast path."""
+    height, width = (side // 2 for side in plane.shape)
+    return cv2.resize(plane[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA)
 
 
 def _shrink(plane: Array) -> Array:
@@ -154,16 +180,45 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     return np.asarray((flow + step) * kept)
 
 
+def _median_motion(flow: Array) -> Array:
+    vectors = flow[::8, ::8].reshape(-1, 2)
+    return np.asarray(np.sort(vectors, axis=0)[len(vectors) // 2])
+
+
+def _shifted(plane: Array, motion: Array) -> Array:
+    (height, width), (across, down) = plane.shape, motion.tolist()
+    return cv2.getRectSubPix(plane, (width, height), ((width - 1) / 2 + across, (height - 1) / 2 + down))
+
+
+def _steadied(first: Array, second: Array, flow: Array) -> Array:
+    """Where the picture is faint, a flow follows the noise and smears a long average. The background's does not."""
+    narrow, wide = ((side, side) for side in OWN_WINDOWS)
+
+    def error(aligned: Array) -> Array:
+        # Interpolation smooths the finest noise, which would favour any motion over none.
+        return cv2.blur(np.square(_halved(first - aligned)), narrow) + np.float32(0.02)
+
+    background, margin = _median_motion(flow), OWN_MARGIN
+    own, other = error(remap(second, flow, cv2.INTER_LINEAR)), error(_shifted(second, background))
+    opposite = error(_shifted(second, -background))
+    if np.log(opposite[::2, ::2] / other[::2, ::2]).mean() < STILL_MARGIN:
+        background, other, margin = np.zeros_like(background), error(second), OWN_MARGIN_WHEN_STILL
+    share = np.clip((cv2.blur(other, wide) / cv2.blur(own, wide) - 1) / margin - 0.5, 0, 1)
+    share[own > LAYER_MARGIN * other + float(np.median(own[::4, ::4])) + 0.3] = 0
+    shift = (*background.tolist(), 0, 0)
+    shares = cv2.resize(cv2.merge([share, share]), first.shape[::-1])
+    return cv2.add(cv2.subtract(flow, shift) * shares, shift)  # type: ignore[call-overload,no-any-return]
+
+
 def _with_background(first: Array, second: Array, flow: Array) -> Array:
     """Smoothing drags the ground along with whatever moves over it. Give that ground the frame's median motion."""
-    (height, width), window = first.shape, (LAYER_WINDOW, LAYER_WINDOW)
-    across, down = np.sort(flow[::8, ::8].reshape(-1, 2), axis=0)[flow[::8, ::8].size // 4].tolist()
-    shifted = cv2.getRectSubPix(second, (width, height), ((width - 1) / 2 + across, (height - 1) / 2 + down))
+    background, window = _median_motion(flow), (LAYER_WINDOW, LAYER_WINDOW)
+    shifted = _shifted(second, background)
     own, other = (
         cv2.blur((first - aligned) ** 2, window) for aligned in (remap(second, flow, cv2.INTER_LINEAR), shifted)
     )
     # Noise alone makes either look better, but by less than the usual error.
-    flow[own > LAYER_MARGIN * other + float(np.median(own[::8, ::8])) + 0.3] = across, down
+    flow[own > LAYER_MARGIN * other + float(np.median(own[::8, ::8])) + 0.3] = background
     return flow
 
 

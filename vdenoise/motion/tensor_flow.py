@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.picture import Array
-from vdenoise.motion.flow import CHANCE_CORRECTION, CHANCE_FLOW, LAYER_MARGIN, LAYER_WINDOW, FlowQuality
-from vdenoise.motion.warp import scale_flow, warp
+from vdenoise.motion.flow import CHANCE_CORRECTION, CHANCE_FLOW, LAYER_MARGIN, LAYER_WINDOW, OWN_MARGIN, OWN_MARGIN_WHEN_STILL, OWN_WINDOWS, STILL_MARGIN, FlowQuality
 from vdenoise.tensors.constants import constant
 from vdenoise.tensors.filters import box, gaussian, mirror_padded, quantiles
+from vdenoise.tensors.warp import scale_flow, warp
 
 _COARSEST_SIDE = 24
 _SHIFT_COST = 0.03
@@ -25,19 +25,25 @@ _TEMPERATURE, _LEAST_TEMPERATURE = 0.06, 0.02
 """Shifts are averaged over costs that differ by about this share of the least cost, and by this many levels."""
 
 
-def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick", rough: Tensor | None = None) -> Tensor:
-    """flow(first, second). A `rough` flow of any size takes the place of the search."""
-    if rough is None:
-        # The search leaves errors of up to a pixel, which is more than one step takes out.
-        rough = _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
-    flow = _correct(first, second, _smooth(first, second, scale_flow(rough, first.shape[2:])))
+def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick") -> Tensor:
+    """flow(first, second)."""
+    if quality in ("steady", "coarse"):
+        small = _pooled(first, 2), _pooled(second, 2)
+        flow = _solved(*small, quality)
+        if quality == "coarse":
+            return scale_flow(_steadied(*small, flow), first.shape[2:])
+        flow = _correct(first, second, _smooth(first, second, scale_flow(flow, first.shape[2:])))
+        return _steadied(first, second, flow)
+    flow = _solved(first, second, quality)
     return _with_background(first, second, flow) if quality == "layered" else flow
 
 
-def reverse_tensor_flow(first: Tensor, second: Tensor, flow: Tensor, quality: FlowQuality) -> Tensor:
-    """flow(second, first), given `flow` = flow(first, second). A quick flow is smooth enough to be inverted."""
-    if quality == "fine":
-        return tensor_flow(second, first, quality)
+def _solved(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
+    # The search leaves errors of up to a pixel, which is more than one step takes out.
+    rough = _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
+    return _correct(first, second, _smooth(first, second, rough))
+def inverted_flow(flow: Tensor) -> Tensor:
+    """flow(b, a) from flow(a, b), which must be smooth."""
     reverse = backwards = -flow
     for _ in range(2):
         reverse = warp(backwards, reverse)
@@ -138,6 +144,22 @@ def _correct(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
     by_motion = (sums.unflatten(1, (2, 3))[:, :, :2] * whole[:, None] * whole[:, :, None]).sum(dim=(1, 2))
     moves = (gaussian(by_motion[:, None], 3.0) / CHANCE_FLOW - 1).clamp_(0, 1)
     return (flow + _enlarged(step, first)) * _enlarged(moves, first)
+
+
+def _steadied(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
+    """`flow._steadied`."""
+    narrow, wide = OWN_WINDOWS
+    background = quantiles(flow[..., ::8, ::8], 0.5)[..., None]
+    uniform = background.expand_as(flow)
+    aligned = torch.cat([warp(second.expand(3, -1, -1, -1), torch.cat([flow, uniform, -uniform])), second])
+    own, other, opposite, still = (box(_pooled(first - aligned, 2).square_(), narrow) + 0.02).split(1)
+    is_still = (opposite / other)[..., ::2, ::2].log().mean(dim=(2, 3), keepdim=True) < STILL_MARGIN
+    background, other = background * ~is_still, torch.where(is_still, still, other)
+    margin = torch.where(is_still, OWN_MARGIN_WHEN_STILL, OWN_MARGIN)
+    share = ((box(other, wide) / box(own, wide) - 1) / margin - 0.5).clamp_(0, 1)
+    floor = quantiles(own[..., ::4, ::4], 0.5) + 0.3
+    share = share * (own <= floor.add(other, alpha=LAYER_MARGIN))
+    return torch.lerp(background, flow, _enlarged(share, first))
 
 
 def _with_background(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -22,9 +22,10 @@ SLOW_PATH = (
     "For over twice the speed, run `pip install --force-reinstall --no-deps .` in a clone, which builds them."
 )
 _MIN_ROWS_FOR_A_THREAD = 16
-_AVX2, _FMA = 11, 12
+_AVX2 = 11
+_FMA = 12
 """OpenCV's numbers for these features."""
-_threads = ContextVar("threads", default=0)
+_this_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _to_c(value: Any) -> Any:
 
 def share_among(threads: int) -> None:
     """Let the kernels that this thread calls use so many threads. Otherwise they use as many as OpenCV may."""
-    _threads.set(threads)
+    _this_thread.shares_among = threads
 
 
 def run(name: str, rows: int, *arguments: Any, shared: bool = False) -> None:
@@ -104,7 +105,9 @@ def run(name: str, rows: int, *arguments: Any, shared: bool = False) -> None:
     loaded = kernels()
     assert loaded is not None
     kernel, converted = getattr(loaded.library, name), [(ctypes.c_ssize_t * 2)(0, rows), *map(_to_c, arguments)]
-    threads = min(_threads.get() or cv2.getNumThreads(), rows // _MIN_ROWS_FOR_A_THREAD) if shared else 1
+    threads = (
+        min(getattr(_this_thread, "shares_among", cv2.getNumThreads()), rows // _MIN_ROWS_FOR_A_THREAD) if shared else 1
+    )
     helping = [_helpers().submit(kernel, *converted) for _ in range(threads - 1)]
     try:
         kernel(*converted)

@@ -74,6 +74,19 @@ KERNEL merge_evidence(Rows *rows, const float *other, const float *base, const f
 INLINE ints view_byte(floats x) { return to_byte(sigmoid(x * (2 / VIEW_LIMIT)) * 256); }
 INLINE ints hint_byte(floats x) { return to_byte(x * (128 / HINT_LIMIT) + 128); }
 
+/* The U-Net's inputs as bytes, for any network: of the `count` planes, the first are views and the rest hints. */
+KERNEL planes_to_bytes(Rows *rows, const float *const *planes, idx views, idx count, const Grid *inputs, idx width) {
+    FOR_ROWS(y, rows) for (idx first = 0; first < count; first += 4) FOR_COLUMNS(x, n, width) {
+        ints bytes[4] = {0};
+        UNROLLED for (int i = 0; i < 4; i++) {
+            if (first + i >= count) break;
+            floats value = load(planes[first + i] + y * width + x, n);
+            bytes[i] = first + i < views ? view_byte(value) : hint_byte(value);
+        }
+        store(grid_at(inputs, first / 4, y, x), (floats)quad(bytes[0], bytes[1], bytes[2], bytes[3]), n);
+    }
+}
+
 /* Merges the `neighbours`, of which missing ones are null and the first is the running average. Gives the U-Net's
    inputs as bytes, what was `merged`, the `means` of each colour after it, and the next `average` with its `sigma`.
    `previous` and `draft` may be null. So may `average`, and then `frozen` and `gains` are too. */
@@ -161,12 +174,12 @@ KERNEL gated_change(Rows *rows, const Grid *outputs, const float *frame, const f
     }
 }
 
-/* Turns `change` into the result. */
+/* Turns `change` into the result. `gain` may be null. */
 KERNEL apply_change(Rows *rows, const float *frame, const float *scale, const float *gain, float *change, idx width) {
     idx size = rows->count * width;
     FOR_ROWS(y, rows) FOR_COLUMNS(x, n, width) {
         idx at = y * width + x;
-        floats scales[2] = {AT(scale, 0) * AT(gain, 0), AT(scale, 1) * AT(gain, 0)};
+        floats kept = gain ? AT(gain, 0) : splat(1), scales[2] = {AT(scale, 0) * kept, AT(scale, 1) * kept};
         UNROLLED for (int c = 0; c < CHANNELS; c++)
             store(change + c * size + at, AT(frame, c) + AT(change, c) * scales[IS_CHROMA(c)], n);
     }

@@ -3,42 +3,48 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
 from vdenoise.media.spaces import Space
 from vdenoise.nn.whitening import cell_means, describe, frozen_shares, noise_scale
-from vdenoise.tensors.filters import downsample, resize_map
+from vdenoise.tensors.operations import Operations
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Conditioning:
-    """Each tensor is (N, C, 1, 1) if the noise is the same all over the frame."""
+    """Each form is made when it is first used. It is (N, C, 1, 1) if the noise is the same all over the frame."""
 
-    scale: Tensor
-    """The sigma of each channel, on the frames' grid."""
-    unit: Tensor
-    """One over `scale`."""
-    coarse_unit: Tensor
-    """The same for each colour, at a quarter of the size."""
-    description: Tensor
-    half_description: Tensor
-    frozen: Tensor
-    """The `frozen_shares`, on the frames' grid."""
+    levels: Tensor
+    size: tuple[int, int]
+    """Of the frames' grid."""
+    space: Space
+    bands: int
+    ops: Operations
 
-    @classmethod
-    def of(cls, levels: Tensor, size: tuple[int, int], space: Space, bands: int) -> Conditioning:
-        scale = resize_map(noise_scale(levels, space).contiguous(), size)
-        description, unit = resize_map(describe(levels, bands), size), 1 / scale
-        return cls(
-            scale,
-            unit,
-            downsample(downsample(cell_means(unit, space))),
-            description,
-            downsample(description),
-            resize_map(frozen_shares(levels), size),
-        )
+    @cached_property
+    def scale(self) -> Tensor:
+        """The sigma of each channel."""
+        return self.ops.resize_map(noise_scale(self.levels, self.space).contiguous(), self.size)
 
-    @property
-    def is_uniform(self) -> bool:
-        return self.scale.shape[-2:] == (1, 1)
+    @cached_property
+    def unit(self) -> Tensor:
+        return 1 / self.scale
+
+    @cached_property
+    def coarse_unit(self) -> Tensor:
+        """The same for each colour, at a quarter of the size."""
+        return self.ops.downsample(self.ops.downsample(cell_means(self.unit, self.space)))
+
+    @cached_property
+    def description(self) -> Tensor:
+        return self.ops.resize_map(describe(self.levels, self.bands), self.size)
+
+    @cached_property
+    def half_description(self) -> Tensor:
+        return self.ops.downsample(self.description)
+
+    @cached_property
+    def frozen(self) -> Tensor:
+        return self.ops.resize_map(frozen_shares(self.levels), self.size)

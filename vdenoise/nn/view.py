@@ -5,11 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from vdenoise.media.spaces import Space
 from vdenoise.nn.conditioning import Conditioning
 from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel
-from vdenoise.noise.profile import BANDS
-from vdenoise.tensors.filters import blur, downsample
 
 GATES = 4
 """Channels of the U-Net's output that `FrameView.gated` takes."""
@@ -18,14 +15,12 @@ _GATE_BIAS = -2
 
 
 class FrameView:
-    def __init__(self, frame: Tensor, levels: Tensor, space: Space = "yuv420", bands: int = len(BANDS)) -> None:
-        """`levels` is the frame's noise map."""
-        self.frame, self.space = frame, space
-        self.noise = Conditioning.of(levels, (frame.shape[2], frame.shape[3]), space, bands)
-        self.means = cell_means(frame, space)
-        smooth = blur(self.means)
+    def __init__(self, frame: Tensor, noise: Conditioning) -> None:
+        self.frame, self.noise, self.space, self.ops = frame, noise, noise.space, noise.ops
+        self.means = cell_means(frame, self.space)
+        smooth = self.ops.blur(self.means)
         self.brightness = centred_brightness(smooth)
-        self.detail = (frame - per_channel(smooth, space)) * self.noise.unit
+        self.detail = (frame - per_channel(smooth, self.space)) * self.noise.unit
         self.texture = self.detail[:, :4].abs().mean(dim=1, keepdim=True)
 
     def difference(self, other: Tensor) -> Tensor:
@@ -37,8 +32,8 @@ class FrameView:
 
     def coarse(self, change: Tensor) -> Tensor:
         """The detail of the changed frame at a quarter of the grid's size, where colour blotches live."""
-        means = downsample(downsample(self.means + cell_means(change * self.noise.scale, self.space)))
-        return (means - blur(means)) * self.noise.coarse_unit
+        means = self.ops.downsample(self.ops.downsample(self.means + cell_means(change * self.noise.scale, self.space)))
+        return (means - self.ops.blur(means)) * self.noise.coarse_unit
 
     def gain(self, own_weight: Tensor) -> Tensor:
         """For each channel, one over the noise that is left in a mean of frames, of which this has `own_weight`.

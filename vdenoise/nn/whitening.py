@@ -9,6 +9,7 @@ from torch.nn import functional
 from vdenoise.media.spaces import CHANNELS, Space
 from vdenoise.noise.profile import BASIC_BANDS, LUMA_GAIN
 from vdenoise.tensors.filters import blur
+from vdenoise.tensors.operations import PLAIN, Operations
 
 _TYPICAL_LOG_LEVEL = -3.7
 _FLOOR = 0.5 / 255
@@ -65,9 +66,9 @@ def local_mean(frame: Tensor, space: Space) -> Tensor:
     return per_channel(blur(cell_means(frame, space)), space)
 
 
-def mismatch(difference: Tensor) -> Tensor:
+def mismatch(difference: Tensor, ops: Operations = PLAIN) -> Tensor:
     """How far a difference in units of the noise exceeds the noise: about 0 where two frames agree."""
-    return torch.log(blur(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.1)
+    return torch.log(ops.blur(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.1)
 
 
 def mismatch_prior(mismatches: Tensor) -> Tensor:

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
-
-from vdenoise.native.library import run, suits
-from vdenoise.tensors.host import suits_opencv
 
 BLOCK = 8
 """The side of a block, in positions of `yuv420`."""
@@ -43,11 +39,6 @@ def detail_powers(frames: Tensor) -> Tensor:
 
     Luma comes first, from its finest scale, then chroma. Each scale has three directions: across, down and diagonal.
     """
-    if suits_opencv(frames) and suits(frame := frames[0].numpy()):
-        _, height, width = frame.shape
-        powers = np.empty((DETAILS, height // BLOCK, width // BLOCK), np.float32)
-        run("detail_powers", height // BLOCK, frame, powers, width)
-        return torch.from_numpy(powers)[None]
     luma = _haar_scales(list(frames[:, :4].split(1, dim=1)), LUMA_SCALES)
     return torch.cat([*luma, *_haar_scales(_corners(frames[:, 4:]), CHROMA_SCALES)], dim=1)
 

@@ -5,26 +5,19 @@ It is trained to give the true level of *noisy minus clean*, so frozen noise and
 
 from __future__ import annotations
 
-from functools import cached_property
-
-import cv2
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.native.conv import Grid, NativeConv, Term
-from vdenoise.native.library import run, suits
 from vdenoise.noise.bands import BLOCK, DETAILS, detail_powers
 from vdenoise.noise.profile import BANDS
 from vdenoise.tensors.constants import by_channel
 from vdenoise.tensors.filters import quantiles
-from vdenoise.tensors.host import suits_opencv
 
 _WIDTH = 64
 _FLOOR = 0.25 / 255
 """Levels are learned as logarithms, to which this is added: less than rounding to 8 bits leaves does not matter."""
-_PIXEL_GAIN = 255 / 1.5
-_COLOUR_OF_CHANNEL = [0, 0, 0, 0, 1, 2]
+PIXEL_GAIN = 255 / 1.5
 _QUANTILES = (0.08, 0.3, 0.6)
 _BRIGHTNESSES = (0.0, 0.15, 0.33, 0.6, 1.0)
 _BRIGHTEST = 1.1
@@ -100,43 +93,23 @@ class NoiseEstimator(nn.Module):
         `change` is the frame less an aligned neighbour. Where `has_neighbour` (N, 1, 1, 1) is 0, it is ignored.
         """
         means = torch.cat([frame[:, :4].mean(dim=1, keepdim=True), frame[:, 4:]], dim=1)
-        own, changing = (to_log(detail_powers(x).sqrt()) for x in (frame, change))
+        own, changing = (to_log(self.detail_powers(x).sqrt()) for x in (frame, change))
         logs = torch.cat([own, changing * has_neighbour], dim=1)
         colour = functional.avg_pool2d(means, BLOCK).clamp(max=_BRIGHTEST)
         statistics = torch.cat([logs, colour * 3 - 0.5, has_neighbour.expand_as(colour[:, :1])], dim=1)
-        is_fixed = not self.training and suits_opencv(frame, change) and suits(frame.numpy(), change.numpy())
-        see = self._see_natively if is_fixed else self._see
-        x = see(frame, means, change, has_neighbour) + self.statistics(statistics)
+        x = self.see(frame, means, change, has_neighbour) + self.statistics(statistics)
         out: Tensor = self.tail(self.wide(self.context(self.local(x), logs, colour[:, :1])))
         return out
 
-    def _see(self, frame: Tensor, means: Tensor, change: Tensor, has_neighbour: Tensor) -> Tensor:
+    def detail_powers(self, frames: Tensor) -> Tensor:
+        return detail_powers(frames)
+
+    def see(self, frame: Tensor, means: Tensor, change: Tensor, has_neighbour: Tensor) -> Tensor:
         """The stem's features of the frame's detail and of its change."""
         smooth = functional.interpolate(functional.avg_pool2d(means, 2), scale_factor=2, mode="bilinear")
         detail = [frame[:, :4] - smooth[:, :1], frame[:, 4:] - smooth[:, 1:]]
-        pixels = torch.cat([*detail, change * has_neighbour], dim=1) * _PIXEL_GAIN
+        pixels = torch.cat([*detail, change * has_neighbour], dim=1) * PIXEL_GAIN
         # A signed logarithm shows faint and heavy noise alike.
         pixels = torch.log(pixels.abs() + 1).copysign(pixels)
         features: Tensor = self.stem(pixels.contiguous(memory_format=torch.channels_last))
         return features
-
-    @cached_property
-    def _native_stem(self) -> list[NativeConv]:
-        layers = [layer for layer in self.stem if isinstance(layer, nn.Conv2d)]
-        weights = [[parameter.detach().numpy() for parameter in layer.parameters()] for layer in layers]
-        return [
-            NativeConv([Term(weight, stride=2)], bias, slope=slope)
-            for (weight, bias), slope in zip(weights, (0, 0, 1), strict=True)
-        ]
-
-    def _see_natively(self, frame: Tensor, means: Tensor, change: Tensor, has_neighbour: Tensor) -> Tensor:
-        _, channels, height, width = frame.shape
-        halved = (cv2.resize(mean, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for mean in means[0].numpy())
-        smooth, grid = [cv2.resize(half, (width, height)) for half in halved], Grid(2 * channels, height, width)
-        for channel, (own, changing) in enumerate(zip(frame[0].numpy(), change[0].numpy(), strict=True)):
-            base, gain = smooth[_COLOUR_OF_CHANNEL[channel]], _PIXEL_GAIN * float(has_neighbour)
-            run("signed_log", height, own, base, _PIXEL_GAIN, grid.fields, channel, width)
-            run("signed_log", height, changing, None, gain, grid.fields, channels + channel, width)
-        for layer in self._native_stem:
-            grid = layer(grid)
-        return torch.from_numpy(grid.planes)[None].contiguous(memory_format=torch.channels_last)

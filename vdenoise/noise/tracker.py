@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from vdenoise.media.picture import Array
-from vdenoise.motion.warp import warp_frame
 from vdenoise.noise.bands import BLOCK
 from vdenoise.noise.estimator import NoiseEstimator, from_log
-from vdenoise.tensors.filters import box, pad_to, shrink
+from vdenoise.tensors.filters import box, pad_to
+from vdenoise.tensors.operations import PLAIN, Operations
 
 _ESTIMATE_EVERY = 8
 _SECOND_ESTIMATE = 3
@@ -26,10 +26,10 @@ _JUMP, _JUMPED_SHARE = 0.4, 0.04
 """The estimator runs at once when the finest detail changes by this logarithm in this share of the cells."""
 
 
-def finest_detail(frame: Tensor) -> tuple[Tensor, Tensor]:
+def finest_detail(frame: Tensor, ops: Operations = PLAIN) -> tuple[Tensor, Tensor]:
     """A `yuv420` frame's diagonal detail, which is mostly noise: for each cell of 64x64 pixels, and for each column."""
     diagonal = (frame[:, :1] + frame[:, 3:4]).sub_(frame[:, 1:2]).sub_(frame[:, 2:3]).abs_()
-    return shrink(diagonal, [max(1, side // _CELL) for side in frame.shape[2:]]), diagonal[0, 0, ::4].mean(dim=0)
+    return ops.shrink(diagonal, [max(1, side // _CELL) for side in frame.shape[2:]]), diagonal[0, 0, ::4].mean(dim=0)
 
 
 def _padding(diagonal: Array) -> int:
@@ -49,8 +49,8 @@ class NoiseTracker:
     It forgets within sixteen frames, so a job that resumes soon has the maps of an unbroken one.
     """
 
-    def __init__(self, estimator: NoiseEstimator) -> None:
-        self.estimator = estimator
+    def __init__(self, estimator: NoiseEstimator, ops: Operations = PLAIN) -> None:
+        self.estimator, self.ops = estimator, ops
         self.estimates: deque[Tensor] = deque(maxlen=_ESTIMATES_AVERAGED)
         self.period, self.frames, self.activity = -1, 0, np.zeros(0)
 
@@ -71,7 +71,7 @@ class NoiseTracker:
         if neighbour is None or flow is None:
             change, has_neighbour = torch.zeros_like(frame), frame.new_zeros(1, 1, 1, 1)
         else:
-            change, has_neighbour = frame - warp_frame(neighbour, flow, "yuv420"), frame.new_ones(1, 1, 1, 1)
+            change, has_neighbour = frame - self.ops.warp_frame(neighbour, flow, "yuv420"), frame.new_ones(1, 1, 1, 1)
         inputs = [pad_to(tensor, BLOCK) for tensor in (frame, change)]
         logs = self.estimator(*inputs, has_neighbour).contiguous()
         if sides := _padding(columns):

@@ -10,11 +10,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 from vdenoise.errors import UsageError
-from vdenoise.jobs.options import Options, flag_of
 from vdenoise.media.frames import Source
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.video.containers import muxer_for
 from vdenoise.media.video.fields import video_file
+from vdenoise.options import Options, flag_of
 
 
 def _quoted(words: list[str]) -> str:

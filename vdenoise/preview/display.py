@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from vdenoise.engine.transform import Transform
 from vdenoise.media.frames import UNSPECIFIED, Source
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.pixels import from_light, is_untagged_hd, to_light
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.spaces import resample
+from vdenoise.pipeline.transform import Transform
 from vdenoise.tensors.packing import Planes
 
 _BT709, _BT601, _BT2020 = (0.2126, 0.7152, 0.0722), (0.299, 0.587, 0.114), (0.2627, 0.678, 0.0593)

@@ -9,12 +9,12 @@ from itertools import islice
 import cv2
 import numpy as np
 
-from vdenoise.engine.entry import fitted_to
-from vdenoise.engine.inputs import Input
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.video.reader import timestamp
+from vdenoise.pipeline.inputs import Input
+from vdenoise.pipeline.source import fitted_to
 from vdenoise.preview.display import displayed
 from vdenoise.preview.seeking import Seeker
 from vdenoise.repair.frames import resized, to_planes

@@ -8,11 +8,11 @@ from typing import Any
 import cv2
 import numpy as np
 
-from vdenoise.engine.frames import Denoised
 from vdenoise.media.heat import heat_map
 from vdenoise.media.picture import Array, to_uint8
 from vdenoise.noise.profile import luma_sigma
 from vdenoise.noise.verdict import verdict
+from vdenoise.pipeline.frames import Denoised
 from vdenoise.preview.moments import NOISIEST
 from vdenoise.preview.page import png_url
 from vdenoise.preview.stretches import Stretch

@@ -13,14 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from vdenoise.engine.frames import Denoised
-from vdenoise.engine.inputs import Input
-from vdenoise.engine.pipeline import FramePipeline
-from vdenoise.engine.strength import Strength
 from vdenoise.errors import Notify, UsageError, ignore
 from vdenoise.jobs.analyze import damage_in_stretches
 from vdenoise.jobs.loading import choose_weights, make_pipeline
-from vdenoise.jobs.options import PRESETS, Options, flag_of
 from vdenoise.jobs.regrain import Regrain
 from vdenoise.jobs.sources import is_folder_of_videos, open_source
 from vdenoise.media.frames import frames_of
@@ -28,6 +23,10 @@ from vdenoise.media.grain.measure import grain_layout
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.video.probe import PIPE
 from vdenoise.media.video.reader import timestamp
+from vdenoise.options import PRESETS, REPAIRS, Options, flag_of
+from vdenoise.pipeline.frames import Denoised
+from vdenoise.pipeline.inputs import Input
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.preview.command import command_start, fixed_options, offers_ten_bits
 from vdenoise.preview.display import displayed
 from vdenoise.preview.moments import LEAD_IN, moment_at, telling_moments
@@ -36,7 +35,6 @@ from vdenoise.preview.page import png_url
 from vdenoise.preview.seeking import Seeker
 from vdenoise.preview.stretches import Stretch, read_stretch
 from vdenoise.repair.marking import marked
-from vdenoise.repair.stage import Repairs
 from vdenoise.weights.download import Progress
 
 STRENGTHS = (1, 2, 4)
@@ -147,7 +145,9 @@ def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
 def _timed_results(pipeline: FramePipeline, strength: float, stretch: Stretch) -> tuple[list[Denoised], float]:
     """With the seconds that they took for a pixel."""
     # The stretches were repaired as whole frames, before they were cut.
-    denoising, began = pipeline.with_settings(Strength(strength, strength), Repairs()), time.perf_counter()
+    no_repairs: dict[str, Any] = {f"{name}_amount": 0 for name in REPAIRS}
+    denoising = pipeline.with_options(replace(pipeline.options, strength=strength, **no_repairs))
+    began = time.perf_counter()
     results = list(denoising.run(frames_of(stretch.repaired), stretch.clip))
     return results, (time.perf_counter() - began) / sum(picture.planes[0].size for picture in stretch.repaired)
 

@@ -9,11 +9,10 @@ from itertools import islice
 import cv2
 import numpy as np
 
-from vdenoise.engine.entry import fitted_to
-from vdenoise.engine.inputs import ClipInfo, Input
-from vdenoise.engine.pipeline import FramePipeline
-from vdenoise.engine.strength import Strength
 from vdenoise.media.picture import Array, Picture
+from vdenoise.pipeline.inputs import ClipInfo, Input
+from vdenoise.pipeline.source import fitted_to
+from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.preview.display import Display, displayed
 from vdenoise.preview.moments import CROP, LEAD_IN, LOOK_AHEAD, LOOP, Moment
 from vdenoise.preview.seeking import Seeker
@@ -60,7 +59,7 @@ def _overview(rgb: Array, moment: Moment) -> Array:
 
 
 def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FramePipeline) -> Stretch:
-    number, extra = round(moment.seconds / seeker.frame_seconds), min(pipeline.repairs.reach, _MOST_REPAIR_REACH)
+    number, extra = round(moment.seconds / seeker.frame_seconds), min(pipeline.reach, _MOST_REPAIR_REACH)
     start = moment.seconds - (LEAD_IN + extra) * seeker.frame_seconds
     frames = []
     for frame in seeker.from_time(start):
@@ -79,8 +78,8 @@ def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FrameP
         return [_cut(picture, (rows, columns)) for picture in pictures]
 
     originals = repaired = cut(frame.picture() for frame in frames[kept])
-    if pipeline.repairs:
-        repairing = pipeline.with_settings(Strength(0, 0), pipeline.repairs)
+    if pipeline.options.repairs:
+        repairing = pipeline.with_options(replace(pipeline.options, strength=0, chroma_strength=0, sharpen=0))
         mended = repairing.run(frames, replace(opened.clip, first=number - at))
         repaired = cut(result.picture() for result in islice(mended, kept.start, kept.stop))
     top, left, lead_in = moment.top - rows.start, moment.left - columns.start, at - kept.start

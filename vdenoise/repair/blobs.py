@@ -9,8 +9,8 @@ import numpy as np
 
 from vdenoise.media.picture import Array
 from vdenoise.nn.dust_detector import SIDE
+from vdenoise.repair.alignment import aligned, flow_between
 from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma
-from vdenoise.repair.motion import aligned, flow_between
 
 REACH = 3
 _REPEAT_SHARE = 0.3

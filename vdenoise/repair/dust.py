@@ -18,7 +18,7 @@ from vdenoise.nn.dust_detector import DustDetector
 from vdenoise.repair import blobs, paths
 from vdenoise.repair.blobs import Comparison, ReadFrame
 from vdenoise.repair.frames import Planes, RepairFrame, resized, scene_of
-from vdenoise.stages import Chain, Each, Stage, Window
+from vdenoise.stages import Each, Stage, Window
 
 _FRAMES_AROUND = 6
 REACH = blobs.REACH + paths.REACH + _FRAMES_AROUND
@@ -156,9 +156,9 @@ def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
 
 
 def remove_dust(amount: float, detector: DustDetector) -> Stage[RepairFrame, RepairFrame]:
-    return Chain(
-        Each(lambda frame: ReadFrame(frame, frame.planes())),
-        Window(blobs.REACH, partial(_study, detector=detector, amount=amount), scene_of),
-        Window(paths.REACH, _with_paths_weighed, scene_of),
-        Window(_FRAMES_AROUND, partial(_mended, amount=amount), scene_of),
+    return (
+        Each[RepairFrame, ReadFrame](lambda frame: ReadFrame(frame, frame.planes()))
+        .then(Window(blobs.REACH, partial(_study, detector=detector, amount=amount), scene_of))
+        .then(Window(paths.REACH, _with_paths_weighed, scene_of))
+        .then(Window(_FRAMES_AROUND, partial(_mended, amount=amount), scene_of))
     )

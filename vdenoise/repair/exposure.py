@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from vdenoise.media.picture import Array
+from vdenoise.repair.alignment import aligned
 from vdenoise.repair.frames import Planes, resized
-from vdenoise.repair.motion import aligned
 
 _ROWS, _COLUMNS = 72, 64
 """The size at which frames are compared."""

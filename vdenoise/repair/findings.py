@@ -1,6 +1,7 @@
 """What the repairs found: which of them some footage needs, and how much each has changed."""
 
 from __future__ import annotations
+from collections.abc import Mapping
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -32,8 +33,8 @@ _CHANGES = {
 """For each repair: the findings by which it changes a frame, and their names in a report."""
 
 
-def damage_in(stretches: Iterable[list[dict[str, float]]]) -> list[Damage]:
-    """Each stretch is what `EVERY_REPAIR` found in some consecutive frames."""
+def damage_in(stretches: Iterable[list[Mapping[str, float]]]) -> list[Damage]:
+    """Each stretch is what all the repairs found in some consecutive frames."""
     found = set()
     for findings in stretches:
         if len(findings) >= _FEWEST_FRAMES:
@@ -42,7 +43,7 @@ def damage_in(stretches: Iterable[list[dict[str, float]]]) -> list[Damage]:
     return [kind for kind in _DAMAGES if kind.name in found]
 
 
-def counted(found: dict[str, float]) -> dict[str, float]:
+def counted(found: Mapping[str, float]) -> dict[str, float]:
     """What one frame adds to the totals of a job."""
     counts: dict[str, float] = {}
     for repair, keys in _CHANGES.items():

@@ -16,7 +16,7 @@ from vdenoise.media.picture import Array
 from vdenoise.repair.exposure import Exposure, exposure_step, shrunk
 from vdenoise.repair.frames import Planes, RepairFrame, resized, scene_of
 from vdenoise.repair.lamps import Lamps, find_lamps
-from vdenoise.stages import Chain, Each, Stage, Window, WithPrevious
+from vdenoise.stages import Each, Stage, Window, WithPrevious
 
 _TREND_REACH, _PIXEL_REACH, _LAMP_REACH = 22, 3, 2
 REACH = _TREND_REACH + _PIXEL_REACH + _LAMP_REACH
@@ -52,7 +52,7 @@ class _Measured:
 
 def _study(pair: tuple[tuple[RepairFrame, Planes] | None, tuple[RepairFrame, Planes]]) -> _Studied:
     previous, (frame, planes) = pair
-    return _Studied(frame, planes[0], exposure_step(planes, previous[1] if previous else None, frame.rough_flow))
+    return _Studied(frame, planes[0], exposure_step(planes, previous[1] if previous else None, frame.flow))
 
 
 def _swinging(steps: Array, least_swing: float) -> float:
@@ -92,7 +92,7 @@ def _flicker(steps: Array, at: int, least_swing: float) -> Array:
 def _measured(window: list[_Studied], at: int, amount: float) -> _Measured:
     least, parts = _LEAST_SWING / max(1, amount) ** 2, zip(*(studied.step for studied in window), strict=True)
     flicker = Exposure(*(min(1, amount) * _flicker(np.array(series)[1:], at, least) for series in parts))
-    flows = [flow for studied in window if (flow := studied.frame.rough_flow) is not None][1 - len(window) :]
+    flows = [flow for studied in window if (flow := studied.frame.flow) is not None][1 - len(window) :]
     lamps = find_lamps([each.luma for each in window], flows, at, min(1, amount))
     return _Measured(window[at].frame, window[at].luma, flicker, lamps)
 
@@ -134,11 +134,11 @@ def _with_steady_lamps(window: list[_Measured], at: int) -> RepairFrame:
 
 
 def deflicker(amount: float) -> Stage[RepairFrame, RepairFrame]:
-    return Chain(
-        Each(lambda frame: (frame, shrunk(frame.planes()))),
-        WithPrevious(),
-        Each(_study),
-        Window(_TREND_REACH, partial(_measured, amount=amount), scene_of),
-        Window(_PIXEL_REACH, _with_steady_exposure, scene_of),
-        Window(_LAMP_REACH, _with_steady_lamps, scene_of),
+    return (
+        Each[RepairFrame, tuple[RepairFrame, Planes]](lambda frame: (frame, shrunk(frame.planes())))
+        .then(WithPrevious())
+        .then(Each(_study))
+        .then(Window(_TREND_REACH, partial(_measured, amount=amount), scene_of))
+        .then(Window(_PIXEL_REACH, _with_steady_exposure, scene_of))
+        .then(Window(_LAMP_REACH, _with_steady_lamps, scene_of))
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import cv2
@@ -18,38 +19,46 @@ from vdenoise.media.spaces import shuffle, unshuffle
 
 Planes = list[Array]
 """Luma, then any planes of colour, which may be smaller."""
+Correction = Callable[[Picture], Picture]
 _BAYER_MIX = np.array([[1, 1, 1, 1], [1, -1, -1, 1], [1, 0, 0, -1], [0, 1, -1, 0]], np.float32) / 4
 _BAYER_UNMIX = np.linalg.inv(_BAYER_MIX)
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class RepairFrame:
     number: int
     scene: int
-    read: Callable[[], Picture]
-    form: int = 0
-    """Frames of one form have one size and range, and may be of several scenes."""
-    rough_flow: Array | None = None
+    run: int
+    """Frames of one run have one size and range, and may be of several scenes."""
+    unrepaired: Callable[[], Picture]
+    flow: Array | None = None
     """A small (h, w, 2) flow to the previous frame, in its own pixels; None at the start of a scene."""
     change: float = 0.0
     """The mean difference from the previous frame."""
+    corrections: tuple[Correction, ...] = ()
     found: dict[str, float] = field(default_factory=dict)
     """For each repair so far, how much it found here."""
+
+    def read(self) -> Picture:
+        picture = self.unrepaired()
+        for correction in self.corrections:
+            picture = correction(picture)
+        return picture
 
     def planes(self) -> Planes:
         return to_planes(self.read())
 
+    def corrected(self, found: dict[str, float], correction: Correction | None) -> RepairFrame:
+        added = (correction,) if correction else ()
+        return replace(self, corrections=self.corrections + added, found=self.found | found)
+
     def mended(self, found: dict[str, float], mend: Callable[[Planes], Planes] | None) -> RepairFrame:
         """The frame with `mend` applied whenever it is read. That may not change the planes that it is given."""
-        read, findings = self.read, self.found | found
-        if mend is None:
-            return replace(self, found=findings)
+        return self.corrected(found, mend and partial(_on_planes, mend))
 
-        def read_mended() -> Picture:
-            picture = read()
-            return from_planes(mend(to_planes(picture)), picture)
 
-        return replace(self, read=read_mended, found=findings)
+def _on_planes(mend: Callable[[Planes], Planes], picture: Picture) -> Picture:
+    return from_planes(mend(to_planes(picture)), picture)
 
 
 def to_planes(picture: Picture) -> Planes:

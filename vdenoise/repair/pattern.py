@@ -5,7 +5,7 @@ They are found in the mean of some fifty frames.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import cv2
@@ -16,7 +16,7 @@ from vdenoise.media.spaces import shuffle, unshuffle
 from vdenoise.repair.frames import RepairFrame, resized
 from vdenoise.repair.hot_pixels import SIDES, lone_pixels, still_spots
 from vdenoise.repair.line_offsets import line_offsets
-from vdenoise.stages import Chain, Each, Groups, Spread, Stage, Window
+from vdenoise.stages import Each, Groups, Spread, Stage, Window
 
 BLOCK = 16
 """Frames whose numbers share a quotient by this get the same pattern, from their block and the two beside it."""
@@ -47,7 +47,7 @@ def _own_planes(picture: Picture) -> list[Array]:
 
 
 def _share_a_block(first: RepairFrame, other: RepairFrame) -> bool:
-    return (first.form, first.number // BLOCK) == (other.form, other.number // BLOCK)
+    return (first.run, first.number // BLOCK) == (other.run, other.number // BLOCK)
 
 
 def _summed(members: list[RepairFrame]) -> _Block:
@@ -61,7 +61,7 @@ def _summed(members: list[RepairFrame]) -> _Block:
 
 def _has_moved(frames: list[RepairFrame], size: tuple[int, ...]) -> Array:
     """Where the scene has moved, if the camera has. Clouds that pass before the stars do not count."""
-    flows = [frame.rough_flow for frame in frames if frame.rough_flow is not None]
+    flows = [frame.flow for frame in frames if frame.flow is not None]
     if not flows:
         return np.zeros(size, bool)
     travel = np.ptp(np.cumsum(flows, axis=0), axis=0).max(axis=2) * size[1] / flows[0].shape[1]
@@ -84,8 +84,8 @@ def _patterns(window: list[_Block], amount: float) -> tuple[list[_Pattern], dict
     return list(map(_Pattern, map(np.add, lines, spots), pixels)), found
 
 
-def _read_without(frame: RepairFrame, patterns: list[_Pattern], offsets: list[Array], share: float) -> Picture:
-    picture, planes = frame.read(), []
+def _without(picture: Picture, patterns: list[_Pattern], offsets: list[Array], share: float) -> Picture:
+    planes = []
     for plane, pattern, offset in zip(_own_planes(picture), patterns, offsets, strict=True):
         planes.append(mended := plane - offset)
         (y, x), (height, width) = pattern.pixels, plane.shape
@@ -98,13 +98,10 @@ def _mended(window: list[_Block], at: int, amount: float) -> list[RepairFrame]:
     share, (patterns, found) = min(1, amount), _patterns(window, amount)
     offsets = [pattern.offsets * np.float32(share) for pattern in patterns]
 
-    def mended(frame: RepairFrame) -> RepairFrame:
-        read = partial(_read_without, frame, patterns, offsets, share) if any(found.values()) else frame.read
-        return replace(frame, read=read, found=frame.found | found)
-
-    return list(map(mended, window[at].frames))
+    correction = partial(_without, patterns=patterns, offsets=offsets, share=share) if any(found.values()) else None
+    return [frame.corrected(found, correction) for frame in window[at].frames]
 
 
 def remove_fixed_pattern(amount: float) -> Stage[RepairFrame, RepairFrame]:
-    blocks = Window(1, partial(_mended, amount=amount), lambda block: block.frames[0].form)
-    return Chain(Groups(_share_a_block, BLOCK), Each(_summed), blocks, Spread(iter, BLOCK))
+    blocks = Window[_Block, list[RepairFrame]](1, partial(_mended, amount=amount), lambda block: block.frames[0].run)
+    return Groups(_share_a_block, BLOCK).then(Each(_summed)).then(blocks).then(Spread(iter, BLOCK))

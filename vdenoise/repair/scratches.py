@@ -15,7 +15,7 @@ import numpy as np
 
 from vdenoise.media.picture import Array
 from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, scene_of
-from vdenoise.stages import Chain, Each, Stage, Window
+from vdenoise.stages import Each, Stage, Window
 
 REACH = 5
 _BANDS, _ROWS_IN_BAND = 16, 12
@@ -76,7 +76,7 @@ def _find_lines(luma: Array, scale: float, least_contrast: float) -> list[_Line]
 
 
 def _study(frame: RepairFrame, amount: float) -> _Studied:
-    luma, flow = frame.planes()[0], frame.rough_flow
+    luma, flow = frame.planes()[0], frame.flow
     scale = max(1, luma.shape[1] / _STANDARD_WIDTH)
     shift = 0.0 if flow is None else -float(np.median(flow[..., 0])) * luma.shape[1] / flow.shape[1]
     return _Studied(frame, _find_lines(luma, scale, _LEAST_CONTRAST / max(1, amount)), scale, shift)
@@ -197,4 +197,4 @@ def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
 
 
 def remove_scratches(amount: float) -> Stage[RepairFrame, RepairFrame]:
-    return Chain(Each(partial(_study, amount=amount)), Window(REACH, partial(_mended, amount=amount), scene_of))
+    return Each(partial(_study, amount=amount)).then(Window(REACH, partial(_mended, amount=amount), scene_of))

@@ -1,7 +1,6 @@
 """Resampling and blurring of (N, C, H, W) tensors. A (1, 1) map stands for any size.
 
-On the host OpenCV does the work. On a device each filter is as few operations as possible, since the time that it
-takes to launch one is most of its cost.
+Each filter is as few operations as possible, since on a GPU the time that it takes to launch one is most of its cost.
 """
 
 from __future__ import annotations
@@ -9,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cache
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,9 +15,7 @@ from torch.nn import functional
 
 from vdenoise.media.picture import Array
 from vdenoise.tensors.constants import constant
-from vdenoise.tensors.host import each_plane, is_on_host, suits_opencv
 
-_REPEAT = cv2.BORDER_REPLICATE
 _SMALL_AREA = 40_000
 """Up to this many positions, a filter is two products with matrices."""
 
@@ -28,10 +24,7 @@ def downsample(x: Tensor) -> Tensor:
     """Average 2x2 cells; a (1, 1) map stays as it is."""
     if x.shape[-2:] == (1, 1):
         return x
-    if suits_opencv(x):
-        size = (x.shape[2] // 2, x.shape[3] // 2)
-        return each_plane(x, size, lambda plane, out: cv2.resize(plane, size[::-1], out, interpolation=cv2.INTER_AREA))
-    if not is_on_host(x):
+    if not x.is_cpu:
         return functional.avg_pool2d(x, 2)
     rows = x[..., ::2, :] + x[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) * 0.25
@@ -42,8 +35,6 @@ def resize_map(x: Tensor, size: Sequence[int]) -> Tensor:
     height, width = size
     if x.shape[-2:] in ((1, 1), (height, width)):
         return x
-    if suits_opencv(x):
-        return each_plane(x, size, lambda plane, out: cv2.resize(plane, (width, height), out))
     return functional.interpolate(x, (height, width), mode="bilinear")
 
 
@@ -55,10 +46,8 @@ def upsample(x: Tensor) -> Tensor:
 
 def blur(x: Tensor) -> Tensor:
     """A 5x5 box filter that repeats the border."""
-    if suits_opencv(x):
-        return each_plane(x, x.shape[2:], lambda plane, out: cv2.blur(plane, (5, 5), out, borderType=_REPEAT))
     x = functional.pad(x, (2, 2, 2, 2), mode="replicate")
-    if not is_on_host(x):
+    if not x.is_cpu:
         return functional.avg_pool2d(x, 5, 1)
     pairs = x[..., :-1, :] + x[..., 1:, :]
     x = pairs[..., :-3, :] + pairs[..., 2:-1, :] + x[..., 4:, :]
@@ -77,27 +66,15 @@ def shrink(x: Tensor, size: Sequence[int]) -> Tensor:
     (height, width), (rows, columns) = x.shape[-2:], size
     if (height, width) == (rows, columns):
         return x
-    if suits_opencv(x):
-        return each_plane(
-            x, size, lambda plane, out: cv2.resize(plane, (columns, rows), out, interpolation=cv2.INTER_AREA)
-        )
     if height % rows == width % columns == 0:
         return functional.avg_pool2d(x, (height // rows, width // columns))
     # MPS has no adaptive pooling for such sizes.
     return constant(x.device, _area_matrix, height, rows) @ (x @ constant(x.device, _area_matrix, width, columns).T)
 
 
-def resample(x: Tensor, size: Sequence[int]) -> Tensor:
-    """Resize to (height, width): by area along a side that shrinks, bicubically along one that grows."""
-    height, width = size
-    x = shrink(x, (min(x.shape[2], height), min(x.shape[3], width)))
-    if x.shape[2:] == (height, width):
-        return x
-    if suits_opencv(x):
-        return each_plane(
-            x, size, lambda plane, out: cv2.resize(plane, (width, height), out, interpolation=cv2.INTER_CUBIC)
-        )
-    return functional.interpolate(x, (height, width), mode="bicubic")
+def enlarge(x: Tensor, size: Sequence[int]) -> Tensor:
+    """Bicubically, to (height, width)."""
+    return functional.interpolate(x, tuple(size), mode="bicubic")
 
 
 def _mirrored(length: int, before: int, after: int) -> Array:
@@ -137,8 +114,6 @@ def _by_matrices(x: Tensor, taps: tuple[float, ...], anchor: int) -> Tensor:
 def box(x: Tensor, side: int, anchor: int | None = None) -> Tensor:
     """The mean over a square, with the border mirrored. `anchor` is the place of the result in the square."""
     before = side // 2 if anchor is None else anchor
-    if suits_opencv(x):
-        return each_plane(x, x.shape[2:], lambda plane, out: cv2.blur(plane, (side, side), out, (before, before)))
     if x.shape[2] * x.shape[3] <= _SMALL_AREA:
         return _by_matrices(x, (1 / side,) * side, before)
     padded = mirror_padded(x, *(before, side - 1 - before) * 2)
@@ -160,8 +135,6 @@ def _square_kernel(taps: tuple[float, ...]) -> Array:
 def gaussian(x: Tensor, sigma: float, radius: int | None = None) -> Tensor:
     """With the border mirrored. Without a `radius` it reaches four sigmas."""
     reach = round(4 * sigma) if radius is None else radius
-    if suits_opencv(x):
-        return each_plane(x, x.shape[2:], lambda plane, out: cv2.GaussianBlur(plane, (2 * reach + 1,) * 2, sigma, out))
     taps = _gaussian_taps(sigma, reach)
     if reach > 2 or x.shape[2] * x.shape[3] <= _SMALL_AREA:
         return _by_matrices(x, taps, reach)
@@ -172,7 +145,7 @@ def gaussian(x: Tensor, sigma: float, radius: int | None = None) -> Tensor:
 def _ranked(x: Tensor) -> Tensor:
     samples = x.detach().flatten(2)
     # NumPy sorts twenty times as fast as torch.
-    return torch.from_numpy(np.sort(samples.contiguous().numpy())) if is_on_host(x) else samples.sort().values
+    return torch.from_numpy(np.sort(samples.contiguous().numpy())) if x.is_cpu else samples.sort().values
 
 
 def percentile(x: Tensor, percent: float, among: Tensor) -> Tensor:

@@ -8,14 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from vdenoise.media import spaces
 from vdenoise.media.picture import RGB_TO_YUV, YUV_TO_RGB, Array, Colour, Picture
 from vdenoise.media.spaces import MEAN_LUMA, Space
 from vdenoise.tensors.constants import by_channel, constant
-from vdenoise.tensors.filters import resample
-from vdenoise.tensors.host import suits_opencv
+from vdenoise.tensors.operations import PLAIN, Operations
 
 
 @dataclass(frozen=True)
@@ -72,43 +70,27 @@ def rgb_of(luma: Tensor, chroma: Tensor) -> Tensor:
     return _mixed(torch.cat([luma, chroma], dim=1), "rgb")
 
 
-def unshuffle(plane: Tensor) -> Tensor:
-    """(1, 1, H, W) to (1, 4, H/2, W/2), repeating the last row or column of an odd size."""
-    if suits_opencv(plane):
-        return torch.from_numpy(spaces.unshuffle(plane[0, 0].numpy()))[None]
-    rows, columns = (side % 2 for side in plane.shape[2:])
-    even = functional.pad(plane, (0, columns, 0, rows), mode="replicate") if rows or columns else plane
-    return functional.pixel_unshuffle(even, 2)
-
-
-def shuffle(cells: Tensor) -> Tensor:
-    """(1, 4, h, w) to (1, 1, 2h, 2w)."""
-    if suits_opencv(cells):
-        return torch.from_numpy(spaces.shuffle(cells[0].numpy()))[None, None]
-    return functional.pixel_shuffle(cells, 2)
-
-
 def mean_luma_part(chroma: Tensor) -> Tensor:
     """What turns luma into the plain mean of red, green and blue."""
     return (chroma * by_channel(chroma, *MEAN_LUMA.tolist())).sum(dim=1, keepdim=True)
 
 
-def pack_planes(planes: Planes, space: Space) -> Tensor:
+def pack_planes(planes: Planes, space: Space, ops: Operations = PLAIN) -> Tensor:
     """The picture as one (1, C, h, w) tensor of `space`.
 
     Red, green and blue share their finest detail but not their noise. So the finest luma of an RGB picture is
     their plain mean, which is about a fifth less noisy than the usual mix that is mostly green.
     """
     if space == "bayer":
-        return unshuffle(planes.groups[0])
+        return ops.unshuffle(planes.groups[0])
     if space == planes.colour == "rgb":
         return planes.groups[0]
     luma, *colour = planes.as_yuv().groups
     if spaces.has_mean_luma(planes.colour, space):
         part = mean_luma_part(colour[0])
-        luma = luma + part - resample(resample(part, [(side + 1) // 2 for side in planes.size]), planes.size)
-    luma = luma if space == "rgb" else unshuffle(luma)
-    chroma = resample(colour[0], luma.shape[2:]) if colour else luma.new_zeros(1, 2, *luma.shape[2:])
+        luma = luma + part - ops.resample(ops.resample(part, [(side + 1) // 2 for side in planes.size]), planes.size)
+    luma = luma if space == "rgb" else ops.unshuffle(luma)
+    chroma = ops.resample(colour[0], luma.shape[2:]) if colour else luma.new_zeros(1, 2, *luma.shape[2:])
     return rgb_of(luma, chroma) if space == "rgb" else torch.cat([luma, chroma], dim=1)
 
 
@@ -117,19 +99,19 @@ def pack(picture: Picture, space: Space) -> Array:
     return pack_planes(Planes.of(picture), space)[0].numpy()
 
 
-def split(packed: Tensor, space: Space, size: tuple[int, int]) -> tuple[Tensor, Tensor]:
+def split(packed: Tensor, space: Space, size: tuple[int, int], ops: Operations = PLAIN) -> tuple[Tensor, Tensor]:
     """Luma (or the mosaic) of `size`, and chroma at the resolution of the space, of which a mosaic has none."""
     if space == "rgb":
         return _luma_and_chroma(packed)
-    return shuffle(packed[:, :4])[..., : size[0], : size[1]], packed[:, 4:]
+    return ops.shuffle(packed[:, :4])[..., : size[0], : size[1]], packed[:, 4:]
 
 
-def as_yuv420(packed: Tensor, space: Space) -> Tensor:
+def as_yuv420(packed: Tensor, space: Space, ops: Operations = PLAIN) -> Tensor:
     """Noise is measured in one space, whichever a model works in. A mosaic stays as it is."""
-    return pack_planes(Planes(_luma_and_chroma(packed), "yuv"), "yuv420") if space == "rgb" else packed
+    return pack_planes(Planes(_luma_and_chroma(packed), "yuv"), "yuv420", ops) if space == "rgb" else packed
 
 
-def half_luma(packed: Tensor, space: Space) -> Tensor:
+def half_luma(packed: Tensor, space: Space, ops: Operations = PLAIN) -> Tensor:
     """Brightness at half the picture's size, on which motion is estimated."""
-    cells = unshuffle(_luma_and_chroma(packed)[0]) if space == "rgb" else packed[:, :4]
+    cells = ops.unshuffle(_luma_and_chroma(packed)[0]) if space == "rgb" else packed[:, :4]
     return cells.mean(dim=1, keepdim=True)

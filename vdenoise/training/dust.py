@@ -20,14 +20,22 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn import functional
 
+from vdenoise.backends.device import Device
+from vdenoise.backends.native.backend import NativeBackend
+from vdenoise.backends.schedule import Schedule
 from vdenoise.data.film_dust import with_dust, with_lookalikes
 from vdenoise.data.footage import Footage
 from vdenoise.data.synthetic_motion import animate
 from vdenoise.data.synthetic_noise import log_uniform
-from vdenoise.engine.motion import MotionBeforeRepairs
+from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import RGB_TO_YUV, Array, Picture, to_uint8
 from vdenoise.models.base import Loss, State
 from vdenoise.nn.dust_detector import DustDetector
+from vdenoise.pipeline.inputs import ClipInfo
+from vdenoise.pipeline.motion import find_motion
+from vdenoise.pipeline.repair import to_host
+from vdenoise.pipeline.source import Numbering
+from vdenoise.pipeline.upload import Upload
 from vdenoise.repair.blobs import ReadFrame, compared, find_blobs
 from vdenoise.repair.frames import RepairFrame
 from vdenoise.tensors.records import map_tensors
@@ -69,13 +77,19 @@ def _as_recorded(clip: Array, rng: Generator) -> Array:
     return np.asarray(np.stack(frames) / np.float32(255))
 
 
+def _with_motion(pictures: list[Picture]) -> list[RepairFrame]:
+    backend = NativeBackend(Device.named("cpu"))
+    motion = find_motion(backend, Schedule(backend.working), "yuv420", "steady", is_damaged=True)
+    stages = Numbering(ClipInfo()).then(Upload(backend, "yuv420")).then(motion).then(to_host(backend))
+    return [frame.for_repairs() for frame in stages.run(frames_of(pictures))]
+
+
 def _examples_of_a_clip(footage: Footage, rng: Generator, *, held_out: bool) -> Iterator[tuple[Array, ...]]:
     scene = animate(partial(footage.photo, rng, held_out=held_out), rng, _FRAMES, _SIZE) @ RGB_TO_YUV[0]
     scene = with_lookalikes(scene, rng)
     dusty = with_dust(scene, rng) if rng.random() < 0.6 else scene
     pictures = [Picture((frame,), "grey") for frame in _as_recorded(dusty, rng)]
-    frames = (RepairFrame(number=t, scene=0, read=partial(pictures.__getitem__, t)) for t in range(_FRAMES))
-    moved = list(MotionBeforeRepairs().run(frames))
+    moved = _with_motion(pictures)
     for frame in moved:
         window = [ReadFrame(other, other.planes()) for other in moved if other.scene == frame.scene]
         if comparison := compared(window, frame.number - window[0].frame.number):

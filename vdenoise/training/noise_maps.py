@@ -11,13 +11,13 @@ from torch.nn import functional
 
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space
-from vdenoise.motion.warp import sample_grid, scale_flow, warp_frame
 from vdenoise.noise.bands import BLOCK, detail_powers, true_levels
 from vdenoise.noise.estimator import NoiseEstimator, from_log, to_log
 from vdenoise.noise.maps import block_side
 from vdenoise.tensors.constants import by_channel
 from vdenoise.tensors.filters import pad_to
 from vdenoise.tensors.packing import as_yuv420
+from vdenoise.tensors.warp import sample_grid, scale_flow, warp_frame
 from vdenoise.training.crops import Allocate
 from vdenoise.training.samples import Sample
 

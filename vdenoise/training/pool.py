@@ -13,6 +13,8 @@ import cv2
 import numpy as np
 import torch
 
+from vdenoise.backends.device import Device
+from vdenoise.backends.native.backend import NativeBackend
 from vdenoise.data.footage import Footage
 from vdenoise.errors import UsageError
 from vdenoise.files import atomic, remove
@@ -56,8 +58,7 @@ class ClipMaker:
 
 @cache
 def _loaded(teacher: Weights) -> Denoiser:
-    model = teacher.load()
-    return (model.has_int8_form and model.on_native_kernels()) or model
+    return NativeBackend(Device.named("cpu")).runnable(teacher.load())
 
 
 class Pool:

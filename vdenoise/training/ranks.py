@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import distributed, nn
 
-from vdenoise.engine.backends.device import Device
+from vdenoise.backends.device import Device
 from vdenoise.errors import Notify, UsageError, ignore
 
 

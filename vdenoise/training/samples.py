@@ -13,10 +13,10 @@ from vdenoise.data.pairs import Degraded
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import CELL, Space, has_mean_luma
 from vdenoise.motion.flow import FlowQuality, flow_pair, guide, resize_flow
-from vdenoise.motion.warp import warp_frame
 from vdenoise.noise.bands import true_levels
 from vdenoise.noise.profile import NoiseProfile, ProfileEstimator
 from vdenoise.tensors.packing import half_luma, pack
+from vdenoise.tensors.warp import warp_frame
 
 
 @dataclass(frozen=True)

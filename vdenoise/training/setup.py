@@ -11,8 +11,8 @@ from typing import Any
 
 import cv2
 
+from vdenoise.backends.device import Device
 from vdenoise.data.footage import Footage
-from vdenoise.engine.backends.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.files import check_output, remove
 from vdenoise.models.base import Denoiser, TrainBatch

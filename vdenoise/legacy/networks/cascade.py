@@ -10,9 +10,9 @@ from vdenoise.models.cascade.base import CascadeConfig
 from vdenoise.models.cascade.paper import PaperCascade
 from vdenoise.models.cascade.with_raft import RaftCascade, Refinement
 from vdenoise.models.flow.pairs import CORRECTOR_RATE
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.layers import channels_last, expand_like
 from vdenoise.nn.whitening import describe, noise_scale, soft_clip
+from vdenoise.tensors.warp import warp_frame
 
 _TYPICAL_LOG_VARIANCE = -2
 """Where an untrained network's uncertainty starts, in units of the noise's variance."""

@@ -11,9 +11,9 @@ from vdenoise.legacy.networks.whitening import DESCRIPTION, VIEW, Whitened
 from vdenoise.models.base import Clip, Spec
 from vdenoise.models.fastdvdnet.base import FastDvdNet
 from vdenoise.models.fastdvdnet.blocks import DenBlock, FastDvdConfig
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.layers import channels_last, expand_like, init_near_zero
 from vdenoise.nn.whitening import describe, noise_scale
+from vdenoise.tensors.warp import warp_frame
 
 
 class ReleasedFastDvdNet(FastDvdNet):

@@ -12,9 +12,9 @@ from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ncfl.base import Ncfl, NcflState, Propagation, Trace
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
 from vdenoise.models.ncfl.config import NcflConfig
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.layers import channels_last, conv, expand_like, init_near_zero, planar
 from vdenoise.nn.whitening import describe, noise_scale
+from vdenoise.tensors.warp import warp_frame
 
 _WEATHER_SCALE = 0.1
 

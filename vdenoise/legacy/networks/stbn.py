@@ -15,9 +15,9 @@ from vdenoise.models.stbn.base import Stbn, StbnConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection
 from vdenoise.models.stbn.neighbourhood import blind_mean, compress, shifted
 from vdenoise.models.stbn.priors import HaarGaussian, PixelPrior
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.layers import channels_last, expand_like, init_near_zero
 from vdenoise.nn.whitening import describe, noise_scale, soft_clip
+from vdenoise.tensors.warp import warp_frame
 
 _CHANNELS = 6
 _RING = [offset for offset in product((-1, 0, 1), repeat=2) if offset != (0, 0)]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from vdenoise.models.cascade.base import CascadeConfig
-from vdenoise.motion.warp import warp
 from vdenoise.nn.layers import Residual, UNet, channels_last, conv, init_near_zero, planar, residuals
+from vdenoise.tensors.warp import warp
 
 
 def pre_denoiser(inputs: int, outputs: int, widths: tuple[int, ...]) -> nn.Sequential:

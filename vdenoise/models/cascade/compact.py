@@ -13,11 +13,12 @@ from vdenoise.models.cascade.patches import PatchGrid, match
 from vdenoise.models.fusion.agreement import CONTEXT, EVIDENCE, Agreement, context, evidence
 from vdenoise.models.fusion.restorer import MULTIPLE, Fused, Restorer, restorer_rate
 from vdenoise.models.swift.guidance import lucas_kanade_step
-from vdenoise.motion.warp import warp, warp_frame
+from vdenoise.nn.conditioning import Conditioning
 from vdenoise.nn.layers import channels_last, conv, expand_like, init_near_zero, planar
 from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import noise_scale, soft_clip
-from vdenoise.tensors.filters import blur, downsample, upsample
+from vdenoise.noise.profile import BANDS
+from vdenoise.tensors.operations import PLAIN, Operations
 
 _TYPICAL_LOG_VARIANCE = -2
 """Where an untrained network's uncertainty starts, in units of the noise's variance."""
@@ -87,7 +88,7 @@ class CompactCascade(Cascade[Patches, Patches]):
     def _pre_denoised(self, clip: Clip, span: range) -> dict[int, list[Tensor]]:
         """The frames of `span` and their neighbours, each denoised alone."""
         needed = {clip.mirrored(t) for t in range(span.start - 1, span.stop + 1)}
-        views = ((t, FrameView(clip.frames[t], clip.noise[t])) for t in needed)
+        views = ((t, clip.view(t)) for t in needed)
         return {t: [self.pre(view, Fused.nothing(view))[0]] for t, view in views}
 
     def match_patches(self, clip: Clip, t: int) -> tuple[PatchGrid, Patches, Tensor]:
@@ -96,7 +97,9 @@ class CompactCascade(Cascade[Patches, Patches]):
         prepared = clip.prepared or self._pre_denoised(clip, range(t, t + 1))
         clean = {index: prepared[index][0] for index in (t, *others)}
         lumas = {index: _luma(image) for index, image in clean.items()}
-        shifts, flows = zip(*(self._matched(grid, lumas[t], lumas[o], clip.flow(t, o)) for o in others), strict=True)
+        shifts, flows = zip(
+            *(self._matched(grid, lumas[t], lumas[o], clip.flow(t, o), clip.ops) for o in others), strict=True
+        )
         noisy = grid.cut(frame)
         patches = Patches(
             noisy=noisy,
@@ -111,17 +114,19 @@ class CompactCascade(Cascade[Patches, Patches]):
         return grid, patches, clean[t]
 
     @torch.no_grad()
-    def _matched(self, grid: PatchGrid, own: Tensor, other: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
+    def _matched(
+        self, grid: PatchGrid, own: Tensor, other: Tensor, flow: Tensor, ops: Operations
+    ) -> tuple[Tensor, Tensor]:
         """Where to cut each patch from the `other` frame, and the flow that is left after that."""
         flows = grid.cut(flow)
         guess = flows.mean(dim=(2, 3)).round().long()
         left = flows - guess[:, :, None, None]
         if not self.config.has("patch-matching"):
             return guess, left
-        shift = match(grid, own - blur(blur(own)), other - blur(blur(other)), guess, self.config.search)
+        shift = match(grid, own - ops.blur(ops.blur(own)), other - ops.blur(ops.blur(other)), guess, self.config.search)
         by_shift, by_flow = (
             grid.cores(aligned - grid.cut(own)).abs().mean(dim=(1, 2, 3))
-            for aligned in (grid.cut(other, shift), warp(grid.cut(other, guess), left))
+            for aligned in (grid.cut(other, shift), ops.warp(grid.cut(other, guess), left))
         )
         is_better = by_shift < _CLEARLY_BETTER * by_flow
         return torch.where(is_better[:, None], shift, guess), left * ~is_better[:, None, None, None]
@@ -130,7 +135,10 @@ class CompactCascade(Cascade[Patches, Patches]):
         return replace(patches)
 
     def iterate(self, work: Patches) -> tuple[Tensor, Tensor]:
-        view = FrameView(work.noisy, work.levels)
+        view = FrameView(
+            work.noisy,
+            Conditioning(work.levels, (work.noisy.shape[2], work.noisy.shape[3]), "yuv420", len(BANDS), PLAIN),
+        )
         fused = self._aligned(view, work) if any(work.present) else Fused.nothing(view)
         work.image, work.features = self.restorer(view, fused)
         return work.image, self._log_variance(view, work, fused.own_weight)
@@ -140,12 +148,14 @@ class CompactCascade(Cascade[Patches, Patches]):
         deforms = self.config.has("deformable-alignment")
         if deforms and self.config.has("flow-refinement"):
             work.flow = work.flow.detach() + self._offsets(view, work)
-        aligned = list(map(view.difference, warp_frame(work.supports, work.flow, "yuv420").chunk(2)))
+        aligned = list(map(view.difference, view.ops.warp_frame(work.supports, work.flow, "yuv420").chunk(2)))
         differences = [d if is_there else None for d, is_there in zip(aligned, work.present, strict=True)]
         reference = view.difference(work.image)
         if deforms:
-            against_image = [evidence(d - reference) * there for d, there in zip(aligned, work.present, strict=True)]
-            masks = self.masks(view, differences, *against_image, downsample(work.features))
+            against_image = [
+                evidence(d - reference, view.ops) * there for d, there in zip(aligned, work.present, strict=True)
+            ]
+            masks = self.masks(view, differences, *against_image, view.ops.downsample(work.features))
         else:
             masks = torch.cat([torch.full_like(view.texture, p / (1 + sum(work.present))) for p in work.present], 1)
         return Fused.of(differences, masks, reference, work.features)
@@ -154,19 +164,22 @@ class CompactCascade(Cascade[Patches, Patches]):
         """A Lucas-Kanade step from the result so far, as far as a small network trusts it."""
         with torch.no_grad():
             own = torch.cat([_luma(work.image)] * 2)
-            step = lucas_kanade_step(work.flow, own, work.support_lumas).clamp(-2, 2)
+            step = lucas_kanade_step(work.flow, own, work.support_lumas, view.ops).clamp(-2, 2)
             sizes = [step.abs().sum(dim=1, keepdim=True), work.flow.abs().sum(dim=1, keepdim=True)]
-            seen = [torch.log(downsample(size) + 0.05) for size in sizes]
+            seen = [torch.log(view.ops.downsample(size) + 0.05) for size in sizes]
         trust = self.offsets(channels_last(*seen, torch.cat([context(view)] * 2)))
-        return step * upsample(torch.sigmoid(2 * planar(trust) - 1))
+        return step * view.ops.upsample(torch.sigmoid(2 * planar(trust) - 1))
 
     def _log_variance(self, view: FrameView, work: Patches, own_weight: Tensor) -> Tensor:
         with torch.no_grad():
             change = view.difference(work.image)
             sizes = [part[:, :4].abs().mean(dim=1, keepdim=True) for part in (change, view.detail + change)]
-            seen = [*(torch.log(downsample(size) + 0.05) for size in sizes), downsample(own_weight) * 3 - 1]
-        out = self.uncertainty(channels_last(*seen, downsample(work.features), context(view)))
-        return upsample(soft_clip(2 * planar(out), 8)) + _TYPICAL_LOG_VARIANCE
+            seen = [
+                *(torch.log(view.ops.downsample(size) + 0.05) for size in sizes),
+                view.ops.downsample(own_weight) * 3 - 1,
+            ]
+        out = self.uncertainty(channels_last(*seen, view.ops.downsample(work.features), context(view)))
+        return view.ops.upsample(soft_clip(2 * planar(out), 8)) + _TYPICAL_LOG_VARIANCE
 
     def frame_loss(self, batch: TrainBatch, t: int) -> Tensor:
         grid, work, _ = self.match_patches(batch.clip, t)

@@ -11,8 +11,6 @@ from vdenoise.models.fastdvdnet.base import FastDvdNet, FirstStage
 from vdenoise.models.fastdvdnet.blocks import FastDvdConfig
 from vdenoise.models.fusion.agreement import Agreement
 from vdenoise.models.fusion.restorer import MULTIPLE, Fused, Restorer, restorer_rate
-from vdenoise.motion.warp import warp_frame
-from vdenoise.nn.view import FrameView
 
 
 class CompactFastDvdNet(FastDvdNet):
@@ -56,9 +54,11 @@ class CompactFastDvdNet(FastDvdNet):
 
     def _block(self, stage: int, clip: Clip, t: int, image: Callable[[int], Tensor]) -> Tensor:
         """Frame t from `image` of it and of its neighbours. The second stage sees the noisy frame t as well."""
-        view = FrameView(clip.frames[t], clip.noise[t])
+        view = clip.view(t)
         differences = [
-            view.difference(warp_frame(image(other), clip.flow(t, other), "yuv420")) if 0 <= other < len(clip) else None
+            view.difference(clip.ops.warp_frame(image(other), clip.flow(t, other), "yuv420"))
+            if 0 <= other < len(clip)
+            else None
             for other in (t - 1, t + 1)
         ]
         reference = view.difference(image(t)) if stage else None

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from vdenoise.media.spaces import Space
 from vdenoise.models.base import Clip, Spec, TrainBatch
-from vdenoise.motion.warp import warp
 from vdenoise.nn.whitening import cell_means
+from vdenoise.tensors.warp import warp
 
 CORRECTOR_RATE = 0.2
 """The share of the learning rate for a compact flow network, which only corrects DIS flow."""

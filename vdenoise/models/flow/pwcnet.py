@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.motion.warp import scale_flow, warp
 from vdenoise.nn.layers import conv, init_near_zero
+from vdenoise.tensors.warp import scale_flow, warp
 
 _NAMES = ("netOne", "netTwo", "netThr", "netFou", "netFiv", "netSix")
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.motion.warp import sample_grid
 from vdenoise.nn.layers import conv, init_near_zero
+from vdenoise.tensors.warp import sample_grid
 
 _STRIDE = 8
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.motion.warp import scale_flow, warp
 from vdenoise.nn.layers import channels_last, conv, imagenet_normalised, init_near_zero
 from vdenoise.tensors.filters import blur
+from vdenoise.tensors.warp import scale_flow, warp
 
 
 class _Level(nn.Module):

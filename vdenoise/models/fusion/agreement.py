@@ -9,18 +9,18 @@ from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import cell_means, mismatch, mismatch_prior, soft_clip
 from vdenoise.noise.profile import BANDS
-from vdenoise.tensors.filters import downsample, upsample
+from vdenoise.tensors.operations import Operations
 
 EVIDENCE, CONTEXT = 5, len(BANDS) + 2
 """Channels of `evidence` and of `context`."""
 _MAX_LOGIT = 8
 
 
-def evidence(difference: Tensor) -> Tensor:
+def evidence(difference: Tensor, ops: Operations) -> Tensor:
     """At half the grid's size: how large a difference is around each place, how large there, and its colour."""
-    size = torch.log(downsample(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2)
-    colour = soft_clip(downsample(cell_means(difference, "yuv420")) * 2, 4)
-    return torch.cat([downsample(mismatch(difference)) * 2, size * 2, colour], dim=1)
+    size = torch.log(ops.downsample(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2)
+    colour = soft_clip(ops.downsample(cell_means(difference, "yuv420")) * 2, 4)
+    return torch.cat([ops.downsample(mismatch(difference, ops)) * 2, size * 2, colour], dim=1)
 
 
 def prior_logits(seen: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def prior_logits(seen: Tensor) -> Tensor:
 
 def context(view: FrameView) -> Tensor:
     """At half the grid's size: the frame's texture, and the description of its noise."""
-    texture = torch.log1p(downsample(view.texture))
+    texture = torch.log1p(view.ops.downsample(view.texture))
     return torch.cat([texture, view.noise.half_description.expand(-1, -1, *texture.shape[2:])], dim=1)
 
 
@@ -53,9 +53,9 @@ class Agreement(nn.Module):
 
     def forward(self, view: FrameView, differences: list[Tensor | None], *hints: Tensor) -> Tensor:
         """A weight for each difference, of which one at least is not None."""
-        known = [None if difference is None else evidence(difference) for difference in differences]
+        known = [None if difference is None else evidence(difference, view.ops) for difference in differences]
         blank = torch.zeros_like(next(seen for seen in known if seen is not None))
         parts = [blank if seen is None else seen for seen in known]
         x = self.head(channels_last(*parts, *hints), self.context(channels_last(context(view))), leak=0.1)
         logits = 2 * planar(self.logits(self.wider(x, leak=0.1))) + torch.cat(list(map(prior_logits, parts)), dim=1)
-        return upsample(shares(logits, [seen is not None for seen in known]))
+        return view.ops.upsample(shares(logits, [seen is not None for seen in known]))

@@ -10,7 +10,7 @@ from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import CouplingStack
-from vdenoise.motion.warp import warp_frame
+from vdenoise.tensors.warp import warp_frame
 
 _OFFSETS = (-2, -1, 1, 2)
 _LATENT_SIGMA = 0.05

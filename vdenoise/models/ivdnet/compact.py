@@ -11,11 +11,10 @@ from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, r
 from vdenoise.models.ivdnet.base import noise_latent, paper_error
 from vdenoise.models.ivdnet.config import IvdConfig
 from vdenoise.models.ivdnet.coupling import NEIGHBOURS, DenseBlock, lstm_step
-from vdenoise.motion.warp import warp_frame
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import soft_clip
-from vdenoise.tensors.filters import upsample
+from vdenoise.tensors.operations import PLAIN, Operations
 
 _OFFSETS = (-2, 2, -1, 1)
 """The order in which the ConvLSTM reads the neighbours: the nearest, which matter most, come last."""
@@ -34,9 +33,9 @@ class GatedCoupling(nn.Module):
         self.wider, self.logits = conv(width, width, dilation=2), init_near_zero(conv(width, NEIGHBOURS))
         self.dense = DenseBlock(PLANES, PLANES, config.growth, config.kernels)
 
-    def gathered(self, noise: list[Tensor], condition: Tensor, present: list[bool]) -> Fused:
+    def gathered(self, noise: list[Tensor], condition: Tensor, present: list[bool], ops: Operations = PLAIN) -> Fused:
         """The ConvLSTM reads the neighbours one by one, and its last state weighs them all."""
-        seen, given = [evidence(branch) for branch in noise], self.condition(channels_last(condition))
+        seen, given = [evidence(branch, ops) for branch in noise], self.condition(channels_last(condition))
         state: Tensor | None = None
         cell: Tensor | None = None
         for each, is_there in zip(seen, present, strict=True):
@@ -47,26 +46,26 @@ class GatedCoupling(nn.Module):
                 state, cell = lstm_step(planar(gates), None)
         assert state is not None
         logits = 4 * planar(self.logits(self.wider(channels_last(state), leak=0.1))) + self.gate_bias
-        return Fused.of(list(noise), upsample(shares(logits, present)))
+        return Fused.of(list(noise), ops.upsample(shares(logits, present)))
 
     def _picture(self, common: Tensor) -> Tensor:
         return planar(self.dense(channels_last(soft_clip(common))))
 
     def forward(
-        self, common: Tensor, noise: list[Tensor], condition: Tensor, present: list[bool]
+        self, common: Tensor, noise: list[Tensor], condition: Tensor, present: list[bool], ops: Operations = PLAIN
     ) -> tuple[Tensor, list[Tensor], Tensor]:
         """The two branches, and the share that the common one keeps of itself."""
-        gathered = self.gathered(noise, condition, present)
+        gathered = self.gathered(noise, condition, present, ops)
         common = common + gathered.merged
         picture = self._picture(common)
         return common, [branch - picture for branch in noise], gathered.own_weight
 
     def inverse(
-        self, common: Tensor, noise: list[Tensor], condition: Tensor, present: list[bool]
+        self, common: Tensor, noise: list[Tensor], condition: Tensor, present: list[bool], ops: Operations = PLAIN
     ) -> tuple[Tensor, list[Tensor]]:
         picture = self._picture(common)
         noise = [branch + picture for branch in noise]
-        return common - self.gathered(noise, condition, present).merged, noise
+        return common - self.gathered(noise, condition, present, ops).merged, noise
 
 
 class CompactIvdNet(Denoiser):
@@ -90,7 +89,7 @@ class CompactIvdNet(Denoiser):
         self.restorer = Restorer(config.restorer, integer=config.integer)
 
     def forward(self, clip: Clip, span: range, state: None = None) -> Result:
-        views = {t: FrameView(clip.frames[t], clip.noise[t]) for t in span}
+        views = {t: clip.view(t) for t in span}
         return Result([self.restorer(view, self._round_trip(clip, t, view))[0] for t, view in views.items()])
 
     def _round_trip(self, clip: Clip, t: int, view: FrameView) -> Fused:
@@ -106,19 +105,19 @@ class CompactIvdNet(Denoiser):
         if not self.config.has("noise-map"):
             condition = torch.zeros_like(condition)
         for coupling in self.couplings:
-            common, noise, own_weight = coupling(common, noise, condition, present)
+            common, noise, own_weight = coupling(common, noise, condition, present, clip.ops)
             own_weights.append(own_weight)
         noise = [noise_latent(branch, self.training) for branch in noise]
         for coupling in reversed(self.couplings):
             assert isinstance(coupling, GatedCoupling)
-            common, noise = coupling.inverse(common, noise, condition, present)
+            common, noise = coupling.inverse(common, noise, condition, present, clip.ops)
         average = common + sum(noise[1:], noise[0]) / (1 + NEIGHBOURS)
         return Fused(average - view.detail, own_weights[0])
 
     def _aligned(self, clip: Clip, t: int, other: int) -> Tensor:
         if not self.config.has("alignment"):
             return clip.frames[other]
-        return warp_frame(clip.frames[other], clip.flow(t, other), "yuv420")
+        return clip.ops.warp_frame(clip.frames[other], clip.flow(t, other), "yuv420")
 
     def loss(self, batch: TrainBatch) -> Loss:
         if batch.objective == "paper":

@@ -12,9 +12,9 @@ from vdenoise.models.flow.pairs import Flows, estimate, flow_error
 from vdenoise.models.flow.spynet import MotionRefiner, SpyNet
 from vdenoise.models.ncfl.blocks import Compression, FeatureAttention
 from vdenoise.models.ncfl.config import NcflConfig
-from vdenoise.motion.warp import warp
 from vdenoise.nn.fused import without_float16
 from vdenoise.nn.layers import channels_last
+from vdenoise.tensors.warp import warp
 
 _RATE_WEIGHT = 1 / 2048
 FIRST_STAGE = 0.5

@@ -15,12 +15,10 @@ from vdenoise.models.ncfl.base import FIRST_STAGE, paper_error
 from vdenoise.models.ncfl.blocks import Quantiser
 from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.models.processing import DRIFT_LIMIT, LEAD_IN_FRAMES, STEADY_DETAIL, Processing
-from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.nn.fused import without_autocast
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import soft_clip
-from vdenoise.tensors.filters import downsample
 
 _RATE_WEIGHT = 0.01
 """For each bit of a position, against the *log* of the error. The paper's weight is against the error itself."""
@@ -104,7 +102,7 @@ class CompactNcfl(Denoiser):
         """The cost of each frame's code is appended to `bits`."""
         frames = []
         for t in span:
-            view = FrameView(clip.frames[t], clip.noise[t])
+            view = clip.view(t)
             if state and self.config.has("carried-features"):
                 fused = self._refined(view, state, clip.to_previous[t - 1], [] if bits is None else bits)
             else:
@@ -124,14 +122,14 @@ class CompactNcfl(Denoiser):
 
     def _refined(self, view: FrameView, state: CarriedFeatures, flow: Tensor, bits: list[Tensor]) -> Fused:
         """The last frame's features: aligned, compressed, and weighed against this frame."""
-        detail = view.difference(warp_frame(state.picture, flow, "yuv420")) + view.detail
-        learned = warp(state.learned, flow)
+        detail = view.difference(view.ops.warp_frame(state.picture, flow, "yuv420")) + view.detail
+        learned = view.ops.warp(state.learned, flow)
         if self.config.has("compression"):
             detail, learned, cost = self.compression(detail, learned)
             bits.append(cost)
         difference = detail - view.detail
         if self.config.has("attention"):
-            weight = self.attention(view, [difference], downsample(learned))
+            weight = self.attention(view, [difference], view.ops.downsample(learned))
         else:
             weight = torch.full_like(view.texture, 0.5)
         return Fused.of([difference], weight, difference, learned)

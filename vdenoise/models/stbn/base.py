@@ -16,8 +16,8 @@ from vdenoise.models.flow.pwcnet import PwcNet
 from vdenoise.models.parts import MethodConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.priors import PixelPrior
-from vdenoise.motion.warp import warp
 from vdenoise.nn.layers import channels_last
+from vdenoise.tensors.warp import warp
 
 _DISTILLATION_WEIGHT, _FLOW_WEIGHT_DECAY = 5e-4, 4e-4
 _TAUGHT_FLOW_RATE, _FLOW_RATE = 0.3, 1 / 30

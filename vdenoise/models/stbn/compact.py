@@ -23,7 +23,6 @@ from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.neighbourhood import SIDES, blind_mean, compress, shifted
 from vdenoise.models.stbn.priors import HaarGaussian, PixelPrior
-from vdenoise.motion.warp import warp, warp_frame
 from vdenoise.nn.layers import channels_last, expand_like, init_near_zero, planar
 from vdenoise.nn.view import FrameView
 from vdenoise.nn.whitening import mismatch, mismatch_prior, soft_clip
@@ -109,7 +108,7 @@ class CompactStbn(Denoiser):
         """The frames of `span`, one at a time, since each prediction takes as much memory as a dozen frames."""
         later = clip.prepared or self.prepare(clip, span)
         for t in span:
-            view = FrameView(clip.frames[t], clip.noise[t])
+            view = clip.view(t)
             earlier, state = self._step(self.forward_rnn, view, state, clip.to_previous[t - 1 : t])
             yield Prediction(view, *self._predicted(view, [earlier, _Side(*later[t])]), state)
 
@@ -117,7 +116,7 @@ class CompactStbn(Denoiser):
         """The backward direction: for each frame of `span`, the fields of its `_Side`."""
         later, state = {}, None
         for t in reversed(range(span.start, len(clip))):
-            view = FrameView(clip.frames[t], clip.noise[t])
+            view = clip.view(t)
             side, state = self._step(self.backward_rnn, view, state, clip.to_next[t : t + 1])
             if t in span:
                 # SRFE wants the features in the convolutions' type, which may take half of the memory.
@@ -131,9 +130,9 @@ class CompactStbn(Denoiser):
         """`flows` holds the flow into the frame of `state`, if there is one."""
         frame, unit, around = view.frame, view.noise.unit, blind_mean(view.frame)
         if state:
-            average = warp_frame(state.average, flows[0], "yuv420")
+            average = view.ops.warp_frame(state.average, flows[0], "yuv420")
             # Nearest sampling keeps the noise independent from pixel to pixel, which the blind spot needs.
-            aligned = warp(state.hidden, flows[0], mode="nearest", padding="zeros")
+            aligned = view.ops.warp_nearest(state.hidden, flows[0])
             difference, hint = view.difference(average), compress((average - around) * unit)
         else:
             aligned = frame.new_zeros(len(frame), self.config.width, *frame.shape[2:])
@@ -145,8 +144,8 @@ class CompactStbn(Denoiser):
         single = torch.ones_like(view.texture)
         if not state:
             return _Side(out), Propagated(frame, single, out)
-        logit = mismatch_prior(mismatch(difference))
-        sigma = warp(state.sigma, flows[0]) if self.config.counts_frames else single
+        logit = mismatch_prior(mismatch(difference, view.ops))
+        sigma = view.ops.warp(state.sigma, flows[0]) if self.config.counts_frames else single
         if not self.config.has("merge-block"):
             return _Side(out, average, logit, sigma), Propagated(frame, single, out)
         merged = self.merge(channels_last(out, aligned))

@@ -73,7 +73,7 @@ _BALANCED = SwiftConfig(
     encoder=(1, 1, 0, 2),
     decoder=(1, 1, 0),
     merge_width=16,
-    flow="layered",
+    flow="steady",
     integer=True,
     bands=len(BANDS),
     averages=True,
@@ -81,7 +81,7 @@ _BALANCED = SwiftConfig(
 _WIDER = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
 CONFIGS = {
     "compact": _BALANCED,
-    "fast": replace(_BALANCED, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), hidden=3, future=1),
+    "fast": replace(_BALANCED, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), hidden=3, future=1, flow="coarse"),
     "best": replace(
         _BALANCED,
         widths=(48, 80, 128, 128),

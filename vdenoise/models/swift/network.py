@@ -8,9 +8,8 @@ The largest size also sees a draft of the frame, made by a smaller swift that ru
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,16 +20,14 @@ from vdenoise.models.processing import DRIFT_LIMIT, LEAD_IN_FRAMES, Processing
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
-from vdenoise.models.swift.native import NativeStep, suits_native
-from vdenoise.motion.warp import warp, warp_bayer, warp_frame
 from vdenoise.nn.body import Body
 from vdenoise.nn.dead_relu import dead_relu_penalty, latest_inputs
 from vdenoise.nn.flips import Flip
-from vdenoise.nn.view import GATES, FrameView
+from vdenoise.nn.view import GATES
 from vdenoise.nn.whitening import soft_clip
 from vdenoise.tensors.filters import blur, downsample, upsample
+from vdenoise.tensors.warp import warp_bayer
 
-_NATIVE_FLOATS_PER_POSITION = 125
 _DEAD_RELU_WEIGHT = 0.2
 _TRANSPOSE = Flip(transposed=True)
 
@@ -80,7 +77,7 @@ class Swift(Denoiser):
         )
         self.merge = Merge(config, self.colours)
         has_draft = bool(config.draft_widths)
-        # `_step` lists the inputs and splits the outputs.
+        # `step` lists the inputs and splits the outputs.
         hints, outputs = 3 + config.hidden, channels + GATES + config.hidden
         if has_draft:
             hints, outputs = hints + 3 * channels, outputs + 2
@@ -91,19 +88,6 @@ class Swift(Denoiser):
         if config.averages:
             finishing = (DRIFT_LIMIT,) if config.space == "yuv420" else ()
             self.processing = Processing(finishing=finishing, lead_in=LEAD_IN_FRAMES)
-        self._native_step: NativeStep | None = None
-
-    def on_native_kernels(self) -> Self | None:
-        if not all(suits_native(network.config) for network in (self, self.drafter) if network):
-            return None
-        twin = copy.deepcopy(self)
-        networks: list[Swift] = [twin, twin.drafter] if twin.drafter else [twin]
-        for network in networks:
-            network._native_step = NativeStep(network.merge, network.body, network.config)
-        # The kernels' activations are bytes, but a run both ways holds many frames of floats whatever they are.
-        if not self.config.both_ways:
-            twin.spec = replace(self.spec, floats_per_position=_NATIVE_FLOATS_PER_POSITION)
-        return twin
 
     def run_both_ways(self) -> Swift:
         """The same weights, run backwards and forwards in time, and averaged."""
@@ -122,6 +106,7 @@ class Swift(Denoiser):
             noise=[_TRANSPOSE.planes(levels) for levels in clip.noise[::-1]],
             to_previous=[_TRANSPOSE.flows(flow) for flow in clip.to_next[::-1]],
             to_next=[_TRANSPOSE.flows(flow) for flow in clip.to_previous[::-1]],
+            ops=clip.ops,
         )
         network = self.drafter or self
         results = network._run(turned, range(len(clip) - span.start)).frames[::-1]
@@ -164,22 +149,19 @@ class Swift(Denoiser):
         frames = []
         for t in span:
             known = self._aligned_drafts(clip, t, drafts) if drafts else []
-            frame, aligned = clip.frames[t], self._align(clip, t, state)
-            if self._native_step:
-                state = SwiftState(*self._native_step(frame, *aligned, clip.noise[t], known))
-            else:
-                view = FrameView(frame, clip.noise[t], self.spec.space, self.config.bands)
-                state = self._step(view, aligned, known)
+            state = self.step(clip, t, self._align(clip, t, state), known)
             frames.append(state.result)
         return Result(frames, state)
 
-    def _warp(self, frame: Tensor, flow: Tensor) -> Tensor:
-        return warp_bayer(frame, flow) if self.config.shared_detail else warp_frame(frame, flow, self.spec.space)
+    def _warp(self, clip: Clip, frame: Tensor, flow: Tensor) -> Tensor:
+        return (
+            warp_bayer(frame, flow) if self.config.shared_detail else clip.ops.warp_frame(frame, flow, self.spec.space)
+        )
 
     def _aligned_later(self, clip: Clip, t: int) -> list[Tensor]:
         """Up to `config.future` frames after frame t, warped onto it."""
         later = range(t + 1, min(t + 1 + self.config.future, len(clip)))
-        return [self._warp(clip.frames[other], clip.flow(t, other)) for other in later]
+        return [self._warp(clip, clip.frames[other], clip.flow(t, other)) for other in later]
 
     def _align(self, clip: Clip, t: int, state: SwiftState | None) -> Aligned:
         frame = clip.frames[t]
@@ -191,16 +173,18 @@ class Swift(Denoiser):
             hidden[:, :1] = self.config.averages
             return Aligned(neighbours, None, hidden)
         flow = clip.to_previous[t - 1]
-        previous = self._warp(state.result, flow)
-        neighbours[0] = self._warp(state.average, flow) if self.config.averages else previous
-        return Aligned(neighbours, previous, warp(state.hidden, flow))
+        previous = self._warp(clip, state.result, flow)
+        neighbours[0] = self._warp(clip, state.average, flow) if self.config.averages else previous
+        return Aligned(neighbours, previous, clip.ops.warp(state.hidden, flow))
 
     def _aligned_drafts(self, clip: Clip, t: int, drafts: dict[int, Tensor]) -> list[Tensor]:
         """The draft of frame t, and that of the next frame warped onto it."""
-        later = self._warp(drafts[t + 1], clip.to_next[t]) if t + 1 in drafts else drafts[t]
+        later = self._warp(clip, drafts[t + 1], clip.to_next[t]) if t + 1 in drafts else drafts[t]
         return [drafts[t], later]
 
-    def _step(self, view: FrameView, aligned: Aligned, drafts: list[Tensor]) -> SwiftState:
+    def step(self, clip: Clip, t: int, aligned: Aligned, drafts: list[Tensor]) -> SwiftState:
+        """Denoise frame t. `drafts` has its own and the next frame's, or nothing."""
+        view = clip.view(t, self.spec.space, self.config.bands)
         neighbours, hidden = aligned.neighbours, aligned.hidden
         differences = [None if other is None else view.difference(other) for other in neighbours]
         draft = view.difference(drafts[0]) if drafts else None

@@ -1,0 +1,50 @@
+"""An area's mean moves only as far as its noise explains."""
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from vdenoise.engine import brightness
+
+from vdenoise.noise.profile import BANDS
+
+LEVEL = 1 / 255
+
+
+def fine_noise(shape, sigma):
+    return np.random.default_rng(0).normal(0, sigma * LEVEL, shape).astype("f4")
+
+
+def flat_map(sigma):
+    return torch.full((1, len(BANDS), 1, 1), sigma * LEVEL)
+
+
+def without_drift(change, levels, subsampling=1):
+    """`change` as that of luma, or with a `subsampling` of 2 as that of chroma."""
+    plane, (height, width) = torch.from_numpy(change)[None, None], change.shape
+    if subsampling == 1:
+        held = brightness.without_drift(plane, torch.zeros(1, 2, (height + 1) // 2, (width + 1) // 2), levels)[0]
+    else:
+        held = brightness.without_drift(torch.zeros(1, 1, 2 * height, 2 * width), plane.repeat(1, 2, 1, 1), levels)[1]
+    return held[0, 0].numpy()
+
+
+@pytest.mark.parametrize("shape", [(128, 192), (101, 77), (5, 3)])
+@pytest.mark.parametrize("subsampling", [1, 2])
+def test_a_shift_is_taken_out_and_the_fine_change_is_left(shape, subsampling):
+    noise = fine_noise(shape, 3)
+    noise -= noise.mean()
+    held = without_drift(noise + 6 * LEVEL, flat_map(1), subsampling)
+    assert abs(held.mean()) < LEVEL and (held - noise).std() < 0.2 * LEVEL
+
+
+def test_coarse_grain_is_still_removed_where_the_map_has_it():
+    grain = cv2.GaussianBlur(fine_noise((256, 256), 50), (0, 0), 2)
+    lost = [(without_drift(grain, flat_map(sigma)) - grain).std() for sigma in (50, 0)]
+    assert lost[0] < 0.2 * lost[1]
+
+
+def test_a_bar_that_was_not_changed_takes_no_share_of_the_correction():
+    change = fine_noise((128, 128), 3) + 5 * LEVEL
+    change[:44] = 0
+    assert not without_drift(change, flat_map(3))[:43].any()

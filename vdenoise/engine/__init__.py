@@ -1,1 +1,0 @@
-"""Frames in, frames out: the pipeline, its stages, and the back ends that run them."""

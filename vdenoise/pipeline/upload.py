@@ -1,0 +1,42 @@
+"""Bring a frame to the device, and into the network's space."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from vdenoise.backends.torch_backend import TorchBackend
+from vdenoise.media.spaces import Space
+from vdenoise.pipeline.frames import PackedFrame, Pixels, SourceFrame, UploadedFrame
+from vdenoise.stages import Stage
+from vdenoise.tensors.packing import as_yuv420, pack_planes
+
+_FLAT = 1e-5
+_SPARSE_ROWS = 16
+
+
+class Upload(Stage[SourceFrame, PackedFrame]):
+    def __init__(self, backend: TorchBackend, space: Space) -> None:
+        self.backend, self.space = backend, space
+
+    def push(self, source: SourceFrame) -> Iterable[PackedFrame]:
+        return [self.packed(source)]
+
+    def packed(self, source: SourceFrame) -> PackedFrame:
+        ops = self.backend.ops
+        uploaded = UploadedFrame(source, self.backend.upload(source.repaired or source.frame.picture))
+        planes = uploaded.planes()
+        packed = pack_planes(planes, self.space, ops)
+        is_420 = planes.colour == "yuv" and planes.groups[1].shape[2:] == packed.shape[2:]
+        is_whole = self.space != "rgb" and (is_420 or planes.colour in ("grey", "bayer"))
+        seen = as_yuv420(packed, self.space, ops)[0]
+        is_flat = _span(seen[:, ::_SPARSE_ROWS]) < _FLAT
+        if ops.may_hold(is_flat):
+            is_flat = _span(seen) < _FLAT
+        pixels = Pixels(packed, planes.size, planes.colour, is_whole, self.backend.transfers.download(is_flat))
+        return PackedFrame(uploaded, pixels)
+
+
+def _span(planes: Tensor) -> Tensor:
+    return planes.amax(dim=(1, 2)) - planes.amin(dim=(1, 2))
