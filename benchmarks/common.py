@@ -15,13 +15,14 @@ from typing import Any
 from vdenoise.adapt.offline import Plan, adapt
 from vdenoise.backends.device import Device
 from vdenoise.data.collection import find_clip_pairs
-from vdenoise.jobs.loading import choose_weights, load_model, make_pipeline
+from vdenoise.jobs.loading import load_model, make_pipeline
 from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Array, Picture
 from vdenoise.options import Options
 from vdenoise.pipeline.inputs import ClipInfo
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.process import tune_memory
+from vdenoise.weights.store import choose_weights
 
 COMMAND = [sys.executable, "-m", "vdenoise"]
 Clips = dict[str, Array]

@@ -20,10 +20,11 @@ from vdenoise.bench.metrics import psnr
 from vdenoise.data.degradations import degradation
 from vdenoise.data.demo_scene import demo_scene
 from vdenoise.data.pairs import Degraded
+from vdenoise.errors import ignore
 from vdenoise.jobs.loading import make_pipeline
 from vdenoise.media.frames import Layout, VideoInfo
 from vdenoise.media.picture import Picture
-from vdenoise.media.video.encoders import EncoderChoice, encoder_opens
+from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
 from vdenoise.native.library import SLOW_PATH, are_missing, kernels
 from vdenoise.options import Options
 from vdenoise.weights.manifest import Entry, manifest
@@ -83,7 +84,7 @@ def encoders() -> dict[str, bool]:
     """FFmpeg lists hardware encoders whatever the hardware, so each is really opened."""
     info = VideoInfo(320, 240, Layout("yuv", subsampling="420", full_range=False), Fraction(25), Fraction(1, 25))
     listed = [name for name in _ENCODERS.split() if name in av.codecs_available]
-    return {name: encoder_opens(EncoderChoice(name), info) for name in listed}
+    return {name: plan_encoder("matroska", info, EncoderChoice(name), ignore).opens() for name in listed}
 
 
 def bundled_weights() -> list[Entry]:

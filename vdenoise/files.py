@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from vdenoise.errors import Notify, VdenoiseError, ignore
@@ -85,6 +86,19 @@ def already_there(path: Path) -> VdenoiseError:
     return VdenoiseError(f"{path} already exists. Pass --overwrite to replace it.")
 
 
+def keep_permissions(old: Path, new: Path) -> None:
+    """Those who could not read a file cannot read what replaces it."""
+    if not (old.is_file() and new.is_file()):
+        return
+    status = old.stat()
+    # Not every file system has owners and modes, and only root can give a file away.
+    for owner in (-1, status.st_uid) if sys.platform != "win32" else ():
+        with suppress(OSError):
+            os.chown(new, owner, status.st_gid)
+    with suppress(OSError):
+        shutil.copymode(old, new)
+
+
 def give_name(file: Path, name: Path, *, overwrite: bool) -> None:
     """Rename `file` within its file system. Without `overwrite`, whatever has appeared under `name` stays."""
     if not overwrite and file.is_file():
@@ -100,6 +114,7 @@ def give_name(file: Path, name: Path, *, overwrite: bool) -> None:
             return
     if not overwrite and os.path.lexists(name):
         raise already_there(name)
+    keep_permissions(name, file)
     file.replace(name)
 
 
@@ -107,6 +122,10 @@ def check_output(path: Path, *, overwrite: bool, source: Path | None = None) -> 
     """Refuse, before any work, an output that cannot or must not be written."""
     if source is not None and path.exists() and source.exists() and path.samefile(source):
         raise VdenoiseError(f"{path} is the input itself. Choose another name for the output.")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise VdenoiseError(
+            f"{path} is a pipe or a device, and not a file. Name - as the output to pipe Y4M from stdout."
+        )
     if os.path.lexists(path) and not overwrite:
         raise already_there(path)
     if not path.absolute().parent.is_dir():

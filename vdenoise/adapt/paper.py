@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from vdenoise.adapt.adapter import OnlineAdapter
-from vdenoise.options import PAPER_SIGMA
 from vdenoise.adapt.examples import CENTRE, STACK, TARGET, Example, is_usable, target_flow, trusted_places
 from vdenoise.adapt.masks import in_frame
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
@@ -23,6 +22,7 @@ from vdenoise.media.spaces import CELL
 from vdenoise.models.base import Clip, Denoiser, Spec
 from vdenoise.motion.flow import flow_pair, resize_flow
 from vdenoise.noise.maps import block_side
+from vdenoise.options import PAPER_SIGMA
 from vdenoise.pipeline.analysed import AnalysedFrame
 
 STEPS, BATCH = 200, 20

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from vdenoise.backends.transfers import Download, Transfers
-from vdenoise.media.picture import Colour, Picture
+from vdenoise.media.picture import Colour, Picture, PictureSource
 from vdenoise.media.samples import Levels, Samples
 from vdenoise.tensors.packing import Planes, grouped
 
-PictureSource = Callable[[], Picture]
 """A picture in a compact form, such as `Samples`. Calling it gives the floats."""
 
 

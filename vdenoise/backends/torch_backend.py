@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from vdenoise.backends.device import Device
-from vdenoise.backends.pictures import DevicePicture, PictureDownload, PictureSource, Uploaded
+from vdenoise.backends.pictures import DevicePicture, PictureDownload, Uploaded
 from vdenoise.backends.schedule import Schedule
 from vdenoise.backends.transfers import DeviceTransfers, Transfers
+from vdenoise.media.picture import PictureSource
 from vdenoise.media.samples import Levels
 from vdenoise.models.base import Denoiser
 from vdenoise.motion.flow import FlowQuality

@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterable
 from importlib import import_module
 from typing import Annotated, Any
@@ -16,7 +17,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from vdenoise import __version__
-from vdenoise.cli.console import show_error
+from vdenoise.cli import console
 from vdenoise.cli.flags import examples, option
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.process import load_mac_libraries, tune_memory
@@ -73,24 +74,40 @@ def _top(
         load_mac_libraries()
 
 
-def invoke(arguments: list[str] | None = None) -> int:
-    """Run a command line, and return its exit status: 0 done, 1 failed, 2 wrong usage, 130 interrupted."""
-    first = (sys.argv[1:] if arguments is None else arguments)[:1]
+def _outcome(words: list[str]) -> tuple[int, str]:
+    """The exit status, and the cause of a failure."""
     try:
         # Typer takes a while over each command, so only the one that is called is set up.
-        make_app([name for name in first if name in COMMANDS] or COMMANDS)(arguments, prog_name="vdenoise")
+        make_app([name for name in words[:1] if name in COMMANDS] or COMMANDS)(words, prog_name="vdenoise")
     except SystemExit as finished:
-        return int(finished.code or 0)
-    except VdenoiseError as error:
-        show_error(str(error))
-        return 2 if isinstance(error, UsageError) else 1
+        # Typer has shown its own message, and makes this status of an interruption too.
+        cause = getattr(finished.__context__, "format_message", lambda: "")()
+        return int(finished.code or 0), cause or ("interrupted" if finished.code == 130 else "failed")
     except KeyboardInterrupt:
-        return 130
+        return 130, "interrupted"
+    except VdenoiseError as error:
+        status, message = 2 if isinstance(error, UsageError) else 1, str(error)
     except OSError as error:
-        show_error(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.")
+        status, message = 1, f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
     except MemoryError:
-        show_error("there is not enough memory. Try a smaller --tile.")
-    return 1
+        status, message = 1, "there is not enough memory."
+    except Exception as error:
+        traceback.print_exc()
+        status, message = 1, f"{error!r}. This is a fault in vdenoise; please report it."
+    else:
+        return 0, ""
+    console.show_error(message)
+    return status, message
+
+
+def invoke(arguments: list[str] | None = None) -> int:
+    """Run a command line, and return its exit status: 0 done, 1 failed, 2 wrong usage, 130 interrupted."""
+    words = sys.argv[1:] if arguments is None else arguments
+    console.begin_transcript()
+    status, cause = _outcome(words)
+    if status and "--json" in words and not console.transcript.has_document:
+        console.print_json({"error": cause})
+    return status
 
 
 def main() -> None:
@@ -98,7 +115,10 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A command that is printed must name a file by its own bytes, even if they are no text.
         sys.stdout.reconfigure(errors="surrogateescape")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")):
+        # Under nohup it is ignored, and stays so.
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
     if (status := invoke()) and threading.active_count() > 1:
         # A thread that is still inside torch or a decoder can crash the interpreter as it shuts down.
         sys.stdout.flush()

@@ -170,8 +170,9 @@ def _entries(
 ) -> list[BenchEntry]:
     from vdenoise.adapt.offline import Plan
     from vdenoise.bench.runner import BenchEntry
-    from vdenoise.jobs.loading import choose_weights, make_pipeline
+    from vdenoise.jobs.loading import make_pipeline
     from vdenoise.pipeline.stream import FramePipeline
+    from vdenoise.weights.store import choose_weights
 
     def pipeline(options: Options, bayer: bool) -> FramePipeline:
         return make_pipeline(options, bayer=bayer)
@@ -196,7 +197,7 @@ def _entries(
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    with atomic(path) as hidden, hidden.open("w", newline="", encoding="utf-8") as file:
+    with atomic(path) as hidden, hidden.open("w", newline="", encoding="utf-8", errors="surrogateescape") as file:
         writer = csv_format.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
         writer.writerows({key: _as_text(cell) for key, cell in row.items()} for row in rows)
@@ -218,7 +219,7 @@ def _speed(named: dict[str, Options], sizes: list[str], frames: int, *, json: bo
     results: list[dict[str, Any]] = []
     for (name, options), size in product(named.items(), sizes):
         runner = Runner(options, may_spawn=True)
-        pipeline = runner.load()[1]
+        pipeline = runner.pipeline(runner.weights())
         where = {"model": name, "device": str(pipeline.device), "precision": pipeline.precision}
         results.append(where | measure_speed(pipeline, _SIZES[size.lower()], frames, runner.run))
     if json:

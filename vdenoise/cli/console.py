@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from rich import box, progress
@@ -17,6 +18,21 @@ from rich.text import Text
 _PLAIN_LINE_SECONDS = 10
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\udc80-\udcff]")
 _stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@dataclass
+class Transcript:
+    """What the running command has told its user."""
+
+    notices: list[str] = field(default_factory=list)
+    has_document: bool = False
+
+
+transcript = Transcript()
+
+
+def begin_transcript() -> None:
+    transcript.notices, transcript.has_document = [], False
 
 
 def printable(text: str) -> str:
@@ -39,10 +55,12 @@ def show_error(message: str) -> None:
 def show_notice(message: str) -> None:
     """Notices tell of something lost or changed, so even --quiet shows them."""
     _labelled("warning", "yellow", message)
+    transcript.notices.append(message)
 
 
-def print_json(document: Any) -> None:
-    print(json.dumps(document, indent=2))
+def print_json(document: Mapping[str, Any]) -> None:
+    print(json.dumps({**document, "notices": transcript.notices}, indent=2))
+    transcript.has_document = True
 
 
 def print_table(columns: Iterable[str], rows: Iterable[Iterable[object]], title: str | None = None) -> None:

@@ -85,8 +85,9 @@ def finetune(
     from vdenoise.adapt.finetune import finetune as adapt_to_file
     from vdenoise.adapt.offline import Plan
     from vdenoise.backends.device import Device, set_threads
-    from vdenoise.jobs.loading import choose_weights, load_model
+    from vdenoise.jobs.loading import load_model
     from vdenoise.jobs.sources import open_source
+    from vdenoise.weights.store import choose_weights
 
     plan = Plan(options.tune if mf2f else "blind-spot", options.flow, steps, minutes, from_scratch, options.paper)
     targets = Targets(output, save_map)

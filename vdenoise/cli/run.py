@@ -96,6 +96,8 @@ def run(
         done = f"{report.frames} frames in {report.seconds:.1f} s with {report.model} on {report.device}"
         console.say(f"{target}: {done}{noise}{_sizes(report.as_json())}.")
         _tell_of_repairs(report)
+        if report.is_almost_unchanged and options.strength <= 1:
+            console.say("Little noise was found. If it still looks noisy, try --strength 2, or --noise-sample.")
 
 
 def _tell_of_repairs(report: Report | None) -> None:
@@ -133,7 +135,8 @@ def _run_folder(runner: Runner, source: Path, output: Path, suffix: str | None, 
     summary = {status: counts[status] for status in ("done", "skipped", "failed")}
     sizes = {key: sum(entry.get(key, 0) for entry in files) for key in _SIZES}
     if json:
-        console.print_json({**summary, **sizes, "files": files})
+        failure = {"error": f"{counts['failed']} of {len(files)} videos failed."} if counts["failed"] else {}
+        console.print_json({**summary, **sizes, **failure, "files": files})
     elif not quiet or counts["failed"]:
         console.say(", ".join(f"{count} {status}" for status, count in summary.items()) + f"{_sizes(sizes)}.")
     if counts["failed"]:

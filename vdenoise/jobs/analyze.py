@@ -19,7 +19,7 @@ from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
 from vdenoise.media.spaces import as_yuv, to_rgb
 from vdenoise.media.video.combing import scan_of
-from vdenoise.media.video.fields import video_file
+from vdenoise.media.video.reader import video_file
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
 from vdenoise.noise.verdict import verdict
 from vdenoise.options import Options

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import json
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import TypeAdapter
 
 from vdenoise.data.collection import VIDEOS
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.files import atomic, identity, visible_files
+from vdenoise.jobs.description import Description
+from vdenoise.jobs.originals import content_digest
 from vdenoise.jobs.report import Report
 from vdenoise.jobs.run import Runner
 from vdenoise.jobs.sources import is_folder_of_videos, name_what_is_left
@@ -47,24 +52,47 @@ def is_batch(source: Path, output: Path) -> bool:
 
 
 class _OwnOutputs:
-    """An output folder inside the input may hold originals too, so a record in it tells which files are ours."""
+    """A record in the output folder of the files that we wrote there, and of what each was made from.
+
+    An output folder inside the input may hold originals too.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.marks = folder, dict[str, list[int]]()
-        with suppress(OSError, ValueError, TypeError):
-            self.marks = dict(json.loads((folder / _RECORD).read_text()))
+        self.folder, self.entries = folder, dict[str, list[Any]]()
+        """For each file: its size and its date, and then what `add` was told."""
+        with suppress(OSError, ValueError):
+            self.entries = TypeAdapter(dict[str, list[Any]]).validate_python(json.loads((folder / _RECORD).read_text()))
 
-    def _entry(self, file: Path) -> tuple[str, list[int]]:
-        status = file.stat()
-        return file.resolve().relative_to(self.folder.resolve()).as_posix(), [status.st_size, status.st_mtime_ns]
+    def _name(self, file: Path) -> str:
+        return Path(os.path.relpath(file.parent.resolve(), self.folder.resolve()), file.name).as_posix()
 
     def __contains__(self, file: Path) -> bool:
-        return file.resolve().is_relative_to(self.folder.resolve()) and self._entry(file) in self.marks.items()
+        return self.entries.get(self._name(file), [])[:2] == _size_and_date(file)
 
-    def add(self, file: Path) -> None:
-        self.marks.update([self._entry(file)])
+    def add(self, file: Path, video: Path, runner: Runner) -> None:
+        origin = [_look_of(video, runner), content_digest(video), asdict(runner.describe(video, file))]
+        self.entries[self._name(file)] = [*_size_and_date(file), *origin]
         with atomic(self.folder / _RECORD) as partial:
-            partial.write_text(json.dumps(self.marks))
+            partial.write_text(json.dumps(self.entries))
+
+    def differences(self, file: Path, video: Path, runner: Runner) -> list[str]:
+        """Between how `file` is known to have been made, and how it would be made now."""
+        origin = self.entries[self._name(file)][2:] if file in self else []
+        if not origin or origin[0] == _look_of(video, runner):
+            return []
+        if origin[1] != content_digest(video):
+            return [f"{video} has another content"]
+        return runner.describe(video, file).differences_from(Description(**origin[2]))
+
+
+def _size_and_date(file: Path) -> list[int]:
+    status = file.stat()
+    return [status.st_size, status.st_mtime_ns]
+
+
+def _look_of(video: Path, runner: Runner) -> list[object]:
+    """While this is the same, nothing needs to be opened."""
+    return [*_size_and_date(video), runner.weights().digest(), *replace(runner.options, overwrite=False).words()]
 
 
 def _targets(videos: list[Path], source: Path, output: Path, suffix: str | None) -> list[Path]:
@@ -99,24 +127,26 @@ def run_folder(
     if suffix is not None:
         suffix = "." + suffix.removeprefix(".")
         muxer_for(Path(f"video{suffix}"))
-    runner.load()
+    runner.pipeline(runner.weights())
     found, ours = visible_files(source, VIDEOS, deep=True), _OwnOutputs(output)
     videos = [video for video in found if not video.resolve().is_relative_to(output.resolve())]
     originals = {identity(video) for video in found if video not in ours}
-    is_inside = output.resolve().is_relative_to(source.resolve())
     name_what_is_left(source, [*videos, *(video for video in found if video in ours)], runner.notify)
     targets = _targets(videos, source, output, suffix)
     for video, target in zip(videos, targets, strict=True):
-        if target.exists() and not runner.options.overwrite:
-            yield Outcome(video, target, "skipped")
-            continue
         try:
+            if target.exists() and not runner.options.overwrite:
+                if differences := ours.differences(target, video, runner):
+                    raise VdenoiseError(
+                        f"{target} was made otherwise: {'; '.join(differences)}. Pass --overwrite to redo it."
+                    )
+                yield Outcome(video, target, "skipped")
+                continue
             if target.exists() and identity(target) in originals:
                 raise VdenoiseError(f"{target} lies in the input, and may be an original, so it is not replaced.")
             target.parent.mkdir(parents=True, exist_ok=True)
             report = runner.run(video, target, progress_for(video))
-            if is_inside:
-                ours.add(target)
+            ours.add(target, video, runner)
         except (VdenoiseError, OSError) as error:
             yield Outcome(video, target, "failed", error=str(error))
         else:

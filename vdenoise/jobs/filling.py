@@ -8,13 +8,20 @@ from __future__ import annotations
 
 import json
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from vdenoise.files import already_there, atomic, give_name, remove
+from vdenoise.files import already_there, atomic, give_name, keep_permissions, remove
 
 _STAGING = ".vdenoise-incoming"
+
+
+def _staging(folder: Path, pattern: Path | None) -> Path:
+    """Runs with different patterns may fill one folder at once."""
+    own = folder / f"{_STAGING}-{zlib.crc32(os.fsencode(pattern.name if pattern else '')):08x}"
+    return folder / _STAGING if (folder / _STAGING).exists() else own
 
 
 def _mark(file: Path) -> list[int]:
@@ -24,13 +31,15 @@ def _mark(file: Path) -> list[int]:
 
 
 @contextmanager
-def filling(folder: Path, *, overwrite: bool, outdated: Callable[[], list[Path]]) -> Iterator[Path]:
+def filling(
+    folder: Path, pattern: Path | None, *, overwrite: bool, outdated: Callable[[], list[Path]]
+) -> Iterator[Path]:
     """Yields the name of a new folder, whose files go into `folder` if the block succeeds.
 
     `outdated` lists the files that go even if no new one has their name, which also needs `overwrite`.
     """
-    undo_filling(folder)
-    new, old, moves = (folder / _STAGING / name for name in ("new", "old", "moves.json"))
+    undo_filling(folder, pattern)
+    new, old, moves = (_staging(folder, pattern) / name for name in ("new", "old", "moves.json"))
     try:
         old.mkdir(parents=True)
         yield new
@@ -41,17 +50,18 @@ def filling(folder: Path, *, overwrite: bool, outdated: Callable[[], list[Path]]
         with atomic(moves) as partial:
             partial.write_text(json.dumps({file.name: _mark(file) for file in files}))
         for path in replaced:
+            keep_permissions(path, new / path.name)
             path.replace(old / path.name)
         for file in files:
             give_name(file, folder / file.name, overwrite=False)
         moves.unlink()
     finally:
-        undo_filling(folder)
+        undo_filling(folder, pattern)
 
 
-def undo_filling(folder: Path) -> None:
+def undo_filling(folder: Path, pattern: Path | None) -> None:
     """Take back the moves of a run that was stopped among them."""
-    staging = folder / _STAGING
+    staging = _staging(folder, pattern)
     if (moves := staging / "moves.json").exists():
         with suppress(ValueError, AttributeError):
             for name, mark in json.loads(moves.read_text()).items():
@@ -64,5 +74,5 @@ def undo_filling(folder: Path) -> None:
         remove(staging)
 
 
-def has_unfinished_moves(folder: Path) -> bool:
-    return (folder / _STAGING).exists()
+def has_unfinished_moves(folder: Path, pattern: Path | None) -> bool:
+    return _staging(folder, pattern).exists()

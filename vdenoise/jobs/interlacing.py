@@ -60,13 +60,16 @@ def contradiction(video: VideoReader, scan: Scan) -> str | None:
     if scan.kind == "unknown" or scan.first_field == video.info.first_field:
         return None
     if scan.kind == "progressive":
-        return f"{looks}. With --field-order progressive it would be denoised better."
-    return f"{looks}. Pass --field-order {scan.first_field} to keep its fields, or --deinterlace or --field-rate."
+        return f"{looks}. It is denoised as progressive, and --field-order progressive would mark it so."
+    return (
+        f"{looks}. It is denoised by field. --field-order {scan.first_field} would mark it so; see also --deinterlace."
+    )
 
 
-def check_flags(video: VideoReader, options: Options, notify: Notify) -> None:
-    """A quick look at a file whose flags are about to be trusted."""
-    is_settled = options.field_order or options.deinterlace or options.field_rate or options.detelecine
-    may_have_fields = video.files and video.info.height <= _MOST_INTERLACED_ROWS
-    if may_have_fields and not is_settled and (message := contradiction(video, scan_of(video, thoroughly=False))):
-        notify(message)
+def is_denoised_by_field(video: VideoReader, options: Options) -> bool:
+    """As the picture shows it, or else as the flags say. The flags stay as they are."""
+    is_flagged = bool(video.info.first_field)
+    if options.field_order or not video.files or video.info.height > _MOST_INTERLACED_ROWS:
+        return is_flagged
+    contrary = ("progressive",) if is_flagged else ("interlaced", "telecined")
+    return is_flagged != all(scan_of(video, thoroughly=thoroughly).kind in contrary for thoroughly in (False, True))

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-import math
 import time
 from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, dropwhile, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.errors import Notify, UsageError, ignore
+from vdenoise.jobs.frame_check import FrameCheck
 from vdenoise.jobs.originals import Original
-from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_repair_map, plan_uncertainty_map
+from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_repair_map, plan_uncertainty_map, suited_to
 from vdenoise.jobs.regrain import Regrain
 from vdenoise.jobs.segments import BEGINNING, END, FrameRange
 from vdenoise.jobs.sources import open_source
 from vdenoise.jobs.statistics import count_frame
 from vdenoise.jobs.store import Store
-from vdenoise.media.frames import EncodedFrame, Frame
+from vdenoise.jobs.times import FrameTimes
+from vdenoise.media.frames import EncodedFrame, Frame, Source
 from vdenoise.media.grain.measure import grain_layout
+from vdenoise.media.grain.model import GrainStrength
 from vdenoise.media.pixels import rounding_for
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.samples import FLOATS, Rounding
 from vdenoise.media.video.aux_streams import Section
-from vdenoise.media.video.reader import timestamp
+from vdenoise.media.video.reader import video_file
 from vdenoise.options import Options
 from vdenoise.pipeline.inputs import MEASURE_EVERY
 from vdenoise.process import release_memory
@@ -49,14 +51,18 @@ class Job:
 
     def __init__(self, source: Path, output: Path, options: Options, notify: Notify = ignore) -> None:
         self.options, self.source_name, self.output_name = options, source, output
-        self.input = open_source(source, options, notify)
+        opened = open_source(source, options, notify, for_output=True)
+        self.section, self.video = _section(opened.source, source, options), video_file(opened.source)
+        if self.video:
+            self.video.insist_on(*self.section.seconds if self.section else ())
+        self.input = replace(opened, source=suited_to(output, opened.source))
         self.source, self.info = self.input.source, self.input.source.info
         self.original = Original(self.source.files)
         self.original.refuse_to_replace([output, *options.by_products.values()])
-        self.whole, section = self._section()
+        section, self.whole = self.section, self._whole()
         self.outputs = [plan_output(output, self.source, named=source, section=section, options=options, notify=notify)]
         if self.outputs[0].is_merged and section:
-            raise UsageError("a merged DNG uses the whole burst, so --start and --duration do not apply.")
+            raise UsageError("a merged DNG uses the whole burst, so --start, --end and --duration do not apply.")
         if options.repair_map:
             if self.outputs[0].is_merged:
                 raise UsageError("--repair-map needs an output with all of the frames, not one merged DNG.")
@@ -67,9 +73,11 @@ class Job:
                 raise UsageError("--regrain and --grain-table are for developed pictures, not for a raw mosaic.")
             main = self.outputs[0]
             layout = grain_layout(main.layout or self.info.layout)
-            self.regrain = Regrain(layout, options.regrain, bool(options.regrain) and not main.signals_grain)
+            grain = GrainStrength(options.regrain, options.chroma_regrain)
+            self.regrain = Regrain(layout, grain, bool(options.regrain) and not main.signals_grain)
             if options.grain_table:
-                self.outputs.append(plan_grain_table(options.grain_table, self.info, layout, options.regrain or 1))
+                grain = replace(grain, overall=options.regrain or 1)
+                self.outputs.append(plan_grain_table(options.grain_table, self.info, layout, grain))
 
     def add_by_products(self, pipeline: FramePipeline) -> None:
         if self.options.uncertainty_map:
@@ -80,21 +88,11 @@ class Job:
     def timeline(self) -> list[int]:
         return self.source.timeline()
 
-    def _section(self) -> tuple[FrameRange, Section | None]:
-        start, duration, unit = self.options.start, self.options.duration, self.info.time_base
-        if start is None and duration is None:
-            return FrameRange(BEGINNING, END), None
-        first = math.ceil((start or 0) / unit - 1e-6)
-        if self.source.files:
-            number = bisect_left(self.timeline, self.timeline[0] + first)
-            if number == len(self.timeline):
-                length = float((self.timeline[-1] - self.timeline[0]) * unit)
-                raise VdenoiseError(
-                    f"--start is beyond the last frame of {self.source_name}, which is at {timestamp(length)}."
-                )
-            first = self.timeline[number]
-        end = END if duration is None else first + max(1, math.ceil(duration / unit - 1e-6))
-        return FrameRange(first, end), Section(first * unit, None if duration is None else end * unit)
+    def _whole(self) -> FrameRange:
+        if self.section is None:
+            return FrameRange(BEGINNING, END)
+        start, end, unit = self.section.start, self.section.end, self.info.time_base
+        return FrameRange(round(start / unit), END if end is None else round(end / unit))
 
     def expected_frames(self) -> int | None:
         if self.whole == FrameRange(BEGINNING, END) or not self.source.files:
@@ -106,7 +104,7 @@ class Job:
         layout = self.outputs[0].layout
         if layout is None or isinstance(self.source, RawReader) or (self.regrain and self.regrain.adds_to_pixels):
             return FLOATS
-        return rounding_for(self.info.layout, layout)
+        return rounding_for(self.info.layout, layout)._replace(is_lossy=self.outputs[0].flattens_dither)
 
     def results(self, pipeline: FramePipeline, frame_range: FrameRange) -> Generator[Denoised, None, None]:
         """The denoised frames of `frame_range`, just as a run from the beginning would give them."""
@@ -120,8 +118,9 @@ class Job:
             frames = (next(self.source.frames(pts)) for pts in reversed(self.timeline))
             frame_range = FrameRange(BEGINNING, END)
         clip = replace(self.input.clip, first=first, rounding=self._rounding())
-        with closing(pipeline.run(frames, clip)) as results:
-            followed = self.regrain.followed(results) if self.regrain else results
+        check = FrameCheck(holds_brightness=pipeline.model.processing.holds_brightness, grain=self.options.regrain)
+        with closing(pipeline.run(check.entering(frames), clip)) as results:
+            followed = check.leaving(self.regrain.followed(results) if self.regrain else results)
             started = dropwhile(lambda result: result.frame.pts < frame_range.start, followed)
             yield from takewhile(lambda result: result.frame.pts < frame_range.end, started)
 
@@ -156,8 +155,9 @@ class Job:
         with closing(self.results(pipeline, frame_range)) as results:
             start, following = frame_range.start, next(results, None)
             while start < frame_range.end:
-                with store.writing(start) as segment:
-                    began, encoders = time.monotonic(), [output.sink.encoder() for output in self.outputs]
+                with store.writing(start) as segment, ExitStack() as stack:
+                    began = time.monotonic()
+                    encoders = [stack.enter_context(closing(output.sink.encoder())) for output in self.outputs]
                     pending, following = chain([following] if following else [], results), None
                     for result in pending:
                         is_due = result.number % length == 0 or time.monotonic() - began > _LONGEST_SEGMENT_SECONDS
@@ -167,6 +167,8 @@ class Job:
                         for index, frame in enumerate(self.rendered(result)):
                             segment.add(index, encoders[index].encode(frame) if frame else [])
                         count_frame(segment.statistics, result)
+                        segment.origin.times.append(result.frame.pts)
+                        self.original.note(result.frame.origin, segment.origin.marks)
                         segment.frames += 1
                         on_frame()
                     # An encoder holds hundreds of megabytes, so none may live on into the next segment.
@@ -183,3 +185,19 @@ class Job:
         if pipeline.device.where.type == "cpu":
             length = min(length, _CPU_SEGMENT_PIXELS // (self.info.width * self.info.height))
         return max(1, length // MEASURE_EVERY) * MEASURE_EVERY
+
+
+def _section(source: Source, name: Path, options: Options) -> Section | None:
+    """It begins and ends on frames."""
+    start, duration, end, unit = options.start, options.duration, options.end, source.info.time_base
+    if start is None and duration is None and end is None:
+        return None
+    times = FrameTimes(source, name)
+    first = times.first_from(start or 0.0, "--start")
+    if duration is not None:
+        last = times.after(duration, first)
+    else:
+        last = None if end is None else times.after(end, times.origin)
+    if last is not None and last <= first:
+        raise UsageError("--end must come after --start.")
+    return Section(first * unit, None if last is None else last * unit)

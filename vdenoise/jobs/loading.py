@@ -15,18 +15,7 @@ from vdenoise.models.swift.network import Swift
 from vdenoise.native.library import SLOW_PATH, are_missing
 from vdenoise.options import Options
 from vdenoise.pipeline.stream import FramePipeline
-from vdenoise.weights.download import Progress
-from vdenoise.weights.store import Weights, find_weights
-
-
-def choose_weights(options: Options, *, bayer: bool = False, on_download: Progress | None = None) -> Weights:
-    if options.paper and not (options.model or options.weights or options.preset or bayer):
-        return find_weights("fastdvdnet", None, on_download)
-    is_default_model = options.model in (None, "swift")
-    if options.preset not in (None, "balanced") and not is_default_model:
-        raise UsageError(f"--preset is for swift; {options.model} has one speed.")
-    name = options.weights or (("raw" if bayer else options.preset) if is_default_model else None)
-    return find_weights(options.model, name, on_download, may_be_file=bool(options.weights))
+from vdenoise.weights.store import Weights, choose_weights
 
 
 def load_model(weights: Weights, options: Options, *, bayer: bool = False) -> Denoiser:

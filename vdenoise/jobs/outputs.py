@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,18 +20,18 @@ from vdenoise.media.images.sequences import (
     list_files,
     pattern_files,
 )
-from vdenoise.media.picture import Picture
-from vdenoise.media.video.fields import video_file
+from vdenoise.media.picture import PictureSource
 from vdenoise.media.video.losses import lost_from_container, lost_side_data
 from vdenoise.media.video.probe import PIPE
+from vdenoise.media.video.reader import video_file
 from vdenoise.media.video.side_data import plain_name
+from vdenoise.media.video.verify import differences
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
 
 if TYPE_CHECKING:
     from vdenoise.pipeline.frames import Denoised
 
-PictureSource = Callable[[], Picture]
 Render = Callable[[Frame, PictureSource, "Denoised"], Frame]
 """From a source frame, the picture to show and the rest of its result, to the frame to encode."""
 
@@ -54,13 +54,17 @@ class Output:
     def signals_grain(self) -> bool:
         return isinstance(self.sink, VideoWriter) and self.sink.plan.signals_grain
 
+    @property
+    def flattens_dither(self) -> bool:
+        return isinstance(self.sink, VideoWriter) and self.sink.plan.flattens_dither
+
     def losses(self, source: Source, first_seen: dict[str, int]) -> list[str]:
         """What the source had and the published output lacks. `first_seen` is as in `lost_side_data`."""
         is_video = isinstance(self.sink, VideoWriter)
         kinds = lost_side_data(self.path, first_seen) if is_video else sorted(first_seen)
         lost = list(dict.fromkeys(f"the {plain_name(kind)}" for kind in kinds))
-        if isinstance(self.sink, VideoWriter) and self.sink.aux_streams:
-            lost += lost_from_container(self.sink.aux_streams, self.path)
+        if isinstance(self.sink, VideoWriter):
+            lost += lost_from_container(self.sink, self.path)
         if video_file(source) is None:
             kept = {"orientation"} if is_video and source.info.display_matrix else set()
             holds_images = not is_video and not isinstance(self.sink, Y4mWriter)
@@ -70,30 +74,41 @@ class Output:
     def publish(
         self,
         coded: Callable[[], Iterator[EncodedFrame]],
-        frames: int,
+        times: Sequence[int],
         scratch: Path,
         *,
         overwrite: bool,
         check: Callable[[], None],
         notify: Notify,
     ) -> None:
-        """Write under a hidden name, and move into place once all `frames` are counted there and `check` has passed."""
+        """Write under a hidden name, and move into place once it is found to be right and `check` has passed.
+
+        `times` are those of the source's frames.
+        """
         place: AbstractContextManager[Path]
         before = pattern_files(self.path / self.pattern.name) if self.pattern else []
         if self.path.is_dir():
-            place = filling(self.path, overwrite=overwrite, outdated=lambda: before)
+            place = filling(self.path, self.pattern, overwrite=overwrite, outdated=lambda: before)
         else:
             beside = scratch if self.path.absolute().parent == scratch.parent else None
             place = atomic(self.path, scratch=beside, overwrite=overwrite)
         with place as hidden:
             remove(hidden)
             self.sink.write(coded, hidden)
-            if (found := self.sink.count(hidden)) != (wanted := 1 if self.is_merged else frames):
-                raise VdenoiseError(f"{self.path} would hold {found} frames of {wanted}, so it was not written.")
+            if found := self._differences(hidden, times):
+                raise VdenoiseError(
+                    f"{self.path} was not written, since it would differ from its source: {'; '.join(found)}.\n"
+                    f"The denoised frames are kept in {scratch}. An .mkv holds the most."
+                )
             check()
             self.published[:] = [self.path / file.name for file in hidden.iterdir()] if hidden.is_dir() else [self.path]
         if stale := sorted(set(before) - set(self.published)):
             notify(f"{len(stale)} older frame(s) of the sequence, such as {stale[0]}, were removed.")
+
+    def _differences(self, written: Path, times: Sequence[int]) -> list[str]:
+        if (found := self.sink.count(written)) != (wanted := 1 if self.is_merged else len(times)):
+            return [f"it would hold {found} frames of {wanted}"]
+        return list(differences(self.sink, written, times)) if isinstance(self.sink, VideoWriter) else []
 
 
 @contextmanager
@@ -132,7 +147,10 @@ def check_free(path: Path, source: Path, *, overwrite: bool) -> None:
     if not (is_numbered(path) or path.is_dir()):
         check_output(path, overwrite=overwrite, source=source)
         return
-    check_output(place_of(path), overwrite=True)
+    if not (folder := place_of(path)).is_dir():
+        check_output(folder, overwrite=True)
+    elif not os.access(folder, os.W_OK):
+        raise VdenoiseError(f"cannot write {path}: the folder {folder} is read-only.")
     taken = list_files(path, images.IMAGE_SUFFIXES | {".dng"})
     own = filter(Path.exists, list_files(source, images.IMAGE_SUFFIXES | {".dng"}))
     if set(map(identity, taken)) & set(map(identity, own)):

@@ -15,8 +15,9 @@ import numpy as np
 import tifffile
 
 from vdenoise.errors import Notify, UsageError
-from vdenoise.jobs.outputs import Output, PictureSource, Render, is_folder_name, is_numbered, place_of
+from vdenoise.jobs.outputs import Output, Render, is_folder_name, is_numbered, place_of
 from vdenoise.media.frames import Frame, Layout, LayoutChoice, Source, VideoInfo
+from vdenoise.media.grain.model import GrainStrength
 from vdenoise.media.grain.table import GrainTableWriter
 from vdenoise.media.heat import heat_map
 from vdenoise.media.images import files as images
@@ -28,14 +29,17 @@ from vdenoise.media.images.sequences import (
     is_pattern,
 )
 from vdenoise.media.images.stacks import StackReader, StackWriter
-from vdenoise.media.picture import Array, Picture
+from vdenoise.media.picture import Array, Picture, PictureSource
+from vdenoise.media.pixels import SUBSAMPLINGS
 from vdenoise.media.raw.dng import develop, encode_dng, keep_peak
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.aux_streams import AuxStreams, Section
+from vdenoise.media.video.containers import ONE_RATE, WITH_SIDE_DATA, muxer_for
 from vdenoise.media.video.encoders import EncoderChoice
-from vdenoise.media.video.fields import video_file
+from vdenoise.media.video.even_rate import at_one_rate
 from vdenoise.media.video.probe import PIPE, open_input
+from vdenoise.media.video.reader import video_file
 from vdenoise.media.video.writer import VideoWriter
 from vdenoise.media.video.y4m import Y4mWriter
 from vdenoise.options import Options, flag_of
@@ -45,8 +49,21 @@ if TYPE_CHECKING:
     from vdenoise.pipeline.frames import Denoised
 
 
+PLAIN_PATTERNS = (Path("%06d.png"), Path("%06d.tif"))
+"""For the frames in a folder: of whole numbers, and of floats."""
+
+
 def _result(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
     return replace(frame, picture=picture, noisy=frame.picture)
+
+
+def suited_to(path: Path, source: Source) -> Source:
+    """The source at an even rate, if the output `path` can have no other."""
+    video, suffix = video_file(source), path.suffix.lower()
+    holder = "a Y4M pipe" if path == PIPE else str(path)
+    if video is None or not (path == PIPE or suffix in (".y4m", *(f".{muxer}" for muxer in ONE_RATE))):
+        return source
+    return at_one_rate(source, video, holder, repeats=suffix != ".avi")
 
 
 def plan_output(
@@ -74,9 +91,12 @@ def plan_output(
         notify(f"{path} does not keep the axes and calibration of {named}{order}. {remedy} would.")
     if isinstance(source, SequenceReader) and source.overscan and (suffix not in ("", ".exr") or options.compare):
         info, render = _cropped(info, render, source.overscan)
+    is_video = bool(suffix) and suffix not in (*images.IMAGE_SUFFIXES, ".y4m")
+    if info.crop and (options.compare or not (is_video and _holds_crop(path, info))):
+        info, render = _without_hidden_edges(info, render, notify)
     if options.compare:
         info, render = _compared(info, render)
-    if suffix and suffix not in (*images.IMAGE_SUFFIXES, ".y4m"):
+    if is_video:
         # A player would put grain on both halves of a comparison.
         signals_grain = bool(options.regrain) and not options.compare
         encoding = EncoderChoice(options.codec, options.crf, options.encoder_options, choice, signals_grain)
@@ -111,13 +131,37 @@ def _numbers(
     return range(1, sys.maxsize)
 
 
+def _holds_crop(path: Path, info: VideoInfo) -> bool:
+    muxer = muxer_for(path)
+    return muxer in WITH_SIDE_DATA and not info.side_data & {"SPHERICAL", "STEREO3D"}
+
+
+def _without_hidden_edges(info: VideoInfo, render: Render, notify: Notify) -> tuple[VideoInfo, Render]:
+    """For an output that cannot ask players to hide them."""
+    assert info.crop is not None
+    if info.codec == "dvvideo":
+        notify("this output cannot hide the edges that the input does, and DV has only one size, so they are shown.")
+        return replace(info, crop=None), render
+    left, right, top, bottom = info.crop
+    across, down = SUBSAMPLINGS[info.layout.subsampling]
+    down *= 2 if info.first_field else 1
+    x, y = left // across * across, top // down * down
+    box = slice(y, y + info.height - top - bottom), slice(x, x + info.width - left - right)
+    return _cropped(replace(info, crop=None), render, box)
+
+
 def _cropped(info: VideoInfo, render: Render, box: tuple[slice, slice]) -> tuple[VideoInfo, Render]:
-    """Only EXR can hold pixels beyond the frame's edge."""
+    def part_of(plane: Array) -> Array:
+        steps = (round(whole / own) for whole, own in zip((info.height, info.width), plane.shape, strict=True))
+        rows, columns = (
+            slice(side.start // step, -(-side.stop // step)) for side, step in zip(box, steps, strict=True)
+        )
+        return plane[rows, columns].copy()
 
     def within(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
         whole, alpha = render(frame, picture, result).picture(), frame.alpha
-        part = Picture(tuple(plane[box].copy() for plane in whole.planes), whole.colour)
-        return Frame(frame.pts, frame.duration, lambda: part, (lambda: alpha()[box]) if alpha else None, frame.origin)
+        part = Picture(tuple(map(part_of, whole.planes)), whole.colour)
+        return replace(frame, picture=part, alpha=(lambda: part_of(alpha())) if alpha else None)
 
     return replace(info, height=box[0].stop - box[0].start, width=box[1].stop - box[1].start), within
 
@@ -145,7 +189,7 @@ def _image_output(
 ) -> Output:
     asked, canvas = choice.applied(info.layout), source.canvas if isinstance(source, SequenceReader) else None
     keeps_names = is_folder_name(path) and isinstance(source, SequenceReader) and len(source.files) == info.frames
-    plain = Path("%06d.tif" if asked.bits == 32 else "%06d.png")
+    plain = PLAIN_PATTERNS[asked.bits == 32]
     name = source.files[0] if keeps_names else plain if is_folder_name(path) else path
     suffix = name.suffix.lower()
     stored = images.stored_layout(asked, suffix)
@@ -154,6 +198,9 @@ def _image_output(
     )
     if stored.bits < asked.bits or stored.alpha != asked.alpha:
         notify(f"{suffix} files do not keep the input's depth or transparency. TIFF would.")
+
+    if info.pixel_aspect not in (None, 1) and suffix in (".webp", ".bmp"):
+        notify(f"{suffix} files do not keep the shape of the input's pixels. PNG would.")
 
     def code(frame: Frame, suffix: str) -> bytes:
         return images.encode_image(frame, info, suffix, stored, canvas)
@@ -221,7 +268,7 @@ def _compared(info: VideoInfo, render: Render) -> tuple[VideoInfo, Render]:
         return replace(frame, picture=lambda: joined, alpha=(lambda: beside(alpha(), alpha())) if alpha else None)
 
     # Two frames side by side are no sphere, and no stereo pair.
-    return replace(info, width=2 * half, side_data=frozenset()), both
+    return replace(info, width=2 * half, side_data=frozenset(), dolby_vision=False), both
 
 
 def _map_video(path: Path, info: VideoInfo, draw: Callable[[Denoised, int, int], Picture]) -> Output:
@@ -252,5 +299,5 @@ def plan_repair_map(path: Path, info: VideoInfo) -> Output:
     return _map_video(path, info, draw)
 
 
-def plan_grain_table(path: Path, info: VideoInfo, layout: Layout, strength: float) -> Output:
+def plan_grain_table(path: Path, info: VideoInfo, layout: Layout, strength: GrainStrength) -> Output:
     return Output(path, GrainTableWriter(info, layout, strength), _result)

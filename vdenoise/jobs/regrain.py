@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING
 
 from vdenoise.media.frames import Layout
 from vdenoise.media.grain.measure import GrainSums, measure_grain
-from vdenoise.media.grain.model import FrameGrain, GrainModel
+from vdenoise.media.grain.model import FrameGrain, GrainModel, GrainStrength
 
 if TYPE_CHECKING:
     from vdenoise.pipeline.frames import Denoised
@@ -25,7 +24,7 @@ lead-in of a job that resumes."""
 class Regrain:
     layout: Layout
     """A `grain_layout`."""
-    strength: float
+    strength: GrainStrength
     adds_to_pixels: bool
 
     def followed(self, results: Iterable[Denoised]) -> Iterator[Denoised]:
@@ -38,9 +37,8 @@ class Regrain:
                     measure_grain(each.frame.picture(), each.picture(), self.layout, each.number) for each in period
                 ]
                 recent.append(sum(sums, GrainSums()))
-                model = (
-                    GrainModel.fitted(sum(recent, GrainSums()), self.layout, self.strength) if self.strength else None
-                )
+                model = GrainModel.fitted(sum(recent, GrainSums()), self.layout, self.strength)
+                model = model if self.strength.overall else None
                 for result, own in zip(period, sums, strict=True):
                     # A blank frame stays blank.
                     grain = FrameGrain(own, starts_scene and result is period[0], model if own.products.any() else None)
@@ -49,4 +47,4 @@ class Regrain:
     def _with(self, result: Denoised, grain: FrameGrain) -> Denoised:
         if not (self.adds_to_pixels and grain.model):
             return replace(result, grain=grain)
-        return replace(result, grain=grain, picture=partial(grain.model.added_to, result.picture(), result.number))
+        return replace(result, grain=grain, picture=grain.model.added_to(result.picture(), result.number))

@@ -27,6 +27,8 @@ class Report:
     input_bytes: int | None = None
     output_bytes: int | None = None
     """A pipe has no size."""
+    is_almost_unchanged: bool = False
+    """Whether so little noise was found that nearly every frame is as it was."""
 
     def as_json(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}

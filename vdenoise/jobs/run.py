@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import errno
-import json
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -18,27 +17,26 @@ import cv2
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, is_out_of_memory
 from vdenoise.files import check_output
+from vdenoise.jobs.description import Description, describe
 from vdenoise.jobs.filling import has_unfinished_moves, undo_filling
-from vdenoise.jobs.interlacing import check_flags
 from vdenoise.jobs.job import Job
-from vdenoise.jobs.migration import migrate
-from vdenoise.jobs.outputs import check_free, place_of
+from vdenoise.jobs.outputs import check_free, is_numbered, place_of
+from vdenoise.jobs.planning import PLAIN_PATTERNS
 from vdenoise.jobs.report import Report
+from vdenoise.jobs.resuming import take_over
 from vdenoise.jobs.segments import Segment
 from vdenoise.jobs.statistics import Statistics, joined, side_data_seen
 from vdenoise.jobs.store import Store
 from vdenoise.media.frames import EncodedFrame
-from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
-from vdenoise.media.video.reader import timestamp
+from vdenoise.media.video.timecode import timestamp
 from vdenoise.options import Options, flag_of
 from vdenoise.repair.findings import changes_by
 from vdenoise.weights.download import Progress
+from vdenoise.weights.store import Weights, choose_weights
 
 if TYPE_CHECKING:
     from vdenoise.pipeline.stream import FramePipeline
-    from vdenoise.weights.store import Weights
-
 _MOSTLY = 0.9
 _ROUNDS = 3
 """How often segments are made, if they keep being lost or damaged."""
@@ -56,19 +54,23 @@ class Runner:
         """
         self.may_spawn = may_spawn
         self.options, self.notify, self.on_download = options, notify, on_download
-        self._loaded: dict[bool, tuple[Weights, FramePipeline]] = {}
+        self._pipelines: dict[tuple[str, bool], FramePipeline] = {}
+        self._described: dict[tuple[Path, Path], Description] = {}
+        """The last job, which then need not be opened again."""
 
-    def load(self, *, bayer: bool = False) -> tuple[Weights, FramePipeline]:
+    def weights(self, *, bayer: bool = False) -> Weights:
+        return choose_weights(self.options, bayer=bayer, on_download=self.on_download)
+
+    def pipeline(self, weights: Weights, *, bayer: bool = False) -> FramePipeline:
         # Importing torch takes seconds, so a bad input or output is refused before this point.
-        from vdenoise.jobs.loading import choose_weights, make_pipeline
+        from vdenoise.jobs.loading import make_pipeline
 
-        if bayer not in self._loaded or self.options.mf2f:
-            weights = choose_weights(self.options, bayer=bayer, on_download=self.on_download)
-            self._loaded[bayer] = (
-                weights,
-                make_pipeline(self.options, weights=weights, bayer=bayer, notify=self.notify),
-            )
-        return self._loaded[bayer]
+        if (key := (weights.digest(), bayer)) not in self._pipelines or self.options.mf2f:
+            self._pipelines = {key: make_pipeline(self.options, weights=weights, bayer=bayer, notify=self.notify)}
+        return self._pipelines[key]
+
+    def describe(self, source: Path, output: Path) -> Description:
+        return self._described.get((source, output)) or describe(Job(source, output, self.options), self.weights())
 
     def run(self, source: Path, output: Path, on_progress: Progress | None = None) -> Report:
         with _enough_memory_for(source):
@@ -78,16 +80,14 @@ class Runner:
         began = time.monotonic()
         self._check(source, output)
         job = Job(source, output, self.options, self.notify)
-        if video := video_file(job.source):
-            check_flags(video, self.options, self.notify)
-        pipeline = self.load(bayer=job.input.is_bayer)[1]
-        job.add_by_products(pipeline)
-        resumed, totals = 0, Statistics()
+        weights = self.weights(bayer=job.input.is_bayer)
+        self._described = {(source, output): describe(job, weights)}
         with _explained(output):
             if output == PIPE:
+                pipeline, resumed, totals = self.pipeline(weights, bayer=job.input.is_bayer), 0, Statistics()
                 job.outputs[0].sink.write(lambda: job.stream(pipeline, totals, _ticker(progress, 0, job)), PIPE)
             else:
-                resumed, totals = self._run_in_segments(job, progress)
+                pipeline, resumed, totals = self._run_in_segments(job, weights, progress)
         frames = int(totals.get("frames", 0))
         self._give_notices(job, totals)
         noise = {name: round(totals[name] / frames, 2) if name in totals else None for name in ("luma", "chroma")}
@@ -107,25 +107,17 @@ class Runner:
             repairs={name: changes_by(name, totals) for name in self.options.repairs} or None,
             input_bytes=_size_of(job.source.files),
             output_bytes=_size_of(job.outputs[0].published),
+            is_almost_unchanged=totals.get("barely_changed", 0) > _MOSTLY * frames and not self.options.repairs,
         )
 
     def _give_notices(self, job: Job, totals: Statistics) -> None:
         frames, source = int(totals.get("frames", 0)), job.source_name
         if lost := job.outputs[0].losses(job.source, side_data_seen(totals)):
             self.notify(f"{job.output_name} lacks what {source} had: {'; '.join(lost)}.")
-        if (video := video_file(job.source)) and video.truncation:
+        if job.video and job.video.truncation:
             stated = f" of the {job.info.frames} that its header states" if job.info.frames else ""
             length = timestamp(float(frames / job.info.rate))
             self.notify(f"{source} is truncated; {frames} frames{stated} were salvaged, which last {length}.")
-        if (
-            totals.get("barely_changed", 0) > _MOSTLY * frames
-            and self.options.strength <= 1
-            and not self.options.repairs
-        ):
-            self.notify(
-                f"little noise was found in {source}, so it is almost unchanged. "
-                "If it still looks noisy, try --strength 2, or up to 4."
-            )
 
     def _device_name(self, pipeline: FramePipeline) -> str:
         if self.options.cluster:
@@ -134,9 +126,11 @@ class Runner:
 
     def _check(self, source: Path, output: Path) -> None:
         options = self.options
-        if has_unfinished_moves(folder := place_of(output)):
-            with Store.beside(folder).locked(output):
-                undo_filling(folder)
+        folder = place_of(output)
+        for pattern in (output,) if is_numbered(output) else (None, *PLAIN_PATTERNS):
+            if has_unfinished_moves(folder, pattern):
+                with Store.beside(folder, pattern).locked(output):
+                    undo_filling(folder, pattern)
         check_free(output, source, overwrite=options.overwrite)
         if PIPE in (source, output) and options.is_spread:
             raise UsageError("a pipe cannot be spread over several devices.")
@@ -158,20 +152,17 @@ class Runner:
         count = cpu_workers((job.expected_frames() or 0) - finished, job.info.width * job.info.height)
         return replace(options, device=",".join(["cpu"] * count))
 
-    def _run_in_segments(self, job: Job, progress: Progress) -> tuple[int, Statistics]:
-        """Returns how many frames an earlier run had finished, and the statistics of all."""
-        weights, pipeline = self._loaded[job.input.is_bayer]
-        settings = {"input": job.original.fingerprint, "options": self.options.words()}
-        store = Store.beside(job.outputs[0].path, json.dumps(settings, sort_keys=True).encode())
-
-        def check_input() -> None:
-            if job.original.has_changed():
-                store.clear()
-                raise VdenoiseError(f"{job.source_name} changed while it was being denoised. Run the command again.")
-
-        with store.locked(job.output_name):
-            store.take_over(settings | {"weights": weights.digest()}, self.notify, is_bundled=weights.is_bundled)
-            migrate(job, store, self.notify)
+    def _run_in_segments(self, job: Job, weights: Weights, progress: Progress) -> tuple[FramePipeline, int, Statistics]:
+        """Returns the pipeline, how many frames an earlier run had finished, and the statistics of all."""
+        store = Store.beside(job.outputs[0].path, job.outputs[0].pattern)
+        with store.locked(job.output_name, is_shared=bool(self.options.cluster)), ExitStack() as stack:
+            store, weights = take_over(store, job, weights, self.notify)
+            if not job.source.files:
+                # What came from a pipe cannot be resumed.
+                stack.callback(store.clear)
+            pipeline = self.pipeline(weights, bayer=job.input.is_bayer)
+            job.add_by_products(pipeline)
+            store.migrate(job)
             store.discard_damaged(self.notify)
             if resumed := sum(segment.frames for segment in store.survey(job.whole)[0]):
                 self.notify(f"resuming after {resumed} finished frames.")
@@ -179,25 +170,32 @@ class Runner:
                     # If what was learned is damaged, it is learned again.
                     with suppress(VdenoiseError):
                         pipeline.adapter.restore(store.adapted_weights)
-            segments = self._completed(job, store, progress, check_input)
-            if not (totals := joined(segment.statistics() for segment in segments)):
-                raise VdenoiseError(f"{job.source_name} has no frames in the section asked for.")
-            for index, planned in reversed(list(enumerate(job.outputs))):
-                records, frames = partial(_records, segments, index), int(totals["frames"])
-                planned.publish(
-                    records,
-                    frames,
-                    store.folder,
-                    overwrite=self.options.overwrite,
-                    check=check_input,
-                    notify=self.notify,
-                )
+            totals = self._publish(job, self._completed(job, pipeline, weights, store, progress), store)
             store.clear()
-        return resumed, totals
+        return pipeline, resumed, totals
 
-    def _completed(self, job: Job, store: Store, progress: Progress, check_input: Callable[[], None]) -> list[Segment]:
+    def _publish(self, job: Job, segments: list[Segment], store: Store) -> Statistics:
+        origins = [segment.origin() for segment in segments]
+        if not (times := [time for origin in origins for time in origin.times]):
+            raise VdenoiseError(f"{job.source_name} has no frames in the section asked for.")
+
+        def check_input() -> None:
+            if changed := next(filter(None, (job.original.first_changed(origin.marks) for origin in origins)), None):
+                raise VdenoiseError(
+                    f"{changed} was changed or moved while it was being denoised.\n"
+                    "Put it back to carry on, or pass --overwrite to start afresh."
+                )
+
+        check_input()
+        for index, planned in reversed(list(enumerate(job.outputs))):
+            records, overwrite = partial(_records, segments, index), self.options.overwrite
+            planned.publish(records, times, store.folder, overwrite=overwrite, check=check_input, notify=self.notify)
+        return joined(segment.statistics() for segment in segments)
+
+    def _completed(
+        self, job: Job, pipeline: FramePipeline, weights: Weights, store: Store, progress: Progress
+    ) -> list[Segment]:
         """Denoise whatever is missing, until the segments of the whole job are there and sound."""
-        weights, pipeline = self._loaded[job.input.is_bayer]
         for done_rounds in count():
             finished, missing = store.survey(job.whole)
             progress(frames := sum(segment.frames for segment in finished), job.expected_frames())
@@ -206,18 +204,13 @@ class Runner:
             if done_rounds == (_ROUNDS if job.source.files else 1):
                 break
             spread, tick = self._spread(job, pipeline, frames), _ticker(progress, frames, job)
-            try:
-                if spread.is_spread and not job.outputs[0].is_merged:
-                    from vdenoise.jobs.workers import distribute
+            if spread.is_spread and not job.outputs[0].is_merged:
+                from vdenoise.jobs.workers import distribute
 
-                    distribute(
-                        job, missing, spread, weights=weights, store=store, progress=progress, notify=self.notify
-                    )
-                else:
-                    for frame_range in missing:
-                        job.work(pipeline, store, frame_range, tick)
-            finally:
-                check_input()
+                distribute(job, missing, spread, weights=weights, store=store, progress=progress, notify=self.notify)
+            else:
+                for frame_range in missing:
+                    job.work(pipeline, store, frame_range, tick)
             store.discard_damaged(self.notify)
         raise VdenoiseError(
             f"finished frames were lost from {store.folder}. Check that disk, and what else writes to it."

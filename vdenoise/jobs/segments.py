@@ -1,8 +1,8 @@
 """A segment: a range of frames, encoded for every output, in a file that can tell whether it is whole.
 
 The file is named `<start>_<end>_<frames>.segment`, after the time of its first frame and of the frame that follows it.
-It holds records, each a header (`_RECORD`) then data: the encoded frames, then the segment's statistics as JSON, and
-last a seal. That is the SHA-256 of the job's key, of all that comes before it, and of the file's name.
+It holds records, each a header (`RECORD`) then data: the encoded frames, then its statistics and origin as JSON,
+and last a seal. That is the SHA-256 of the job's key, of all that comes before it, and of the file's name.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import json
 import re
 import struct
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,9 +20,11 @@ from vdenoise.media.frames import EncodedFrame
 
 BEGINNING, END = -(2**62), 2**62
 """Times before and after every frame."""
-_RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
-_STATISTICS, _SEAL = 255, 254
-_SEAL_BYTES = _RECORD.size + hashlib.sha256().digest_size
+RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
+_STATISTICS = 255
+_SEAL = 254
+_ORIGIN = 253
+_SEAL_BYTES = RECORD.size + hashlib.sha256().digest_size
 _NAME = re.compile(r"(-?\d+)_(-?\d+)_(\d+)\.segment")
 
 
@@ -35,6 +37,16 @@ class FrameRange:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """What a segment was made from."""
+
+    times: list[int] = field(default_factory=list)
+    """Of its frames, as the source gave them."""
+    marks: dict[str, str] = field(default_factory=dict)
+    """From `Original.note`."""
+
+
+@dataclass(frozen=True)
 class Segment:
     frame_range: FrameRange
     frames: int
@@ -42,8 +54,8 @@ class Segment:
 
     def records(self, output: int) -> Iterator[EncodedFrame]:
         with self.path.open("rb") as file:
-            while header := file.read(_RECORD.size):
-                owner, is_key, pts, duration, size, extra = _RECORD.unpack(header)
+            while header := file.read(RECORD.size):
+                owner, is_key, pts, duration, size, extra = RECORD.unpack(header)
                 if owner == output:
                     yield EncodedFrame(file.read(size), pts, duration, is_key, file.read(extra))
                 else:
@@ -51,6 +63,9 @@ class Segment:
 
     def statistics(self) -> dict[str, float]:
         return dict(json.loads(next(self.records(_STATISTICS)).data))
+
+    def origin(self) -> Origin:
+        return Origin(**json.loads(next(self.records(_ORIGIN)).data))
 
     def is_sealed_by(self, key: bytes) -> bool:
         """Whether it is as the job with this `key` wrote it, under this name."""
@@ -66,21 +81,9 @@ class Segment:
         except OSError:
             return False
 
-    def looks_whole(self) -> bool:
-        """All that can be known of a segment from before there were seals: its records are there, to the last byte."""
-        position, size = 0, self.path.stat().st_size
-        try:
-            with self.path.open("rb") as file:
-                while position < size:
-                    file.seek(position)
-                    position += _RECORD.size + sum(_RECORD.unpack(file.read(_RECORD.size))[-2:])
-            return position == size and self.statistics().get("frames", 0) == self.frames
-        except (struct.error, StopIteration, ValueError, TypeError):
-            return False
-
 
 def _seal(digest: bytes) -> bytes:
-    return _RECORD.pack(_SEAL, True, 0, 0, len(digest), 0) + digest
+    return RECORD.pack(_SEAL, True, 0, 0, len(digest), 0) + digest
 
 
 def segments_in(folder: Path) -> list[Segment]:
@@ -94,11 +97,12 @@ class SegmentWriter:
     def __init__(self, file: BinaryIO, key: bytes) -> None:
         self.file, self.digest = file, hashlib.sha256(key)
         self.statistics: dict[str, float] = {}
+        self.origin = Origin()
         self.frames, self.end = 0, END
 
     def add(self, output: int, records: Iterable[EncodedFrame]) -> None:
         for item in records:
-            header = _RECORD.pack(output, item.is_key, item.pts, item.duration, len(item.data), len(item.extra))
+            header = RECORD.pack(output, item.is_key, item.pts, item.duration, len(item.data), len(item.extra))
             for data in (header, item.data, item.extra):
                 self.file.write(data)
                 self.digest.update(data)
@@ -106,6 +110,7 @@ class SegmentWriter:
     def seal(self, start: int) -> str:
         """End the file, and return the name that it must be given."""
         self.add(_STATISTICS, [EncodedFrame(json.dumps(self.statistics).encode(), 0, 0)])
+        self.add(_ORIGIN, [EncodedFrame(json.dumps(asdict(self.origin)).encode(), 0, 0)])
         name = f"{start}_{self.end}_{self.frames}.segment"
         self.digest.update(name.encode())
         self.file.write(_seal(self.digest.digest()))

@@ -9,15 +9,14 @@ from pathlib import Path
 from vdenoise.data.collection import VIDEOS
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import natural_key, visible_files
-from vdenoise.jobs.interlacing import with_fields_settled
+from vdenoise.jobs.interlacing import is_denoised_by_field, with_fields_settled
 from vdenoise.media.frames import Source
 from vdenoise.media.images import files as images
 from vdenoise.media.images.sequences import SequenceReader, is_pattern, list_files
 from vdenoise.media.images.stacks import StackReader, open_stack
 from vdenoise.media.raw.reader import RAW, RawReader, Sensor
-from vdenoise.media.video.fields import video_file
 from vdenoise.media.video.probe import PIPE
-from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.reader import VideoReader, video_file
 from vdenoise.options import Options, flag_of
 from vdenoise.pipeline.inputs import DEEP_BITS, ClipInfo, Input
 from vdenoise.pipeline.transform import Transform
@@ -40,12 +39,14 @@ def name_what_is_left(folder: Path, taken: list[Path], notify: Notify) -> None:
         )
 
 
-def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: bool = False) -> Input:
-    """With `skim` a video is not read through to mend its clock, so its times may jump."""
-    opened = _open(path, options, notify, skim)
+def open_source(
+    path: Path, options: Options, notify: Notify = ignore, *, skim: bool = False, for_output: bool = False
+) -> Input:
+    """`skim` and `for_output` are as for a `VideoReader`."""
+    opened = _open(path, options, notify, skim=skim, for_output=for_output)
     if path.is_dir():
         name_what_is_left(path, opened.source.files, notify)
-    for name in ("stream", "field_order", "field_rate", "detelecine"):
+    for name in ("stream", "fit", "field_order", "field_rate", "detelecine"):
         if getattr(options, name) is not getattr(Options, name) and video_file(opened.source) is None:
             raise UsageError(f"{flag_of(name)} is for a video, and {path} is not one.")
     if options.deinterlace and video_file(opened.source) is None:
@@ -53,7 +54,7 @@ def open_source(path: Path, options: Options, notify: Notify = ignore, *, skim: 
     return opened
 
 
-def _open(path: Path, options: Options, notify: Notify, skim: bool) -> Input:
+def _open(path: Path, options: Options, notify: Notify, *, skim: bool, for_output: bool) -> Input:
     if raws := list_files(path, images.TIFF if options.bayer else RAW):
         bare = Sensor.bare(options.bayer, options.black_level, options.white_level) if options.bayer else None
         return _raw(RawReader(raws, options.fps, bare, notify), options)
@@ -74,7 +75,9 @@ def _open(path: Path, options: Options, notify: Notify, skim: bool) -> Input:
         rate=options.fps,
         salvage=options.salvage,
         stream=options.stream,
+        fit=options.fit,
         skim=skim,
+        for_output=for_output,
         notify=notify,
     )
     if options.fps and not video.is_bare:
@@ -86,7 +89,7 @@ def _open(path: Path, options: Options, notify: Notify, skim: bool) -> Input:
 def _input(source: Source, options: Options) -> Input:
     info, is_images = source.info, isinstance(source, SequenceReader | StackReader)
     transform = Transform(
-        by_field=bool(info.first_field),
+        by_field=isinstance(source, VideoReader) and is_denoised_by_field(source, options),
         is_linear=is_images and (info.layout.bits, info.layout.colour, options.sigma) == (32, "grey", None),
         # A stack holds a camera's counts, whatever its depth.
         is_deep=isinstance(source, StackReader) or info.layout.bits >= DEEP_BITS,

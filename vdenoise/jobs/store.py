@@ -1,4 +1,4 @@
-"""The work folder of an unfinished job: a description of the job, and its finished segments."""
+"""The work folder of an unfinished job: a description of the job, a copy of its weights, and its finished segments."""
 
 from __future__ import annotations
 
@@ -8,20 +8,32 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
+from pydantic import TypeAdapter
 
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import atomic, remove, shortened
+from vdenoise.jobs.description import NAMES, Description
+from vdenoise.jobs.originals import Original
 from vdenoise.jobs.segments import FrameRange, Segment, SegmentWriter, segments_in
-FORMAT_VERSION = 3
-_OLDER_VERSIONS = (1, 2)
+from vdenoise.legacy import jobs as older_jobs
+from vdenoise.weights.store import Weights
+
+if TYPE_CHECKING:
+    from vdenoise.jobs.job import Job
+
+FORMAT_VERSION = 4
 _NAME_BYTES = 236
 """What is left of a file name's 255 for that of the output."""
+
+
+def _hidden_name(name: str) -> str:
+    return f".{shortened(name[:60], _NAME_BYTES)}.{zlib.crc32(os.fsencode(name)):08x}.vdenoise"
 
 
 @dataclass(frozen=True)
@@ -31,87 +43,106 @@ class Store:
     """Tells this job's segments from any other's."""
 
     @classmethod
-    def beside(cls, output: Path, key: bytes = b"") -> Store:
+    def beside(cls, output: Path, pattern: Path | None = None) -> Store:
+        """For a file, or for a folder and the `pattern` of its files.
+
+        It lies inside a folder that is the current one, or whose parent cannot be written.
+        """
         output = output.resolve() if output.name in ("", "..") else output.absolute()
-        name = f".{shortened(output.name[:60], _NAME_BYTES)}.{zlib.crc32(bytes(Path(output.name))):08x}.vdenoise"
-        return cls(output.with_name(name), key)
+        plain = cls(output.with_name(_hidden_name(output.name)) if output.name else output)
+        # Formats before 4 did not tell the patterns of one folder apart.
+        earlier = plain.description()
+        if plain.is_of_older_format or (pattern and earlier and earlier.settings.get(NAMES) == pattern.name):
+            return plain
+        name = _hidden_name(f"{output.name} {pattern.name}" if pattern else output.name)
+        outside, inside = output.parent / name, output / name
+        if outside.exists() or not output.is_dir():
+            return cls(outside)
+        is_inside = inside.exists() or output.samefile(Path()) or not os.access(output.parent, os.W_OK)
+        return cls(inside if is_inside else outside)
 
     @property
     def adapted_weights(self) -> Path:
         return self.folder / "adapted.safetensors"
 
+    @property
+    def record(self) -> Path:
+        return self.folder / "job.json"
+
+    @property
+    def has_work(self) -> bool:
+        return any(self.folder.rglob("*.segment"))
+
     @contextmanager
-    def locked(self, output: Path) -> Iterator[None]:
-        """Hold the folder, which is removed afterwards unless it has segments to resume from."""
-        self.folder.mkdir(exist_ok=True)
+    def locked(self, output: Path, *, is_shared: bool = False) -> Iterator[None]:
+        """Hold the folder, which is removed afterwards unless it has segments to resume from.
+
+        Only its owner can look into it, unless it `is_shared` with the workers of a cluster.
+        """
+        self.folder.mkdir(0o777 if is_shared else 0o700, exist_ok=True)
         lock = FileLock(self.folder / "lock")
         try:
             lock.acquire(blocking=False)
         except Timeout:
             raise VdenoiseError(f"another vdenoise is already writing {output}.") from None
         try:
+            for leftover in self.folder.glob(".*.part*"):
+                remove(leftover)
             yield
         finally:
-            is_spent = not any(self.folder.rglob("*.segment"))
+            is_spent = not self.has_work
             if is_spent:
                 self.clear()
             lock.release()
             if is_spent:
                 shutil.rmtree(self.folder, ignore_errors=True)
 
-    def take_over(self, job: dict[str, Any], notify: Notify, *, is_bundled: bool) -> None:
-        """Keep what is here only if it is of `job`.
+    def _version(self) -> int | None:
+        with suppress(OSError, ValueError, TypeError, KeyError, OverflowError):
+            return int(json.loads(self.record.read_text())["format_version"])
+        return None
 
-        Weights that are bundled can change only by an upgrade, which must not cost the work that is done.
-        """
-        earlier, has_segments = self._description(), bool(segments_in(self.folder))
-        if earlier.get("format_version", 0) > FORMAT_VERSION:
+    @property
+    def is_of_older_format(self) -> bool:
+        return self._version() in older_jobs.VERSIONS
+
+    def description(self) -> Description | None:
+        """None if it is missing, damaged or of an older format."""
+        if (self._version() or 0) > FORMAT_VERSION:
             raise VdenoiseError(f"the unfinished job in {self.folder} is from a newer vdenoise. Upgrade, or delete it.")
-        changed = [key for key in job if earlier.get(key) != job[key]]
-        if changed == ["weights"] and is_bundled:
-            remove(self.adapted_weights)
-            if has_segments:
-                notify("vdenoise has new weights since the interrupted run. Its frames are kept; the rest get the new.")
-        elif changed:
-            self.clear()
-            if has_segments:
-                reason = f"the {' and '.join(changed)} changed since" if earlier else "there is no readable record of"
-                notify(f"{reason} the interrupted run, so it starts afresh.")
-        if earlier.get("format_version") in _OLDER_VERSIONS:
-            (older := self._older(earlier["format_version"])).mkdir(exist_ok=True)
-            for segment in segments_in(self.folder):
-                segment.path.replace(older / segment.path.name)
-        with atomic(self.folder / "job.json") as partial:
-            partial.write_text(json.dumps({"format_version": FORMAT_VERSION, **job}))
-        for leftover in self.folder.glob(".*.part*"):
-            remove(leftover)
+        with suppress(OSError, ValueError):
+            return TypeAdapter(Description).validate_python(json.loads(self.record.read_text()))
+        return None
 
-    def _description(self) -> dict[str, Any]:
-        """Empty if it is missing or damaged."""
-        try:
-            found = json.loads((self.folder / "job.json").read_text())
-            return {
-                **found,
-                "format_version": int(found["format_version"]),
-                "options": found.get("options", {}),
-            }
-        except (OSError, ValueError, TypeError, KeyError, AttributeError, OverflowError):
-            return {}
+    def set_older_job_aside(self, job: Job, weights: Weights, notify: Notify) -> list[str]:
+        """Returns how it differs from `job`. Only if it does not, it is made ready for `migrate`."""
+        return older_jobs.set_aside(self.folder, job, weights, notify)
 
-    def _older(self, version: int) -> Path:
-        return self.folder / f"format-{version}"
+    def migrate(self, job: Job) -> None:
+        older_jobs.migrate(self.folder, job, self.writing)
 
-    def older_segments(self) -> Iterator[tuple[int, list[Segment]]]:
-        """Those of each older format, with its version. They are deleted when the next are asked for."""
-        for version in _OLDER_VERSIONS:
-            if segments := [segment for segment in segments_in(self._older(version)) if segment.looks_whole()]:
-                yield version, segments
-            remove(self._older(version))
+    def begin(self, description: Description, weights: Weights) -> tuple[Store, Weights]:
+        """The job goes on with this copy of its weights, even after an upgrade."""
+        with atomic(copy := self.folder / f"weights{weights.path.suffix}", durable=False) as partial:
+            shutil.copyfile(weights.path, partial)
+        with atomic(self.record) as partial:
+            partial.write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(description)}))
+        return replace(self, key=description.key), replace(weights, path=copy)
+
+    def copy_of_weights(self, description: Description) -> Path | None:
+        return next(
+            (path for path in self.folder.glob("weights*") if Weights(path).digest() == description.weights), None
+        )
 
     def clear(self) -> None:
         for item in self.folder.glob("*"):
             if item.name != "lock":
                 remove(item)
+
+    def changed_input(self, original: Original) -> Path | None:
+        """A file that is no longer what a finished segment was made from."""
+        sealed = (segment for segment in segments_in(self.folder) if segment.is_sealed_by(self.key))
+        return next(filter(None, (original.first_changed(segment.origin().marks) for segment in sealed)), None)
 
     def discard_damaged(self, notify: Notify) -> None:
         """Read every segment through, and delete those that are not as this job wrote them."""

@@ -118,8 +118,6 @@ def distribute(
     """`options` are those of `job`, with the devices or the cluster to use."""
     paths: dict[str, Any] = {name: path.absolute() for name, path in options.by_products.items()}
     options = replace(options, **paths)
-    if options.cluster:
-        weights = weights.copied_to(store.folder)
 
     def tasks(workers: int, threads: int) -> list[Task]:
         each = replace(options, threads=options.threads or threads)

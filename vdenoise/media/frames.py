@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.media.picture import Array, Picture
@@ -70,6 +70,15 @@ class Hdr10:
     light_level: tuple[int, int] | None = None
 
 
+class Crop(NamedTuple):
+    """The pixels at each edge that a player is asked to hide."""
+
+    left: int
+    right: int
+    top: int
+    bottom: int
+
+
 @dataclass(frozen=True)
 class VideoInfo:
     """Everything about a video that is the same for each frame. Colour tags are FFmpeg's numbers."""
@@ -93,6 +102,9 @@ class VideoInfo:
     display_matrix: tuple[int, ...] | None = None
     first_field: Literal["top", "bottom"] | None = None
     hdr: Hdr10 = Hdr10()
+    dolby_vision: bool = False
+    """Whether each frame has Dolby Vision metadata that still holds after denoising."""
+    crop: Crop | None = None
     side_data: frozenset[str] = frozenset()
     """The kinds that the first frame has."""
 
@@ -154,6 +166,10 @@ class Encoder(Protocol):
 
     def flush(self) -> Iterable[EncodedFrame]: ...
 
+    def close(self) -> None:
+        """Free what it holds, whether or not it was flushed."""
+        return
+
 
 class Sink(Protocol):
     """An output. Encoding is apart from writing, so that runs can be encoded anywhere and joined afterwards."""
@@ -168,7 +184,7 @@ class Sink(Protocol):
 
 
 @dataclass(frozen=True)
-class IntraEncoder:
+class IntraEncoder(Encoder):
     """The encoder of a format whose frames do not depend on one another."""
 
     code: Callable[[Frame], EncodedFrame]

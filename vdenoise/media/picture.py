@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -53,3 +54,7 @@ def mix_planes(matrix: Array, planes: tuple[Array, ...]) -> tuple[Array, ...]:
 def to_uint8(values: Array) -> Array:
     """Clip and round 0..1 floats."""
     return np.asarray(np.clip(values * 255 + 0.5, 0, 255), np.uint8)
+
+
+PictureSource = Callable[[], Picture]
+"""A picture that is made when it is asked for."""

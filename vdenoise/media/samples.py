@@ -46,9 +46,9 @@ class Samples:
     colour: Colour
 
     @classmethod
-    def of_interleaved(cls, samples: Array) -> Samples:
-        """From full-range (H, W, 1) grey or (H, W, 3) RGB, of 8 or 16 bits."""
-        peak, planes = 2 ** (8 * samples.itemsize) - 1, tuple(samples.transpose(2, 0, 1))
+    def of_interleaved(cls, samples: Array, bits: int | None = None) -> Samples:
+        """From full-range (H, W, 1) grey or (H, W, 3) RGB. By default they use all the bits of their type."""
+        peak, planes = 2 ** (bits or 8 * samples.itemsize) - 1, tuple(samples.transpose(2, 0, 1))
         return cls(planes, (Levels(0, peak, peak),) * len(planes), "grey" if len(planes) == 1 else "rgb")
 
     @classmethod

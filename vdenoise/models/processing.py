@@ -31,5 +31,9 @@ class Processing:
     def has_map(self) -> bool:
         return not isinstance(self.estimator, ProfileEstimator)
 
+    @property
+    def holds_brightness(self) -> bool:
+        return BRIGHTNESS_HOLD in self.finishing or DRIFT_LIMIT in self.finishing
+
     def without(self, stage: str) -> Processing:
         return replace(self, finishing=tuple(name for name in self.finishing if name != stage))

@@ -42,6 +42,8 @@ OWN_MARGIN = 0.1
 OWN_MARGIN_WHEN_STILL = 0.3
 OWN_WINDOWS = (5, 13)
 """The sides of the windows in which an own motion is found worse, and better. In cells of 2x2 pixels of the guide."""
+
+
 def guide_of(luma: Tensor, ops: Operations = PLAIN) -> Tensor:
     """What motion is found in: half-size `luma`, lightly blurred, in whole levels from 0 to 255."""
     return (ops.gaussian(luma, 0.6, radius=1) * 255).clamp_(0, 255).round_()
@@ -62,6 +64,8 @@ def dis_flow(first: Array, second: Array, quality: FlowQuality = "quick") -> Arr
 def _large_enough(plane: Array) -> Array:
     padding = [(0, max(0, _SMALLEST_SIDE - side)) for side in plane.shape]
     return np.pad(plane, padding, mode="edge") if min(plane.shape) < _SMALLEST_SIDE else plane
+
+
 def _flow(first: Array, second: Array, quality: FlowQuality) -> Array:
     if quality in ("steady", "coarse"):
         small = _halved(first), _halved(second)
@@ -76,6 +80,7 @@ def _flow(first: Array, second: Array, quality: FlowQuality) -> Array:
 
 def _solved(first: Array, second: Array, quality: FlowQuality) -> Array:
     return _correct(first, second, _smooth(first, second, _search(first, second, quality)))
+
 
 def _search(first: Array, second: Array, quality: FlowQuality) -> Array:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
@@ -207,7 +212,7 @@ def _steadied(first: Array, second: Array, flow: Array) -> Array:
     share[own > LAYER_MARGIN * other + float(np.median(own[::4, ::4])) + 0.3] = 0
     shift = (*background.tolist(), 0, 0)
     shares = cv2.resize(cv2.merge([share, share]), first.shape[::-1])
-    return cv2.add(cv2.subtract(flow, shift) * shares, shift)  # type: ignore[call-overload,no-any-return]
+    return cv2.add(cv2.subtract(flow, shift) * shares, shift)  # type: ignore[call-overload]
 
 
 def _with_background(first: Array, second: Array, flow: Array) -> Array:

@@ -13,7 +13,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from vdenoise.media.picture import Array
-from vdenoise.motion.flow import CHANCE_CORRECTION, CHANCE_FLOW, LAYER_MARGIN, LAYER_WINDOW, OWN_MARGIN, OWN_MARGIN_WHEN_STILL, OWN_WINDOWS, STILL_MARGIN, FlowQuality
+from vdenoise.motion.flow import (
+    CHANCE_CORRECTION,
+    CHANCE_FLOW,
+    LAYER_MARGIN,
+    LAYER_WINDOW,
+    OWN_MARGIN,
+    OWN_MARGIN_WHEN_STILL,
+    OWN_WINDOWS,
+    STILL_MARGIN,
+    FlowQuality,
+)
 from vdenoise.tensors.constants import constant
 from vdenoise.tensors.filters import box, gaussian, mirror_padded, quantiles
 from vdenoise.tensors.warp import scale_flow, warp
@@ -42,6 +52,8 @@ def _solved(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
     # The search leaves errors of up to a pixel, which is more than one step takes out.
     rough = _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
     return _correct(first, second, _smooth(first, second, rough))
+
+
 def inverted_flow(flow: Tensor) -> Tensor:
     """flow(b, a) from flow(a, b), which must be smooth."""
     reverse = backwards = -flow

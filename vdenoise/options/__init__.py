@@ -10,7 +10,19 @@ from typing import Any, get_type_hints
 
 from vdenoise.errors import UsageError
 from vdenoise.options.declaration import DECLARATION, Declaration, Scope, declare, flag_of
-from vdenoise.options.values import Area, FrameCount, SampledNoise, Time, area_of, as_text, pairs_of, rate_of, time_of
+from vdenoise.options.values import (
+    Area,
+    FrameCount,
+    SampledNoise,
+    Size,
+    Time,
+    area_of,
+    as_text,
+    pairs_of,
+    rate_of,
+    size_of,
+    time_of,
+)
 
 __all__ = ["PRESETS", "REPAIRS", "Options", "Scope", "declarations", "flag_of"]
 
@@ -195,6 +207,14 @@ class Options:
 
     salvage: bool = declare(
         False, "Take what can be read of a recording that is damaged or was cut short.", _INPUT, READING
+    )
+    fit: Size | None = declare(
+        None,
+        "Fit every frame into this size, keeping its shape. It is for a video whose frames change on the way.",
+        _INPUT,
+        READING,
+        "WIDTHxHEIGHT",
+        parse=size_of,
     )
     stream: int | None = declare(
         None,

@@ -13,6 +13,7 @@ import tomli_w
 from vdenoise.errors import UsageError
 from vdenoise.files import atomic
 from vdenoise.options import Options, Scope, declarations, kinds
+from vdenoise.options.values import Size
 from vdenoise.toml_files import Table, read_table
 
 FORMAT_VERSION = 1
@@ -49,6 +50,8 @@ def save_settings(options: Options, path: Path) -> None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Fraction | Size):
+        return str(value)
     if isinstance(value, tuple):
         return [asdict(item) if is_dataclass(item) and not isinstance(item, type) else item for item in value]
-    return str(value) if isinstance(value, Fraction) else value
+    return value

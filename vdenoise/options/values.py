@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -64,6 +64,21 @@ def area_of(value: object) -> Area:
         raise ValueError("Write it as X,Y,WIDTH,HEIGHT, and add @TIME for a later frame.")
     x, y, width, height = map(int, place.split(","))
     return Area(x, y, width, height, time_of(time) if time else 0.0)
+
+
+class Size(NamedTuple):
+    width: int
+    height: int
+
+    def __str__(self) -> str:
+        return f"{self.width}x{self.height}"
+
+
+def size_of(value: object) -> Size:
+    sides = re.fullmatch(r"([1-9]\d{0,4})x([1-9]\d{0,4})", str(value))
+    if sides is None:
+        raise ValueError("Write it as WIDTHxHEIGHT, such as 1280x720.")
+    return Size(int(sides[1]), int(sides[2]))
 
 
 Level = Annotated[float, Field(ge=0, allow_inf_nan=False)]

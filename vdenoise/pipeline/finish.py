@@ -14,7 +14,7 @@ from torch import Tensor
 from vdenoise.backends.torch_backend import TorchBackend
 from vdenoise.media.spaces import has_mean_luma
 from vdenoise.models.base import Denoiser
-from vdenoise.models.processing import BRIGHTNESS_HOLD, DRIFT_LIMIT, STEADY_DETAIL
+from vdenoise.models.processing import DRIFT_LIMIT, STEADY_DETAIL
 from vdenoise.noise.profile import BANDS, chroma_sigma, luma_sigma
 from vdenoise.options import Options
 from vdenoise.pipeline.brightness import without_drift
@@ -38,6 +38,7 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
     def __init__(self, backend: TorchBackend, model: Denoiser, options: Options) -> None:
         self.backend, self.ops, self.options = backend, backend.ops, options
         self.space, self.stages = model.spec.space, model.processing.finishing
+        self.holds_brightness = model.processing.holds_brightness
         self.steady = SteadyDetail(backend.ops)
 
     def push(self, inferred: InferredFrame) -> Iterator[FinishedFrame]:
@@ -57,7 +58,11 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
             planes = self._planes(frame, shown)
             if changes:
                 yield FinishedFrame(
-                    shown, planes, self._changed(planes, inferred, changes[0], changes[1], dials), changes[0], measurements
+                    shown,
+                    planes,
+                    self._changed(planes, inferred, changes[0], changes[1], dials),
+                    changes[0],
+                    measurements,
                 )
             else:
                 yield FinishedFrame(shown, planes, planes, None, measurements)
@@ -95,7 +100,7 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
             chroma = dials[1].strengthened(
                 noisy_chroma, chroma, chroma_sigma(bands), bands[BANDS.index("chroma_broad")], edges
             )
-        if BRIGHTNESS_HOLD in self.stages or DRIFT_LIMIT in self.stages:
+        if self.holds_brightness:
             allowed = levels * max(1, self.options.coarse_strength)
             return without_drift(luma, chroma, allowed, self.ops, allows_for_blotches=DRIFT_LIMIT in self.stages)
         return [luma, chroma]

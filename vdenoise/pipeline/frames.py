@@ -8,11 +8,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from vdenoise.backends.pictures import PictureDownload, PictureSource, Uploaded
+from vdenoise.backends.pictures import PictureDownload, Uploaded
 from vdenoise.backends.transfers import Download
 from vdenoise.media.frames import Frame
 from vdenoise.media.grain.model import FrameGrain
-from vdenoise.media.picture import Array, Colour, Picture
+from vdenoise.media.picture import Array, Colour, Picture, PictureSource
 from vdenoise.noise.profile import NoiseProfile
 from vdenoise.pipeline.transform import Transform
 from vdenoise.tensors.packing import Planes

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ _REMOVED = (0.3, 0.5)
 """In levels. It also fades in with the noise that was removed, so that clean graphics stay clean."""
 _SAMPLES_OF_A_LINE = 128
 _PATTERN_SIDE = 256
-_GRAIN_SIGMA = 0.5
+_GRAIN_SIGMA = 0.7
 """In levels. A lossy encoder flattens a dither, and the bands come back. It keeps a grain this strong."""
 
 
@@ -65,7 +66,9 @@ def _pattern(height: int, width: int, is_grain: bool) -> Array:
     """
     noise = np.random.RandomState(0).standard_normal((_PATTERN_SIDE, _PATTERN_SIDE))
     if is_grain:
-        tile = noise * _GRAIN_SIGMA
+        # An encoder drops the very finest grain first.
+        tile = cv2.GaussianBlur(noise, (0, 0), 0.5)
+        tile *= _GRAIN_SIGMA / tile.std()
     else:
         tile = noise
         for _ in range(6):

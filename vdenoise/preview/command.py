@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
-import subprocess
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 from vdenoise.errors import UsageError
 from vdenoise.media.frames import Source
+from vdenoise.media.images.sequences import is_pattern
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.video.containers import muxer_for
-from vdenoise.media.video.fields import video_file
-from vdenoise.options import Options, flag_of
+from vdenoise.media.video.reader import video_file
+from vdenoise.options import Options
 
 
-def _quoted(words: list[str]) -> str:
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+def quoted(words: list[str], system: str = os.name) -> str:
+    """Windows' two shells share double quotes, within which each still expands a variable."""
+    if system != "nt":
+        return shlex.join(words)
+
+    def quote(word: str) -> str:
+        if re.fullmatch(r"[\w.:/\\-]+", word):
+            return word
+        # Only PowerShell can hold these as text, and it does so in single quotes.
+        if re.search(r'[$`"]|%.*%', word):
+            return "'" + re.sub("(['\u2018\u2019])", r"\1\1", word) + "'"
+        return '"' + re.sub(r"(\\+)$", r"\1\1", word) + '"'
+
+    return " ".join(map(quote, words))
 
 
 def _output_for(path: Path, source: Source) -> Path:
@@ -28,16 +41,17 @@ def _output_for(path: Path, source: Source) -> Path:
                 return path.with_name(f"{path.stem}.denoised{path.suffix}")
         return path.with_name(f"{path.stem}.denoised.mkv")
     if path.is_dir():
-        folder = path if path.name not in ("", "..") else path.resolve()
-        return folder.with_name(f"{folder.name}-denoised")
+        return path.with_name(f"{path.name}-denoised") if path.name not in ("", "..") else path / ".." / "denoised"
     if source.files != [path]:
         return path.with_name("denoised")
-    return path.with_name(f"{path.stem}.denoised{'.dng' if isinstance(source, RawReader) else path.suffix}")
+    output = path.with_name(f"{path.stem}.denoised{'.dng' if isinstance(source, RawReader) else path.suffix}")
+    return output.with_name(output.name.replace("%", "_")) if is_pattern(output) else output
 
 
 def command_start(path: Path, source: Source) -> str:
-    """The paths are absolute, since the page does not know in which folder its command will be run."""
-    return _quoted(["vdenoise", "run", str(path.absolute()), str(_output_for(path, source).absolute())])
+    """The paths are as the user gave them, since a page may be shown to others."""
+    names = [str(each) for each in (path, _output_for(path, source))]
+    return quoted(["vdenoise", "run", *(f".{os.sep}{name}" if name[0] == "-" else name for name in names)])
 
 
 def offers_ten_bits(path: Path, source: Source) -> bool:
@@ -47,11 +61,4 @@ def offers_ten_bits(path: Path, source: Source) -> bool:
 
 def fixed_options(options: Options) -> str:
     """The options that are set, but for the preset, which the page chooses."""
-    words, defaults = [], Options()
-    if options.weights and Path(options.weights).is_file():
-        options = replace(options, weights=str(Path(options.weights).absolute()))
-    for field in fields(options):
-        if field.name != "preset" and (value := getattr(options, field.name)) != getattr(defaults, field.name):
-            words.append(flag_of(field.name))
-            words += [] if value is True else [f"{value:g}" if isinstance(value, float) else str(value)]
-    return _quoted(words)
+    return quoted(replace(options, preset=None, overwrite=False).words())

@@ -12,7 +12,7 @@ import numpy as np
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
-from vdenoise.media.video.reader import timestamp
+from vdenoise.media.video.timecode import timestamp
 from vdenoise.pipeline.inputs import Input
 from vdenoise.pipeline.source import fitted_to
 from vdenoise.preview.display import displayed

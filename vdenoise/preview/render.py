@@ -15,14 +15,15 @@ import numpy as np
 
 from vdenoise.errors import Notify, UsageError, ignore
 from vdenoise.jobs.analyze import damage_in_stretches
-from vdenoise.jobs.loading import choose_weights, make_pipeline
+from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.regrain import Regrain
 from vdenoise.jobs.sources import is_folder_of_videos, open_source
 from vdenoise.media.frames import frames_of
 from vdenoise.media.grain.measure import grain_layout
+from vdenoise.media.grain.model import GrainStrength
 from vdenoise.media.picture import Array, Picture, to_uint8
 from vdenoise.media.video.probe import PIPE
-from vdenoise.media.video.reader import timestamp
+from vdenoise.media.video.timecode import timestamp
 from vdenoise.options import PRESETS, REPAIRS, Options, flag_of
 from vdenoise.pipeline.frames import Denoised
 from vdenoise.pipeline.inputs import Input
@@ -36,6 +37,7 @@ from vdenoise.preview.seeking import Seeker
 from vdenoise.preview.stretches import Stretch, read_stretch
 from vdenoise.repair.marking import marked
 from vdenoise.weights.download import Progress
+from vdenoise.weights.store import choose_weights
 
 STRENGTHS = (1, 2, 4)
 """Anything below 1 is a blend, which the page makes itself."""
@@ -153,7 +155,7 @@ def _timed_results(pipeline: FramePipeline, strength: float, stretch: Stretch) -
 
 
 def _regrained(results: list[Denoised], stretch: Stretch, opened: Input) -> list[str]:
-    regrain = Regrain(grain_layout(opened.source.info.layout), strength=1, adds_to_pixels=True)
+    regrain = Regrain(grain_layout(opened.source.info.layout), strength=GrainStrength(1), adds_to_pixels=True)
     return _loop(stretch, [each.picture() for each in regrain.followed(results)])
 
 

@@ -1,9 +1,8 @@
 """What the repairs found: which of them some footage needs, and how much each has changed."""
 
 from __future__ import annotations
-from collections.abc import Mapping
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from vdenoise.errors import UsageError, VdenoiseError
-from vdenoise.files import atomic, cache_folder
+from vdenoise.files import cache_folder
+from vdenoise.options import Options
 from vdenoise.weights.download import Progress, download, sha256_of
 from vdenoise.weights.manifest import BUNDLED, Entry, find_entry, manifest
 
@@ -24,6 +24,8 @@ class Weights:
     path: Path
     model: str | None = None
     """The model that the user expects them to be for."""
+    name: str | None = None
+    """As `model/name`, if they are in the manifest."""
 
     def load(self) -> Denoiser:
         from vdenoise.weights import checkpoint
@@ -36,12 +38,6 @@ class Weights:
 
     def digest(self) -> str:
         return sha256_of(self.path)
-
-    def copied_to(self, folder: Path) -> Weights:
-        """The same weights in a folder that other machines can see."""
-        with atomic(target := folder / f"weights{self.path.suffix}") as partial:
-            shutil.copyfile(self.path, partial)
-        return replace(self, path=target)
 
 
 def _is_file_of_weights(name: str) -> bool:
@@ -66,7 +62,7 @@ def find_weights(
             return Weights(_from_hub(name.removeprefix(_HUB), "", progress), model)
         if entry := find_entry(model, name):
             default = next(iter(manifest()[entry.model].values()))
-            return Weights(fetch(entry, progress), entry.model)
+            return Weights(fetch(entry, progress), entry.model, f"{entry.model}/{entry.name}")
     except UsageError:
         raise
     except VdenoiseError as error:
@@ -75,6 +71,16 @@ def find_weights(
         ) from error
     names = ", ".join(manifest()[default.model])
     raise VdenoiseError(f"there is no weights file {name}. The named weights of {default.model} are: {names}.")
+
+
+def choose_weights(options: Options, *, bayer: bool = False, on_download: Progress | None = None) -> Weights:
+    if options.paper and not (options.model or options.weights or options.preset or bayer):
+        return find_weights("fastdvdnet", None, on_download)
+    is_default_model = options.model in (None, "swift")
+    if options.preset not in (None, "balanced") and not is_default_model:
+        raise UsageError(f"--preset is for swift; {options.model} has one speed.")
+    name = options.weights or (("raw" if bayer else options.preset) if is_default_model else None)
+    return find_weights(options.model, name, on_download, may_be_file=bool(options.weights))
 
 
 def cached_path(entry: Entry) -> Path:

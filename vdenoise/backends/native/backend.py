@@ -15,10 +15,11 @@ from vdenoise.backends.native.estimator import NativeEstimator
 from vdenoise.backends.native.operations import NativeOperations
 from vdenoise.backends.native.schedule import ThreadedSchedule
 from vdenoise.backends.native.swift import NativeSwift, swift_suits_kernels
-from vdenoise.backends.pictures import HostPicture, PictureDownload, PictureSource, Uploaded
+from vdenoise.backends.pictures import HostPicture, PictureDownload, Uploaded
 from vdenoise.backends.schedule import Schedule
 from vdenoise.backends.torch_backend import TorchBackend
 from vdenoise.backends.transfers import OnHost, Transfers
+from vdenoise.media.picture import PictureSource
 from vdenoise.media.samples import Levels, to_samples
 from vdenoise.models.base import Denoiser
 from vdenoise.models.swift.network import Swift

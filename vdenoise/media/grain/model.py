@@ -20,6 +20,8 @@ COEFFICIENT_UNIT = 64
 """AV1 stores a coefficient as a signed byte, in this unit at the coarsest."""
 _WHITE_SHARES = (0.004, 0.02, 0.1, 1.0)
 """So much white noise is added to the measured grain, until its filter is stable."""
+_LEAST_RESPONSE = 0.01
+"""Rounding its coefficients can give a filter a zero, at which the grain would be infinitely strong."""
 _TRIAL_SIZE = (192, 192)
 _LEAST_SHARE = 0.002
 """A brightness with less of the weight than this takes its strength from its neighbours."""
@@ -43,13 +45,22 @@ def _fitted_filter(products: Array) -> tuple[Array, float]:
         unexplained = float(np.sqrt(mixed[-1, -1] - coefficients @ mixed[:-1, -1]))
         coefficients[:NEIGHBOURS] = _as_stored(coefficients[:NEIGHBOURS])
         # By Jensen's formula, the mean of this logarithm is zero for a stable filter, and more for any other.
-        if np.log(np.abs(_response(coefficients, _TRIAL_SIZE)) + 1e-9).mean() < 0.01:
-            break
-    return coefficients, unexplained
+        response = np.abs(_response(coefficients, _TRIAL_SIZE))
+        if response.min() > _LEAST_RESPONSE and np.log(response).mean() < 0.01:
+            return coefficients, unexplained
+    return np.zeros_like(coefficients), 1.0
 
 
 def _as_stored(coefficients: Array) -> Array:
     return np.asarray(np.rint(coefficients * COEFFICIENT_UNIT).clip(-128, 127) / COEFFICIENT_UNIT)
+
+
+@dataclass(frozen=True)
+class GrainStrength:
+    overall: float
+    """As a multiple of the source's."""
+    colour: float = 1.0
+    """The share of its colour that is kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +73,7 @@ class GrainModel:
     """For each plane, the grain's sigma at each `brightness`. All are in 8-bit codes."""
 
     @classmethod
-    def fitted(cls, sums: GrainSums, layout: Layout, strength: float) -> GrainModel | None:
+    def fitted(cls, sums: GrainSums, layout: Layout, strength: GrainStrength) -> GrainModel | None:
         """None if no grain was measured."""
         weights = sums.by_brightness[0]
         if not weights.any():
@@ -70,7 +81,7 @@ class GrainModel:
         is_known = weights > _LEAST_SHARE * weights.sum()
         means = sums.by_brightness[1:, is_known] / weights[is_known]
         brightness, first = np.unique(np.rint(means[0]).clip(0, 255), return_index=True)
-        sigmas = strength * np.sqrt(means[1:, first])
+        sigmas = strength.overall * np.array([[1], [strength.colour], [strength.colour]]) * np.sqrt(means[1:, first])
         if sums.black_blocks:
             # A player cannot be told where the bars are, only that black has no grain.
             black = levels_of(layout)[0].zero
@@ -92,7 +103,9 @@ class GrainModel:
             noise = rng.standard_normal(shape, np.float32)
             if planes:
                 noise += np.float32(coefficients[-1]) * resample(planes[0], shape)
-            planes.append(np.fft.irfft2(np.fft.rfft2(noise) / _response(coefficients, shape), shape))
+            response = _response(coefficients, shape)
+            response[np.abs(response) < _LEAST_RESPONSE] = _LEAST_RESPONSE
+            planes.append(np.fft.irfft2(np.fft.rfft2(noise) / response, shape))
         return planes
 
     @cached_property

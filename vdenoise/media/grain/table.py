@@ -1,4 +1,4 @@
-"""The film grain table of libaom, which SvtAv1EncApp, Av1an and grav1synth read too."""
+"""The film grain table of libaom, which SvtAv1EncApp and grav1synth read too."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from vdenoise.media.frames import EncodedFrame, Frame, Layout, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Encoder, Frame, Layout, VideoInfo
 from vdenoise.media.grain.measure import LAG, NEIGHBOURS, GrainSums
-from vdenoise.media.grain.model import COEFFICIENT_UNIT, GrainModel
+from vdenoise.media.grain.model import COEFFICIENT_UNIT, GrainModel, GrainStrength
 from vdenoise.media.picture import Array
 
 _TICKS_A_SECOND, _FOR_EVER = 10**7, 2**63 - 1
@@ -60,7 +60,7 @@ def table_of(entries: Sequence[tuple[Fraction, GrainModel | None]], rate: Fracti
     return text
 
 
-class _SceneAdder:
+class _SceneAdder(Encoder):
     """An `Encoder` that gives one record for each scene of a run: its sums, and its number of frames."""
 
     def __init__(self) -> None:
@@ -82,7 +82,7 @@ class _SceneAdder:
 class GrainTableWriter:
     """A `Sink` for a table with one entry for each scene. `layout` is a `grain_layout`."""
 
-    def __init__(self, info: VideoInfo, layout: Layout, strength: float) -> None:
+    def __init__(self, info: VideoInfo, layout: Layout, strength: GrainStrength) -> None:
         self.info, self.layout, self.strength, self.frames = info, layout, strength, 0
 
     def encoder(self) -> _SceneAdder:

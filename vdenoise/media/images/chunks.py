@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import struct
+import zlib
+from fractions import Fraction
 from typing import NamedTuple
 
 _PNG, _JPEG = b"\x89PNG\r\n\x1a\n", b"\xff\xd8"
@@ -73,6 +75,18 @@ def _of_jpeg(data: bytes) -> list[Chunk]:
             found.append(Chunk(label, whole, marker != _ADOBE and label != b"MPF"))
         at += max(len(whole), 2)
     return found
+
+
+def with_pixel_aspect(bare: bytes, aspect: Fraction) -> bytes:
+    """A new PNG or JPEG with the shape of its pixels noted, as FFmpeg notes it. Any other file stays as it is."""
+    ratio = aspect.limit_denominator(10_000).as_integer_ratio()
+    if bare.startswith(_PNG):
+        body = b"pHYs" + struct.pack(">2IB", *ratio, 0)
+        chunk = struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+        return bare[:_PNG_HEADER_END] + chunk + bare[_PNG_HEADER_END:]
+    if bare.startswith(_JPEG) and bare[6:10] == b"JFIF":
+        return bare[:13] + struct.pack(">B2H", 0, *ratio) + bare[18:]
+    return bare
 
 
 def with_chunks_of(origin: bytes, bare: bytes) -> bytes | None:

@@ -6,6 +6,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,9 +18,11 @@ from vdenoise.media.picture import Array
 
 _BEAUTY = ("", "combined", "rgba", "rgb", "beauty")
 """What renderers call the finished picture, most usual first."""
-_LOSSLESS = ("NO", "RLE", "ZIP", "ZIPS", "PIZ", "HTJ2K256", "HTJ2K32")
-_REQUIRED = "channels compression dataWindow displayWindow lineOrder type name tiles chunkCount version"
-_USUAL = {"pixelAspectRatio": 1, "screenWindowCenter": 0, "screenWindowWidth": 1}
+_LOSSLESS = ("NO", "RLE", "ZIP", "ZIPS", "PIZ", "HTJ2K256", "HTJ2K32", "ZSTD")
+_REQUIRED = (
+    "channels compression dataWindow displayWindow lineOrder type name tiles chunkCount version pixelAspectRatio"
+)
+_USUAL = {"screenWindowCenter": 0, "screenWindowWidth": 1}
 
 
 class Window(NamedTuple):
@@ -56,6 +59,7 @@ class Colour:
     display: Window
     others: list[str]
     """The file's other channels."""
+    pixel_aspect: Fraction
 
 
 @contextmanager
@@ -92,7 +96,8 @@ def colour_of(path: Path) -> Colour:
     *_, part, channels = min(choices, default=(0, 0, 0, names[0]))
     data, display = (Window.of(headers[part][key]) for key in ("dataWindow", "displayWindow"))
     others = [name for index, own in enumerate(names) for name in own if index != part or name not in channels]
-    return Colour(part, channels, data, display, others)
+    aspect = Fraction(float(headers[part].get("pixelAspectRatio", 1))).limit_denominator(1000)
+    return Colour(part, channels, data, display, others, aspect)
 
 
 def canvas_of(paths: list[Path]) -> Window:
@@ -115,13 +120,19 @@ def read(path: Path, canvas: Window) -> Array:
     return samples
 
 
-def encode(samples: Array, origin: Path | None = None, canvas: Window | None = None) -> bytes:
+def encode(
+    samples: Array, origin: Path | None = None, canvas: Window | None = None, aspect: Fraction | None = None
+) -> bytes:
     """A file of (H, W, C) floats. With the `canvas` on which `origin` was read, it is that file with these samples."""
     import OpenEXR
 
     if origin is None or canvas is None:
         planes = zip("Y" if samples.shape[2] == 1 else "RGBA", samples.transpose(2, 0, 1), strict=False)
-        header = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
+        header = {
+            "compression": OpenEXR.ZIP_COMPRESSION,
+            "type": OpenEXR.scanlineimage,
+            "pixelAspectRatio": float(aspect or 1),
+        }
         return _written(OpenEXR.File(header, {name: np.ascontiguousarray(plane) for name, plane in planes}))
     colour = colour_of(origin)
     with _opened(origin) as file:

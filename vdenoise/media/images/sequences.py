@@ -23,7 +23,8 @@ from vdenoise.media.images import files as images
 from vdenoise.media.images.metadata import Portable
 from vdenoise.media.images.tiff import tags_of, write_page
 
-_NUMBER = re.compile(r"%(0\d+)?d")
+_NUMBER = re.compile(r"%(0\d+)?d(?![a-z]{2})")
+"""The `%d` of 100%done.png begins a word, and is no number."""
 
 
 def is_pattern(path: Path) -> bool:
@@ -77,12 +78,12 @@ class SequenceReader:
     def __init__(self, files: list[Path], rate: Fraction = Fraction(25), notify: Notify = ignore) -> None:
         self.files = files
         headers = [images.header(file) for file in files]
-        width, height, _ = headers[0]
-        for file, (other_width, other_height, _) in zip(files, headers, strict=True):
+        width, height, pages, aspect = headers[0]
+        for file, (other_width, other_height, *_) in zip(files, headers, strict=True):
             if (other_width, other_height) != (width, height):
                 raise VdenoiseError(f"{file} is {other_width}x{other_height}, but {files[0].name} is {width}x{height}.")
         # In a folder, further pages are thumbnails more often than frames.
-        self.pages = [(files[0], page) for page in range(headers[0][2])] if len(files) == 1 else [(f, 0) for f in files]
+        self.pages = [(files[0], page) for page in range(pages)] if len(files) == 1 else [(f, 0) for f in files]
         self.canvas: exr.Window | None = None
         self.overscan: tuple[slice, slice] | None = None
         """Where the frame lies in the picture, if there are pixels beyond its edge."""
@@ -93,7 +94,9 @@ class SequenceReader:
             if colour.others:
                 notify(f"of {files[0].name}, {', '.join(colour.channels[:3])} are denoised, and no other channel.")
         info = images.still_info(width, height, images.read_image(files[0], 0, self.canvas)[1], rate)
-        self.info = replace(info, frames=len(self.pages), display_matrix=Portable.of(files[0]).display_matrix())
+        self.info = replace(
+            info, frames=len(self.pages), pixel_aspect=aspect, display_matrix=Portable.of(files[0]).display_matrix()
+        )
 
     def frames(self, start: int | None = None) -> Iterator[Frame]:
         for number in range(start or 0, len(self.pages)):
@@ -167,4 +170,4 @@ class ImageWriter:
                     write_page(stack, np.atleast_3d(single.asarray(0)), tags_of(single.pages.first, "<"))
 
     def count(self, path: Path) -> int:
-        return images.header(path)[2] if self.suffix in images.TIFF else int(path.stat().st_size > 0)
+        return images.header(path).pages if self.suffix in images.TIFF else int(path.stat().st_size > 0)

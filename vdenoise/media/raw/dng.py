@@ -33,10 +33,11 @@ _COLOUR = (
 )
 _EXPOSURE = (33434, 33437, 34855, 36867, 37386)
 _LIBRAW_PEAK_SHARE = 0.75
-_GEOMETRY = (50718, 50719, 50720)
+_GEOMETRY = (50718, 50719, 50720, 51125)
 _OPCODES = (51009, 51022)
 _OPCODES_BEFORE_CROPPING = 51008
 _GAIN_TABLES = (52525, 52544)
+_THIRD_ILLUMINANT = (*range(52529, 52536), 52537, 52538)
 _VERSION = 50706
 Tag = tuple[int, int, int, Any, bool]
 
@@ -52,15 +53,16 @@ def _carried_over(origin: Path | None, sensor: Sensor, size: tuple[int, ...]) ->
         return {}
     with tifffile.TiffFile(origin) as tiff:
         first, raw = tiff.pages.first, raw_page(tiff)
-        # LibRaw may already have applied the opcodes of a linear file.
-        opcodes: tuple[int, ...] = _OPCODES if sensor.pattern else ()
+        # LibRaw applies none of these, so they still hold.
+        opcodes: tuple[int, ...] = _OPCODES
         # The first list counts its rows and columns from the sensor's masked border, which is not kept.
         if sensor.pattern and (raw.imagelength, raw.imagewidth) == size:
             opcodes += (_OPCODES_BEFORE_CROPPING,)
-        # A reader heeds a gain table only in a file of the version that brought it.
-        has_table = any(code in page.tags for page in (first, raw) for code in _GAIN_TABLES)
+        # A reader heeds these only in a file of the version that brought them.
+        newer = _GAIN_TABLES + _THIRD_ILLUMINANT
+        has_newer = any(code in page.tags for page in (first, raw) for code in newer)
         wanted = [
-            (first, _DESCRIPTIVE + _ORIGIN + _EXPOSURE + _COLOUR + _GAIN_TABLES + ((_VERSION,) if has_table else ())),
+            (first, _DESCRIPTIVE + _ORIGIN + _EXPOSURE + _COLOUR + newer + ((_VERSION,) if has_newer else ())),
             (raw, _GEOMETRY + _GAIN_TABLES + opcodes),
         ]
         tags = [page.tags[code] for page, codes in wanted for code in codes if code in page.tags]

@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import io
+import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import av
+import numpy as np
 from av.container import InputContainer, OutputContainer
 from av.stream import Disposition, Stream
 
 from vdenoise.errors import Notify, VdenoiseError
-from vdenoise.media.video.containers import QUICKTIME, muxer_options, trial_output
+from vdenoise.media.video.containers import ONE_RATE, QUICKTIME, muxer_options, open_output, trial_output
 from vdenoise.media.video.probe import open_input
 from vdenoise.media.video.reader import VideoReader
-from vdenoise.media.video.remux import Packet, Remuxer, audio_converter, copier, text_converter
+from vdenoise.media.video.remux import LEAST_GAP_SECONDS, Packet, Remuxer, audio_converter, copier, text_converter
+from vdenoise.media.video.tags import kept_tags
 from vdenoise.media.video.timecode import later_timecode
 
-Transfer = Literal["copy", "attach", "convert"]
+Transfer = Literal["copy", "attach", "convert", "fill"]
+"""`fill` converts sound, and puts silence in its gaps."""
 
 _AUDIO_CODECS = {
     "webm": "libopus",
@@ -35,32 +40,9 @@ _AUDIO_CODECS = {
 _REMEDY = "Write an .mkv (for a folder of videos, pass --suffix .mkv), or pass --drop-streams."
 _USUAL_RATE, _BITS_PER_CHANNEL = 48_000, 96_000
 _TEXT_CODECS = {"webm": "webvtt", "matroska": "ass", **dict.fromkeys(QUICKTIME, "mov_text")}
-_STALE_TAGS = (
-    "encoder",
-    "duration",
-    "bps",
-    "number_of_",
-    "_statistics",
-    "major_brand",
-    "minor_version",
-    "compatible_brands",
-    "alpha_mode",
-    # MXF's record of the program that wrote the file.
-    "uid",
-    "generation_uid",
-    "company_name",
-    "product_",
-    "toolkit_version",
-    "application_platform",
-    "modification_date",
-    "operational_pattern_ul",
-    "material_package_umid",
-    "file_package_umid",
-)
-_PLAIN_QUICKTIME_TAGS = (
-    "album album_artist artist comment composer copyright creation_time date description episode_id genre "
-    "grouping keywords location lyrics network show synopsis timecode title track"
-)
+_PRIMING_SECONDS = Fraction(1, 20)
+"""A decoder needs the sound of so long before the first that is heard."""
+_TIMED_TEXT = ("subrip", "ass", "ssa", "webvtt", "mov_text", "text")
 
 
 @dataclass(frozen=True)
@@ -70,10 +52,9 @@ class Section:
     start: Fraction
     end: Fraction | None
 
-
-def kept_tags(tags: dict[str, str]) -> dict[str, str]:
-    """Without those that describe how the old file was coded."""
-    return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE_TAGS)}
+    @property
+    def seconds(self) -> tuple[float, float]:
+        return float(self.start), math.inf if self.end is None else float(self.end)
 
 
 def _is_cover(stream: Stream) -> bool:
@@ -81,7 +62,11 @@ def _is_cover(stream: Stream) -> bool:
 
 
 def _codec_name(stream: Stream) -> str:
-    return str(stream.codec_context.name if stream.codec_context else getattr(stream, "name", None) or "unknown")
+    return str(
+        stream.codec_context.codec.canonical_name
+        if stream.codec_context
+        else getattr(stream, "name", None) or "unknown"
+    )
 
 
 def kind_of(stream: Stream) -> str:
@@ -108,6 +93,13 @@ class AuxStreams:
         self.ways: dict[int, Transfer] = {}
         self.options: dict[str, str] = {}
 
+    @cached_property
+    def shift(self) -> Fraction:
+        """The seconds of the source that are at zero in the output."""
+        if self.section:
+            return self.section.start
+        return next(self.video.frames()).pts * self.video.info.time_base if self.muxer in ONE_RATE else Fraction(0)
+
     def plan(self, output: Path, *, drop: bool, notify: Notify) -> None:
         with open_input(self.source) as container:
             for stream in container.streams:
@@ -123,19 +115,15 @@ class AuxStreams:
                     self.left_out.add(stream.index)
                     continue
                 self.ways[stream.index] = way
-                if way == "convert":
+                if way == "fill" and not _codec_name(stream).startswith("pcm_"):
+                    notify(f"{output} cannot hold the gaps in {what}, so it is converted to {self._new_codec(stream)}.")
+                elif way == "convert":
                     notify(f"{output} cannot hold {what} as it is, so it is converted to {self._new_codec(stream)}.")
                 elif kind == "video":
                     notify(f"{what} is copied as it is; only stream {self.video_index} is denoised. See --stream.")
-            self._plan_tags(container)
+            self._plan_loops(container)
 
-    def _plan_tags(self, container: InputContainer) -> None:
-        plain = _PLAIN_QUICKTIME_TAGS.split()
-        unusual = [key for key in kept_tags(container.metadata) if key.lower().split("-")[0] not in plain]
-        if self.muxer in QUICKTIME:
-            # Free-form tags and cover art are stored in ways that exclude each other.
-            has_cover = any(_is_cover(container.streams[index]) for index in self.ways)
-            self.options["movflags"] = "faststart+use_metadata_tags" if unusual and not has_cover else "faststart"
+    def _plan_loops(self, container: InputContainer) -> None:
         if self.muxer == container.format.name == "gif":
             with self.source.open("rb") as file:
                 loop = re.search(rb"\x21\xff\x0b(?:NETSCAPE2.0|ANIMEXTS1.0)\x03\x01(..)", file.read(2**16), re.DOTALL)
@@ -143,8 +131,8 @@ class AuxStreams:
             self.options["loop"] = str(int.from_bytes(loop[1], "little") if loop else -1)
 
     def _tags(self, tags: dict[str, str]) -> dict[str, str]:
-        """Those to write. In a section each frame keeps the timecode that it had."""
-        kept = kept_tags(tags)
+        """In a section each frame keeps the timecode that it had."""
+        kept = dict(tags)
         for key in (key for key in kept if key.lower() == "timecode" and self.section):
             assert self.section is not None
             info = self.video.info
@@ -167,10 +155,43 @@ class AuxStreams:
             is_private = self.muxer in ("mpegts", "vob", "mpeg") and stream.codec_context.codec.text_sub
             converts = stream.codec_context.codec.text_sub and self.muxer in _TEXT_CODECS
             return [] if is_private else ["copy", "convert"] if converts else ["copy"]
-        return ["copy", "convert"] if stream.type == "audio" else ["copy"]
+        if stream.type != "audio":
+            return ["copy"]
+        return ["fill"] if self._would_slip(stream) else ["copy", "convert"]
+
+    def _would_slip(self, stream: Any) -> bool:
+        """Whether the output stores no times for this sound, which is out of step if it is played straight through."""
+        is_pcm, packets = _codec_name(stream).startswith("pcm_"), self.video.index.streams[stream.index].shown
+        if not (self.muxer in ONE_RATE or (self.muxer in QUICKTIME and is_pcm)):
+            return False
+        if self.video.faults.accepts_damage and not is_pcm:
+            # A packet that cannot be decoded would be a gap too.
+            return True
+        starts, context = packets.starts - float(self.shift), stream.codec_context
+        if is_pcm and stream.bit_rate:
+            lengths = packets.rows["size"] * 8 / stream.bit_rate
+        else:
+            lengths = (
+                np.full(len(packets), context.frame_size / stream.rate)
+                if context.frame_size
+                else packets.ends - packets.starts
+            )
+        end = self.section.seconds[1] - float(self.shift) if self.section else math.inf
+        is_kept = (starts + lengths > 0) & (starts < end)
+        slips = starts[is_kept] - (np.cumsum(lengths[is_kept]) - lengths[is_kept])
+        slips -= 0 if self.muxer in ONE_RATE else slips[:1]
+        return bool((np.abs(slips) > LEAST_GAP_SECONDS).any())
 
     def _new_codec(self, stream: Stream) -> str:
-        return _TEXT_CODECS[self.muxer] if stream.type == "subtitle" else _AUDIO_CODECS.get(self.muxer, "aac")
+        if stream.type == "subtitle":
+            return _TEXT_CODECS[self.muxer]
+        if (
+            self.muxer in QUICKTIME
+            and re.fullmatch(r"pcm_[sf](16|24|32)[lb]e", _codec_name(stream))
+            and self._would_slip(stream)
+        ):
+            return _codec_name(stream)
+        return _AUDIO_CODECS.get(self.muxer, "pcm_s16le" if self.muxer == "dv" else "aac")
 
     def _works(self, index: int, way: Transfer) -> bool:
         """Muxers accept streams that they later fail on, so the only sure test is to write one."""
@@ -203,7 +224,7 @@ class AuxStreams:
         if self.muxer == "mxf":
             # It refuses to finish a file without video, so only its header is tried.
             return trial_output(self.muxer)
-        return av.open(buffer, "w", self.muxer, container_options=muxer_options(self.muxer))
+        return open_output(buffer, self.muxer, muxer_options(self.muxer))
 
     def _add(self, stream: Any, way: Transfer, output: OutputContainer) -> Remuxer:
         """Add a stream to `output`. Returns what turns a packet of the source into packets of the new stream."""
@@ -223,14 +244,14 @@ class AuxStreams:
             rate = stream.rate if stream.rate in rates else _USUAL_RATE
             layout = stream.layout.name if "channels" not in stream.layout.name else f"{stream.channels}c"
             added = output.add_stream(codec, rate, layout=layout, bit_rate=_BITS_PER_CHANNEL * stream.channels)
-            remux = audio_converter(added)
+            remux = audio_converter(added, fills_gaps=way == "fill")
         else:
             added = output.add_stream(self._new_codec(stream))
             stream.codec_context.open(strict=False)
             added.codec_context.subtitle_header = stream.codec_context.subtitle_header
             added.codec_context.time_base = added.time_base = Fraction(1, 1000)
             remux = text_converter(stream, added)
-        added.metadata.update(self._tags(stream.metadata))
+        added.metadata.update(self._tags(kept_tags(stream)))
         added.disposition = stream.disposition
         return remux
 
@@ -246,11 +267,11 @@ class AuxStreams:
                 timecodes = [
                     ("timecode", s.metadata["timecode"]) for s in source.streams.data if "timecode" in s.metadata
                 ]
-                video.metadata.update(self._tags(dict(timecodes) | dict(stream.metadata)))
+                video.metadata.update(self._tags(dict(timecodes) | kept_tags(stream)))
                 video.disposition = stream.disposition
             elif stream.index in self.ways:
                 remuxers[stream.index] = self._add(stream, self.ways[stream.index], output)
-        output.metadata.update(self._tags(source.metadata))
+        output.metadata.update(self._tags(kept_tags(source)))
         output.set_chapters(self._chapters(source))
         return self._packets(source, remuxers)
 
@@ -269,17 +290,35 @@ class AuxStreams:
     def _packets(self, source: InputContainer, remuxers: dict[int, Remuxer]) -> Iterator[Packet]:
         if not remuxers:
             return
-        try:
-            packets = source.demux([source.streams[index] for index in remuxers])
+        streams = [source.streams[index] for index in remuxers]
+        packets = source.demux(streams)
+        # The reader has already told of any damage.
+        with suppress(av.InvalidDataError, av.EOFError):
             for packet in map(self.clock.retimer(), packets) if self.clock else packets:
-                if not packet.size or _is_cover(packet.stream) or self._move_into_section(packet):
+                if packet.size and (_is_cover(packet.stream) or self._place(packet)):
                     yield from remuxers[packet.stream.index](packet)
-        except (av.InvalidDataError, av.EOFError):
-            return  # The reader has already told of the damage.
+        for stream in streams:
+            (end := av.Packet()).stream = stream
+            yield from remuxers[stream.index](end)
 
-    def _move_into_section(self, packet: Packet) -> bool:
-        if self.section is None or packet.pts is None:
+    def _place(self, packet: Packet) -> bool:
+        """Give a packet its time in the output. Returns whether it has one."""
+        if packet.pts is None:
             return self.section is None
-        seconds, shift = packet.pts * packet.time_base, round(self.section.start / packet.time_base)
+        unit, length = packet.time_base, packet.duration or 0
+        shift = round(self.shift / unit)
         packet.pts, packet.dts = packet.pts - shift, None if packet.dts is None else packet.dts - shift
-        return bool(seconds >= self.section.start and (self.section.end is None or seconds < self.section.end))
+        if packet.is_discard:
+            # Only MP4 and MOV have an edit list, which hides it again.
+            earliest = 0 if self.muxer in ONE_RATE else -math.inf if self.muxer in QUICKTIME else -_PRIMING_SECONDS
+            return bool(self.section is None and earliest <= packet.pts * unit < 0)
+        if self.section is None:
+            return bool(self.muxer not in ONE_RATE or packet.pts + length > 0)
+        end = math.inf if self.section.end is None else round(self.section.end / unit) - shift
+        if packet.stream.type == "subtitle" and _codec_name(packet.stream) in _TIMED_TEXT and length:
+            first, last = max(0, packet.pts), min(end, packet.pts + length)
+            packet.pts, packet.dts, packet.duration = first, first, max(0, last - first)
+            return bool(first < last)
+        # Sound that is converted is cut to the sample, so the packet in which the section begins is needed too.
+        reach = length - 1 if self.ways[packet.stream.index] == "fill" else 0
+        return bool(-reach <= packet.pts < end)

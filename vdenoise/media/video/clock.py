@@ -14,11 +14,12 @@ from typing import Any
 import av
 from av.container import InputContainer
 
-_JUMP = 90_000
-"""A step forwards of more than this, one second in the 90 kHz of these formats, is a break."""
+_TICKS_A_SECOND = 90_000
+_JUMP = _TICKS_A_SECOND
+"""A step forwards of more than this is a break."""
 _WRAP = 2**33
 _MIN_SHARED_BYTES = 0.25
-_SUBTITLE_SLACK = 2 * 90_000
+_SUBTITLE_SLACK = 2 * _TICKS_A_SECOND
 
 
 @dataclass
@@ -66,10 +67,17 @@ class Clock:
         """Of the video, in ticks."""
         return sum(run.end - run.start for run in self.runs[self.video_index])
 
+    @property
+    def joins(self) -> list[float]:
+        """The seconds, on this clock, at which one run of the video ends and another begins."""
+        runs = self.runs[self.video_index]
+        ends, starts = ((run.end, run) for run in runs[:-1]), ((run.start, run) for run in runs[1:])
+        return [(time + (run.offset or 0)) / _TICKS_A_SECOND for time, run in (*ends, *starts)]
+
     def _find_runs(self, container: InputContainer, *, closes_gaps: bool) -> None:
         streams = [container.streams[self.video_index], *container.streams.audio]
         rate = getattr(streams[0], "guessed_rate", None) or Fraction(25)
-        frame_ticks, positions = round(_JUMP / rate), dict[int, int]()
+        frame_ticks, positions = round(_TICKS_A_SECOND / rate), dict[int, int]()
         try:
             for packet in container.demux(streams):
                 if packet.pts is None or not packet.size:

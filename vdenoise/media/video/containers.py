@@ -13,6 +13,10 @@ from av.container import OutputContainer
 from vdenoise.errors import UsageError
 
 QUICKTIME = ("mp4", "mov", "ipod", "3gp")
+WITH_SIDE_DATA = (*QUICKTIME, "matroska", "webm")
+"""They can hold a crop, a projection and the like."""
+ONE_RATE = ("avi", "mxf", "dv")
+"""They store no times, so each stream plays straight through from the start."""
 _AUDIO_ONLY = (".mp3", ".flac", ".m4a", ".aiff")
 """Their muxers take a video stream, but only as cover art."""
 _MUXERS = {".ps": "vob", ".m4v": "mp4", ".qt": "mov"}
@@ -41,10 +45,15 @@ def muxer_options(muxer: str) -> dict[str, str]:
     return fixed if muxer in ("matroska", "webm") else {"mpegts_copyts": "1"} if muxer == "mpegts" else {}
 
 
+def open_output(file: str | io.BytesIO, muxer: str, options: dict[str, str] | None = None) -> OutputContainer:
+    """A tag that is no UTF-8 keeps its bytes."""
+    return av.open(file, "w", muxer, container_options=options, metadata_errors="surrogateescape")
+
+
 @contextmanager
 def trial_output(muxer: str) -> Iterator[OutputContainer]:
     """A container in memory, to try streams on."""
-    container = av.open(io.BytesIO(), "w", muxer)
+    container = open_output(io.BytesIO(), muxer)
     try:
         yield container
     finally:

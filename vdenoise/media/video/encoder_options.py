@@ -5,6 +5,7 @@ from __future__ import annotations
 from vdenoise.errors import UsageError
 from vdenoise.media.frames import Hdr10, VideoInfo
 from vdenoise.media.pixels import SUBSAMPLINGS
+from vdenoise.media.video import dolby_vision
 
 LIBAOM = "libaom-av1"
 """PyAV lacks this encoder, so the ffmpeg program runs it."""
@@ -23,6 +24,11 @@ def is_hardware(name: str) -> bool:
     """Whether it is a GPU's encoder of H.264, HEVC, AV1 or the like."""
     codec, _, family = name.partition("_")
     return family in ("nvenc", "qsv", "amf", "videotoolbox", "mf") and codec != "prores"
+
+
+def is_lossy(name: str, options: dict[str, str]) -> bool:
+    is_asked_not_to_be = options.get("crf") == "0" or options.get("qp") == "0" or options.get("lossless") == "1"
+    return (name in DEFAULT_CRF or name in _FIXED_QUANTISER or is_hardware(name)) and not is_asked_not_to_be
 
 
 def _hardware_quality(name: str, crf: int) -> dict[str, str]:
@@ -91,6 +97,7 @@ def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None)
         options |= {"g": "1", "level": "3" if is_sliceable else "1"}
     elif name in _FIXED_QUANTISER:
         options |= {"qmin": "2", "qmax": "2", "b": "40M"}
+    options |= dolby_vision.encoder_options(name, target)
     return {key: value for key, value in options.items() if value}
 
 

@@ -11,11 +11,19 @@ import av
 from av.codec.codec import UnknownCodecError
 from av.codec.context import Flags
 
-from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
+from vdenoise.errors import Notify, UsageError, VdenoiseError
 from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, LayoutChoice, VideoInfo
 from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
+from vdenoise.media.video import dolby_vision
 from vdenoise.media.video.containers import trial_output
-from vdenoise.media.video.encoder_options import DEFAULT_CRF, LIBAOM, default_options, is_hardware, with_overrides
+from vdenoise.media.video.encoder_options import (
+    DEFAULT_CRF,
+    LIBAOM,
+    default_options,
+    is_hardware,
+    is_lossy,
+    with_overrides,
+)
 from vdenoise.media.video.priority import priority_kept
 
 _ALIASES = {
@@ -125,14 +133,18 @@ def _chroma_area(layout: Layout) -> int:
     return across * down
 
 
+def codec_of(encoder: str) -> str:
+    return "av1" if encoder == LIBAOM else av.Codec(encoder, "w").canonical_name
+
+
 def formats_of(encoder: str) -> list[str]:
     if encoder == LIBAOM:
         return [f"yuv{chroma}p{depth}" for chroma in ("420", "422", "444") for depth in ("", "10le", "12le")]
     return [form.name for form in av.Codec(encoder, "w").video_formats or []]
 
 
-def _pixel_format(name: str, source: VideoInfo, wanted: Layout) -> str:
-    """The encoder's format that is nearest to `wanted`."""
+def _pixel_formats(name: str, source: VideoInfo, wanted: Layout) -> list[str]:
+    """The encoder's formats, with the nearest to `wanted` first."""
     formats = formats_of(name)
     usable = [
         form
@@ -153,10 +165,21 @@ def _pixel_format(name: str, source: VideoInfo, wanted: Layout) -> str:
             f for f in usable if source.width % steps[f][0] == source.height % (steps[f][1] * down) == 0
         ] or usable
     if name == "gif":
-        return "bgra"
-    return min(
-        usable, key=lambda form: _distance(wanted, layout_of(form)), default=formats[0] if formats else "yuv420p"
-    )
+        return ["bgra"]
+    return sorted(usable, key=lambda form: _distance(wanted, layout_of(form))) or formats[:1] or ["yuv420p"]
+
+
+def _pixel_format(name: str, source: VideoInfo, wanted: Layout, options: dict[str, str]) -> str:
+    """The nearest to `wanted` that goes with the profile that the user has asked for."""
+    formats = _pixel_formats(name, source, wanted)
+    if "profile" not in options or name == LIBAOM:
+        return formats[0]
+    if name.startswith("prores"):
+        # Its encoders take any format with any profile, and write files that contradict themselves.
+        is_444 = options["profile"].startswith(("4", "5", "xq"))
+        formats = [form for form in formats if ("444" in form) == is_444] or formats
+    plans = (EncoderPlan(name, form, replace(source, layout=layout_of(form)), options) for form in formats)
+    return next((plan.pixel_format for plan in plans if plan.opens()), formats[0])
 
 
 @dataclass(frozen=True)
@@ -168,6 +191,15 @@ class EncoderPlan:
     target: VideoInfo
     options: dict[str, str]
     signals_grain: bool = False
+
+    @property
+    def codec(self) -> str:
+        return codec_of(self.name)
+
+    @property
+    def flattens_dither(self) -> bool:
+        """Whether it loses differences of a level or so, where the levels lie far enough apart to show as bands."""
+        return self.target.layout.bits == 8 and is_lossy(self.name, self.options)
 
     @property
     def counts_frames(self) -> bool:
@@ -198,6 +230,17 @@ class EncoderPlan:
         context.thread_type = "AUTO"
         context.options = dict(self.options)
 
+    def opens(self) -> bool:
+        """An encoder in hardware needs that hardware."""
+        try:
+            context = cast(av.VideoCodecContext, av.CodecContext.create(self.name, "w"))
+            self.configure(context)
+            with priority_kept():
+                context.open()
+        except (av.FFmpegError, ValueError):
+            return False
+        return True
+
 
 class OutputTimes:
     """The times of a run of frames in the output's time base, which may be coarser than the source's."""
@@ -218,7 +261,8 @@ def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: N
     names = [_known(choice.codec)] if choice.codec else _candidates(muxer, replace(source, layout=asked))
     given = options.pop("pix_fmt", None)
     formats = {
-        name: given or _pixel_format(name, source, choice.layout.applied(_wanted(name, asked))) for name in names
+        name: given or _pixel_format(name, source, choice.layout.applied(_wanted(name, asked)), options)
+        for name in names
     }
     try:
         held = {name: layout_of(form) for name, form in formats.items()}
@@ -226,7 +270,7 @@ def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: N
         raise UsageError(f"unknown pixel format '{given}'.") from error
     rank = _harm if asked.colour == "grey" else _difference
     name = min(names, key=lambda name: (not choice.layout.is_met_by(held[name]), rank(asked, held[name])))
-    if choice.signals_grain and name != LIBAOM and av.Codec(name, "w").canonical_name == "av1":
+    if choice.signals_grain and name != LIBAOM and codec_of(name) == "av1":
         if options:
             raise UsageError(
                 f"{name} cannot write the grain of --regrain. Pass --codec {LIBAOM}, with its own options."
@@ -239,24 +283,16 @@ def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: N
     if lost := _losses(asked, held[name]):
         notify(f"{name} in {formats[name]} does not keep the {' or the '.join(lost)}. An .mkv with --codec ffv1 would.")
     elif asked.colour == "yuv" and held[name].subsampling != asked.subsampling:
-        advice = " More players take --subsampling 420." if source.width % 2 == source.height % 2 == 0 else ""
+        can_be_420 = any(layout_of(form).subsampling == "420" for form in _pixel_formats(name, source, asked))
+        advice = " More players take --subsampling 420." if can_be_420 and "profile" not in options else ""
         notify(f"{name} cannot hold {size} in {asked.subsampling}, so it is written as {formats[name]}.{advice}")
     target = _target(name, muxer, source, held[name])
+    if source.first_field and not target.first_field:
+        notify(
+            f"{name} in this container cannot be marked as interlaced, so players will show combs. See --deinterlace."
+        )
     options = with_overrides(default_options(name, muxer, target, choice.crf), options)
     return EncoderPlan(name, formats[name], target, options, choice.signals_grain and name == LIBAOM)
-
-
-def encoder_opens(choice: EncoderChoice, source: VideoInfo) -> bool:
-    """Whether the encoder can be opened with our settings, which for one in hardware needs that hardware."""
-    try:
-        plan = plan_encoder("matroska", source, choice, ignore)
-        context = cast(av.VideoCodecContext, av.CodecContext.create(plan.name, "w"))
-        plan.configure(context)
-        with priority_kept():
-            context.open()
-    except (av.FFmpegError, VdenoiseError, ValueError):
-        return False
-    return True
 
 
 def _known(codec: str) -> str:
@@ -295,6 +331,10 @@ def _target(name: str, muxer: str, source: VideoInfo, held: Layout) -> VideoInfo
         )
     if name == "mjpeg" or (name.startswith(("prores", "mpeg")) and target.layout.full_range):
         target = replace(target, layout=replace(target.layout, full_range=name == "mjpeg"), range_is_tagged=True)
+    target = replace(target, dolby_vision=dolby_vision.is_held(name, codec_of(name), target))
+    # NVENC refuses to code fields, and WebM has no mark for them.
+    if name.endswith("_nvenc") or muxer == "webm":
+        target = replace(target, first_field=None)
     # These count in whole frames, or in coarse ticks.
     if muxer in ("mxf", "dv") or (muxer == "avi" and source.time_base < Fraction(1, 240)):
         target = replace(target, time_base=1 / source.rate)

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import av
 
-from vdenoise.media.frames import Frame, Source
+from vdenoise.media.frames import Frame
 from vdenoise.media.pixels import from_av, planar_format, to_av
 from vdenoise.media.video.combing import CYCLE, FieldOrder
 from vdenoise.media.video.filters import filtered
@@ -34,11 +34,6 @@ class Conversion:
 FRAME_RATE, FIELD_RATE, FILM = Conversion(1, 1), Conversion(1, 2), Conversion(CYCLE, CYCLE - 1)
 
 
-def video_file(source: Source) -> VideoReader | None:
-    """The reader of the file or pipe behind a source, if that is a video."""
-    return source.video if isinstance(source, Progressive) else source if isinstance(source, VideoReader) else None
-
-
 def _groups(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
     items = iter(items)
     return iter(lambda: list(islice(items, size)), [])
@@ -53,7 +48,9 @@ class Progressive:
         # AVI and Y4M count in frames, and so must go on doing that.
         time_base = own.time_base / (factor if own.time_base * own.rate == 1 else conversion.makes)
         frames = own.frames and math.ceil(own.frames * factor)
-        self.info = replace(own, first_field=None, rate=own.rate * factor, time_base=time_base, frames=frames)
+        self.info = replace(
+            own, first_field=None, rate=own.rate * factor, time_base=time_base, frames=frames, dolby_vision=False
+        )
 
     def timeline(self) -> list[int]:
         return self._timeline

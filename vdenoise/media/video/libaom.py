@@ -8,8 +8,8 @@ from __future__ import annotations
 import io
 import shutil
 import tempfile
-import weakref
 from collections.abc import Iterator
+from contextlib import closing
 from fractions import Fraction
 from itertools import groupby
 from pathlib import Path
@@ -18,7 +18,7 @@ import av
 import numpy as np
 
 from vdenoise.errors import VdenoiseError
-from vdenoise.media.frames import EncodedFrame, Frame, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Encoder, Frame, VideoInfo
 from vdenoise.media.grain.model import GrainModel
 from vdenoise.media.grain.table import table_of
 from vdenoise.media.picture import Picture
@@ -30,13 +30,12 @@ from vdenoise.media.video.ffmpeg import run_ffmpeg
 _FRAMES, _TABLE, _CODED = "frames.yuv", "grain.tbl", "coded.mkv"
 
 
-class LibaomEncoder:
+class LibaomEncoder(Encoder):
     """An `Encoder` whose first frame is a keyframe."""
 
     def __init__(self, plan: EncoderPlan, source: VideoInfo) -> None:
         self.plan, self.source, self.output_times = plan, source, OutputTimes(source, plan.target)
         self.folder = Path(tempfile.mkdtemp(prefix="vdenoise-"))
-        self.remove_folder = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self.times: list[tuple[int, int]] = []
         self.models: list[GrainModel | None] = []
 
@@ -54,6 +53,9 @@ class LibaomEncoder:
         for packet, (pts, duration) in zip(packets, self.times, strict=True):
             yield EncodedFrame(bytes(packet), pts, duration, packet.is_keyframe)
 
+    def close(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
     def as_matroska(self) -> bytes:
         """Encode the frames at the nominal rate."""
         target, options = self.plan.target, self.plan.options
@@ -69,7 +71,6 @@ class LibaomEncoder:
         after = [word for key, value in options.items() for word in (f"-{key}:v", value)]
         done = run_ffmpeg("-v", "error", *before, "-i", _FRAMES, "-c:v", LIBAOM, *after, _CODED, folder=self.folder)
         coded = b"" if done.returncode else (self.folder / _CODED).read_bytes()
-        self.remove_folder()
         if done.returncode:
             cause = done.stderr.decode(errors="replace").strip().partition("\n")[0]
             raise VdenoiseError(f"{LIBAOM} failed: {cause or f'status {done.returncode}'}")
@@ -80,6 +81,6 @@ def sample_of(plan: EncoderPlan) -> bytes:
     """A Matroska file of one frame, whose stream has the headers that each run of `plan` has."""
     target = plan.target
     planes = tuple(np.zeros((3, 1, 1), np.float32))
-    encoder = LibaomEncoder(plan, target)
-    encoder.encode(Frame(0, 1, lambda: Picture(planes, "yuv")))
-    return encoder.as_matroska()
+    with closing(LibaomEncoder(plan, target)) as encoder:
+        encoder.encode(Frame(0, 1, lambda: Picture(planes, "yuv")))
+        return encoder.as_matroska()

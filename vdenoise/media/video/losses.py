@@ -9,9 +9,12 @@ from pathlib import Path
 
 from av.container import InputContainer
 
-from vdenoise.media.video.aux_streams import AuxStreams, is_made_by_muxer, kept_tags, kind_of
+from vdenoise.media.video.aux_streams import is_made_by_muxer, kind_of
 from vdenoise.media.video.probe import open_input
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.media.video.tags import kept_tags
+from vdenoise.media.video.verify import has_aspect_of
+from vdenoise.media.video.writer import VideoWriter
 
 _FRAMES_CHECKED = 3
 _OF_THE_MUXER = ("handler_name", "vendor_id")
@@ -29,23 +32,26 @@ def lost_side_data(output: Path, first_seen: dict[str, int]) -> list[str]:
     return sorted(lost)
 
 
-def lost_from_container(aux: AuxStreams, output: Path) -> Iterator[str]:
+def lost_from_container(writer: VideoWriter, output: Path) -> Iterator[str]:
     """Streams, chapters and tags, apart from the streams that the user was told of beforehand."""
+    with open_input(output) as after:
+        if not has_aspect_of(writer.source, after.streams.video[writer.place]):
+            yield "the shape of the pixels"
+    if (aux := writer.aux_streams) is None:
+        return
     with open_input(aux.source) as before, open_input(output) as after:
         kept = [s for s in before.streams if s.index not in aux.left_out and not is_made_by_muxer(s, before)]
         for kind, count in (Counter(map(kind_of, kept)) - Counter(map(kind_of, after.streams))).items():
             yield f"{count} {kind} stream(s)"
         if before.chapters() and not after.chapters() and aux.section is None:
             yield "the chapters"
-        had = {key.lower() for tags in (before.metadata, *(stream.metadata for stream in kept)) for key in _tags(tags)}
+        had = {key.lower() for tags in (kept_tags(before), *map(kept_tags, kept)) for key in _tags(tags)}
         if missing := sorted(had - _tag_names(after)):
             yield f"the tag{'s' if len(missing) > 1 else ''} {', '.join(missing)}"
 
 
 def _tags(tags: dict[str, str]) -> list[str]:
-    return [
-        key for key, value in kept_tags(tags).items() if value not in ("", "und") and key.lower() not in _OF_THE_MUXER
-    ]
+    return [key for key, value in tags.items() if value not in ("", "und") and key.lower() not in _OF_THE_MUXER]
 
 
 def _tag_names(container: InputContainer) -> set[str]:

@@ -14,12 +14,13 @@ import av
 from av.container import InputContainer
 from av.stream import Disposition
 
-from vdenoise.errors import Notify, UsageError, VdenoiseError
-from vdenoise.media.frames import LIMITS, Hdr10, VideoInfo, check_size
+from vdenoise.errors import UsageError, VdenoiseError
+from vdenoise.media.frames import LIMITS, MAX_PIXELS, Crop, Hdr10, VideoInfo, check_size
 from vdenoise.media.pixels import layout_of
+from vdenoise.media.video.dolby_vision import can_be_kept
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
 from vdenoise.media.video.mp4 import top_level_boxes
-from vdenoise.media.video.side_data import kinds_in
+from vdenoise.media.video.side_data import DOLBY_VISION, kinds_in
 
 PIPE = Path("-")
 _FIRST_FIELD = {2: "top", 4: "top", 3: "bottom", 5: "bottom"}
@@ -35,6 +36,10 @@ def require_file(path: Path) -> None:
         raise VdenoiseError(f"{path} does not exist.")
     if path.is_file() and not path.stat().st_size:
         raise VdenoiseError(f"{path} is empty.")
+    if path.is_fifo():
+        raise VdenoiseError(
+            f"{path} is a pipe, which can be read only once. Send Y4M to stdin, and name - as the input."
+        )
 
 
 class CountedPipe:
@@ -49,14 +54,16 @@ class CountedPipe:
         return data
 
 
-def open_input(path: Path, pipe: CountedPipe | None = None) -> InputContainer:
+def open_input(path: Path, pipe: CountedPipe | None = None, *, most_pixels: int = MAX_PIXELS) -> InputContainer:
     """Open a file, or Y4M on standard input. Nothing that the file refers to is fetched from a network."""
     try:
         if path == PIPE:
             return av.open(pipe or CountedPipe(), "r", "yuv4mpegpipe")
         require_file(path)
-        options = {"protocol_whitelist": "file", "pattern_type": "none"}
-        return av.open(local(path), "r", container_options=options, metadata_errors="replace")
+        # With sortdts an AVI is read by its index, so that what follows damage keeps its time.
+        options = {"protocol_whitelist": "file", "pattern_type": "none", "fflags": "+sortdts"}
+        limit = {"max_pixels": str(most_pixels)}
+        return av.open(local(path), "r", options=limit, container_options=options, metadata_errors="surrogateescape")
     except av.FFmpegError as error:
         if path == PIPE:
             raise VdenoiseError(
@@ -152,12 +159,10 @@ def _size_of_whole_frames(path: Path) -> int:
         return start + frames * step if first.size and _Y4M_FRAME.startswith(file.read(len(_Y4M_FRAME))) else 0
 
 
-def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: Notify) -> VideoInfo:
+def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path) -> VideoInfo:
     """What a stream and its first frame say."""
     side = {key.name: bytes(data) for key, data in first.side_data.items()}
     shown = _shown_by_ffmpeg(path, stream.index) if path.is_file() else {}
-    if shown.get("s", size := f"{first.width}x{first.height}") != size:
-        notify(f"{path} asks players to crop its {size} frames to {shown['s']}; the output shows them whole.")
     first_field = {"T": "top", "B": "bottom"}.get(shown.get("i", "")) or _FIRST_FIELD.get(
         stream.codec_context.field_order
     )
@@ -184,6 +189,8 @@ def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: N
         display_matrix=struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else None,
         first_field=(first_field or "top") if first.interlaced_frame else None,  # type: ignore[arg-type]
         hdr=_hdr(side),
+        dolby_vision=DOLBY_VISION in side and can_be_kept(side[DOLBY_VISION], path),
+        crop=Crop(*map(int, shown["crop"].split("/"))) if "crop" in shown else None,
         side_data=kinds_in(first),
     )
 
@@ -191,9 +198,11 @@ def describe(stream: av.VideoStream, first: av.VideoFrame, path: Path, notify: N
 def _shown_by_ffmpeg(path: Path, index: int) -> dict[str, str]:
     """PyAV gives neither a frame's chroma siting, nor its field order, nor the container's cropping."""
     reading = ["-protocol_whitelist", "file", "-noautorotate", "-threads", 1, "-i", local(path), "-map", f"0:{index}"]
-    log = run_ffmpeg(*reading, "-frames:v", 1, "-vf", "showinfo=checksum=0", "-f", "null", "-").stderr
-    line = re.search(r"showinfo.* n: +0 .*", log.decode(errors="replace"))
-    return dict(re.findall(r" (cl|s|i):(\w+)", line[0])) if line else {}
+    done = run_ffmpeg(*reading, "-frames:v", 1, "-vf", "showinfo=checksum=0", "-f", "null", "-")
+    log = done.stderr.decode(errors="replace")
+    frame = re.search(r"showinfo.* n: +0 .*", log)
+    crop = re.search(rf"Stream #0:{index}\b(?:(?!Stream #).)*?Frame [Cc]ropping: ([\d/]+)", log, re.DOTALL)
+    return dict(re.findall(r" (cl|i):(\w+)", frame[0] if frame else "")) | ({"crop": crop[1]} if crop else {})
 
 
 def _hdr(side: dict[str, bytes]) -> Hdr10:

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import math
 import os
 from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import av
+import numpy as np
 from av.container import InputContainer
 
 from vdenoise.errors import Notify, VdenoiseError, ignore
-from vdenoise.media.frames import LIMITS, MAX_PIXELS, Frame
-from vdenoise.media.pixels import from_av, layout_of
+from vdenoise.media.frames import LIMITS, MAX_PIXELS, Frame, Source
+from vdenoise.media.pixels import from_av
 from vdenoise.media.video.clock import Clock
+from vdenoise.media.video.faults import Faults
+from vdenoise.media.video.form import Form, fitting_for
+from vdenoise.media.video.packets import PacketIndex, Packets
 from vdenoise.media.video.probe import (
     MAX_RATE,
     PIPE,
@@ -30,36 +36,31 @@ from vdenoise.media.video.probe import (
     open_input,
     truncation,
 )
-from vdenoise.media.video.side_data import kinds_in
+from vdenoise.media.video.side_data import DOLBY_VISION, kinds_in
 
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
-_QUIET_SECONDS = 5
+_MAY_HIDE_FRAMES = ("vp8", "mpeg4")
+"""Codecs in which a sound packet need not give a frame."""
 _CLOCK_RESET_SECONDS = 0.5
 _REORDER = 2
 """Editors that cut without re-encoding leave a few times out of order; this many frames are held to sort them."""
-_MAX_BLOCK_HEADER = 256
 _MOST_THREADS = 8
 """Each decodes a frame of its own, and takes the memory for it."""
-Damage = Callable[[float], None]
+
+OnDamage = Callable[[float], None]
 
 
-class _PacketTime(NamedTuple):
-    pts: int | None
-    dts: int | None
-    key_position: int | None
-    """In bytes, for a keyframe."""
-
-
-def timestamp(seconds: float) -> str:
-    return f"{int(seconds // 3600)}:{int(seconds // 60 % 60):02d}:{seconds % 60:05.2f}"
+class _Decoded(NamedTuple):
+    frame: av.VideoFrame
+    form: Form
 
 
 class VideoReader:
     """A `Source` for a video file, or for Y4M on standard input.
 
-    `rate` is for a bare stream. With `salvage`, a file that is cut short is read as far as it goes.
-    `as_recorded` leaves every time as the file has it, however wrong. `skim` does so only where mending them
-    would take a reading of the whole file.
+    `rate` is for a bare stream. With `salvage`, a file that is cut short is read as far as it goes. With `fit`, the
+    frames are brought to that width and height. `as_recorded` leaves every time as the file has it, however wrong.
+    `skim` does so only where mending them would take a reading of the whole file. `for_output` is as in `insist_on`.
     """
 
     def __init__(
@@ -68,14 +69,16 @@ class VideoReader:
         *,
         rate: Fraction | None = None,
         salvage: bool = False,
+        fit: tuple[int, int] | None = None,
         stream: int | None = None,
         as_recorded: bool = False,
         skim: bool = False,
+        for_output: bool = False,
         notify: Notify = ignore,
     ) -> None:
         self.path, self.notify = path, notify
         self.files = [] if path == PIPE else [path]
-        self._last_damage, self._changes_told = -float("inf"), set[str]()
+        self.faults = Faults(path, notify, salvage, accepts_changes=fit is not None, is_for_output=for_output)
         self._pipe = None if self.files else CountedPipe()
         container = open_input(path, self._pipe)
         video = main_stream(container, path, stream)
@@ -89,25 +92,21 @@ class VideoReader:
         if self.files and not (as_recorded or skim):
             with open_input(path) as whole:
                 self.clock = Clock.of(whole, video.index)
-        self._first_form: dict[str, object] = {}
-        decoded = self._decode(container, self._damaged)
+        decoded = self._decode(container, _pass_over if self.files else self.faults.damaged)
         if (first := next(decoded, None)) is None:
             raise VdenoiseError(f"no frame of {path} can be decoded: it is damaged, or its frames exceed {LIMITS}.")
-        self.info = describe(video, first, path, notify)
+        self.fitting = fitting_for(describe(video, first.frame, path), first.form, fit)
+        self.info = self.fitting.info
+        self._with_dolby_vision = first.frame
         if self.is_bare:
             rate = rate or self._rate_in_header(video)
             self.info = replace(self.info, rate=rate, time_base=1 / rate, frames=None)
         elif self.clock:
             frames = self.clock.duration * self.info.time_base * self.info.rate
             self.info = replace(self.info, frames=round(frames) or None)
-        self._piped: Iterator[av.VideoFrame] | None = None if self.files else chain([first], decoded)
+        self._piped: Iterator[_Decoded] | None = None if self.files else chain([first], decoded)
         if self.files:
             container.close()
-
-    @property
-    def is_retimed(self) -> bool:
-        """Whether its times can differ from those that the file has."""
-        return self.is_bare or self.clock is not None
 
     def _rate_in_header(self, stream: av.VideoStream) -> Fraction:
         rate = stream.codec_context.framerate
@@ -116,8 +115,31 @@ class VideoReader:
         self.notify(f"{self.path} does not state its frame rate, so 25 is assumed. Pass --fps to set it.")
         return Fraction(25)
 
+    def insist_on(self, start: float = -math.inf, end: float = math.inf) -> None:
+        """In a reader `for_output`, a loss between these seconds is an error. One that the packets show is one now."""
+        if not self.files:
+            self.faults.watch(start, end)
+            return
+        # Damage shows in every frame up to the next keyframe. What lies before the first of all was never whole.
+        self.faults.watch(self.packets.keyframe_before(start) if self._has_true_times else start, end)
+        for seconds in self.index.damage:
+            self.faults.damaged(seconds)
+        forms = [form for _, form in self.index.forms]
+        for seconds, form in self.index.forms:
+            self.faults.changed(seconds, self.fitting.loss(form), self.fitting.size_for(forms))
+
+    @cached_property
+    def index(self) -> PacketIndex:
+        return PacketIndex.of(self.path, self.stream_index, self.clock)
+
+    @property
+    def packets(self) -> Packets:
+        return self.index.streams[self.stream_index]
+
     def frames(self, start: int | None = None) -> Iterator[Frame]:
-        return self._frames(self._piped or self._decode_from(start), start)
+        frames = self._frames(self._piped or self._decode_from(start), start)
+        is_watched = self.faults.span and self.files and self.info.codec not in _MAY_HIDE_FRAMES
+        return self._without_silent_gaps(frames, start) if is_watched and self._times else frames
 
     def first_frames(self, count: int) -> list[Frame]:
         """Even of a pipe, whose `frames` then still begin with them."""
@@ -135,57 +157,63 @@ class VideoReader:
                     self._seek(container, time - round(seconds_back / self.info.time_base))
                 except av.FFmpegError:
                     break
-                decoded = self._decode(container, lambda seconds: None)
-                first = next((frame for frame in decoded if frame.key_frame), None)
-                if first is not None and (own := self._own_time(first)) is not None and own <= time:
+                decoded = self._decode(container, _pass_over)
+                first = next((each for each in decoded if each.frame.key_frame), None)
+                if first is not None and (own := self._own_time(first.frame)) is not None and own <= time:
                     yield from self._frames(chain([first], decoded))
                     return
         yield from self.frames()
 
-    def _frames(self, frames: Iterator[av.VideoFrame], start: int | None = None) -> Iterator[Frame]:
-        usual = max(1, round(1 / (self.info.rate * self.info.time_base)))
-        for decoded, pts in self._timed(frames, usual):
-            if start is None or pts >= start:
-                duration = usual if self.is_bare else decoded.duration or usual
-                yield replace(from_av(decoded, self.info, pts, duration), side_data=kinds_in(decoded), decoded=decoded)
+    def _frames(self, frames: Iterator[_Decoded], start: int | None = None) -> Iterator[Frame]:
+        info, fitting = self.info, self.fitting
+        usual = max(1, round(1 / (info.rate * info.time_base)))
+        for (decoded, form), pts in self._timed(frames, usual):
+            if start is not None and pts < start:
+                continue
+            if form != fitting.first:
+                self.faults.changed(float(pts * info.time_base), fitting.loss(form), fitting.size_for([form]))
+            duration, kinds = usual if self.is_bare else decoded.duration or usual, kinds_in(decoded)
+            frame = from_av(fitting.fitted(decoded, form), info, pts, duration)
+            if info.dolby_vision:
+                # An encoder wants it with every frame, so one that lacks it takes the last.
+                decoded = self._with_dolby_vision = decoded if DOLBY_VISION in kinds else self._with_dolby_vision
+                kinds |= {DOLBY_VISION}
+            yield replace(frame, side_data=kinds, decoded=decoded)
 
-    def _check_form(self, frame: av.VideoFrame, decoder: av.VideoCodecContext, seconds: float) -> None:
-        """An output has one form throughout, which is that of the first frame."""
-        layout = layout_of(frame.format.name, frame.color_range)
-        form: dict[str, object] = {
-            "size": f"{frame.width}x{frame.height}",
-            "pixel aspect": decoder.sample_aspect_ratio or 1,
-            "depth": f"{layout.bits} bits",
-            "chroma format": layout.subsampling if layout.colour == "yuv" else layout.colour,
-            "colour tags": (frame.colorspace, frame.color_primaries, frame.color_trc, frame.color_range),
-            "scan": "interlaced" if frame.interlaced_frame else "progressive",
-        }
-        self._first_form = self._first_form or form
-        for name, first in self._first_form.items():
-            if form[name] != first and name not in self._changes_told:
-                self._changes_told.add(name)
-                self.notify(
-                    f"{self.path} changes its {name} from {first} to {form[name]} near {timestamp(max(0, seconds))}; "
-                    f"the output keeps the {name} of the first frame."
-                )
+    def _without_silent_gaps(self, frames: Iterator[Frame], start: int | None) -> Iterator[Frame]:
+        """Some decoders skip a packet that they cannot use, and say nothing."""
+        times, unit = self._times or [], self.info.time_base
+        # The two fields of a frame may have a packet each.
+        spare = int(bool(self.info.first_field))
+        due = bisect_left(times, start) if start is not None else 0
+        for frame in chain(frames, [None]):
+            at = bisect_left(times, frame.pts) if frame else len(times)
+            if at - due > spare:
+                self.faults.damaged(float(times[at - 1] * unit))
+            due = at + 1
+            if frame:
+                yield frame
 
-    def _timed(self, frames: Iterator[av.VideoFrame], usual: int) -> Iterator[tuple[av.VideoFrame, int]]:
+    def _timed(self, frames: Iterator[_Decoded], usual: int) -> Iterator[tuple[_Decoded, int]]:
         """Frames with strictly rising times, which are their own wherever that is possible."""
-        waiting, times = deque[av.VideoFrame](), list[int]()
+        waiting, times = deque[_Decoded](), list[int]()
         latest, offset, given = None, 0, None
-        for frame in chain(frames, [None] * _REORDER):
-            if frame is not None:
-                own = self._own_time(frame)
+        for decoded in chain(frames, [None] * _REORDER):
+            if decoded is not None:
+                own = self._own_time(decoded.frame)
                 if own is None:
                     latest = 0 if latest is None else latest + usual
-                else:
-                    # Where recordings were joined the clock starts again; the video carries on.
-                    if latest is not None and (latest - own - offset) * self.info.time_base > _CLOCK_RESET_SECONDS:
-                        offset = latest + usual - own
+                elif latest is None or (latest - own - offset) * self.info.time_base <= _CLOCK_RESET_SECONDS:
                     latest = own + offset
-                waiting.append(frame)
+                elif self.packets.restarts:
+                    latest, offset = latest + usual, latest + usual - own
+                else:
+                    # The decoder has held this frame back across damage, and its time is over.
+                    self.faults.damaged(float(own * self.info.time_base))
+                    continue
+                waiting.append(decoded)
                 insort(times, latest)
-            if waiting and (frame is None or len(waiting) > _REORDER):
+            if waiting and (decoded is None or len(waiting) > _REORDER):
                 given = times.pop(0) if given is None else max(given + 1, times.pop(0))
                 yield waiting.popleft(), given
 
@@ -200,30 +228,19 @@ class VideoReader:
         return self.path.suffix.lower() != ".avi" and not self.is_bare
 
     def timeline(self) -> list[int]:
-        return self._index or [frame.pts for frame in self.frames()]
+        return self._times or self._decoded_times
 
     @cached_property
-    def _index(self) -> list[int] | None:
+    def _decoded_times(self) -> list[int]:
+        return [frame.pts for frame in self.frames()]
+
+    @cached_property
+    def _times(self) -> list[int] | None:
         """Frame times without decoding, if the packets' times are sound enough to seek by."""
-        packets = self._packet_times
-        times = {packet.pts for packet in packets if packet.pts is not None}
-        in_order = all(a < b for a, b in pairwise(packet.dts for packet in packets if packet.dts is not None))
-        return sorted(times) if len(times) == len(packets) and in_order and self._has_true_times else None
-
-    @cached_property
-    def _packet_times(self) -> list[_PacketTime]:
-        found = []
-        with open_input(self.path) as container:
-            try:
-                for packet in self._retimed(container.demux(container.streams[self.stream_index])):
-                    if packet.size and not packet.is_discard:
-                        found.append(_PacketTime(packet.pts, packet.dts, packet.pos if packet.is_keyframe else None))
-            except av.FFmpegError:
-                return []
-        return found
-
-    def _retimed(self, packets: Iterator[av.Packet[Any]]) -> Iterator[av.Packet[Any]]:
-        return map(self.clock.retimer(), packets) if self.clock else packets
+        packets = self.packets.shown
+        times = np.unique(packets.rows["pts"])
+        is_sound = len(times) == len(packets) and not np.isnan(times).any() and (packets.decoding_steps > 0).all()
+        return list(times.astype(np.int64).tolist()) if is_sound and self._has_true_times else None
 
     def _seek(self, container: InputContainer, time: int) -> None:
         """To a keyframe at or before `time`."""
@@ -231,91 +248,78 @@ class VideoReader:
             container.seek(time, stream=container.streams[self.stream_index])
             return
         # FFmpeg searches by the file's own times, which need not rise.
-        keys = [p.key_position for p in self._packet_times if p.key_position and p.pts is not None and p.pts <= time]
-        container.seek(keys[-1] if keys else 0, unsupported_byte_offset=True)
+        rows = self.packets.rows
+        keys = rows["position"][(rows["is_key"] == 1) & (rows["position"] > 0) & (rows["pts"] <= time)]
+        container.seek(int(keys[-1]) if len(keys) else 0, unsupported_byte_offset=True)
 
-    def _decode_from(self, start: int | None) -> Iterator[av.VideoFrame]:
+    def _decode_from(self, start: int | None) -> Iterator[_Decoded]:
         """Decoded frames that begin at or before `start`."""
         # After a seek, an open GOP or a rough index may deliver frames from too late, so look further back each time.
         back = 1
-        while start is not None and self._index and (at := bisect_left(self._index, start) - back) > 0:
+        while start is not None and self._times and (at := bisect_left(self._times, start) - back) > 0:
             with open_input(self.path) as container:
                 try:
-                    self._seek(container, self._index[at])
+                    self._seek(container, self._times[at])
                 except av.FFmpegError:
                     break
-                decoded = self._decode(
-                    container, lambda at: self._damaged(at) if at >= start * self.info.time_base else None
-                )
-                first = next((frame for frame in decoded if frame.key_frame), None)
-                if first is not None and first.pts is not None and first.pts < start:
+                decoded = self._decode(container, self.faults.damaged)
+                first = next((each for each in decoded if each.frame.key_frame), None)
+                if first is not None and first.frame.pts is not None and first.frame.pts < start:
                     yield from chain([first], decoded)
                     return
             back *= 8
         with open_input(self.path) as container:
-            yield from self._decode(container, self._damaged)
+            yield from self._decode(container, self.faults.damaged)
 
-    def _decode(self, container: InputContainer, damaged: Damage) -> Iterator[av.VideoFrame]:
+    def _decode(self, container: InputContainer, damaged: OnDamage) -> Iterator[_Decoded]:
         """Every frame that can be decoded. `damaged` is told the time of each that cannot."""
         stream = cast(av.VideoStream, container.streams[self.stream_index])
-        decoder = stream.codec_context
-        if (
-            "1" in (stream.metadata.get("alpha_mode"), stream.metadata.get("ALPHA_MODE"))
-            and decoder.name in _ALPHA_DECODERS
-        ):
-            decoder = cast(av.VideoCodecContext, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r"))
-        decoder.options = {"max_pixels": str(MAX_PIXELS)}
-        decoder.thread_type, decoder.thread_count = "AUTO", min(os.cpu_count() or 1, _MOST_THREADS)
-        seconds, end = 0.0, 0
-        for packet in _video_packets(container, self._retimed(container.demux()), stream, damaged):
-            if packet is not None and packet.pts is not None:
-                seconds, end = float(packet.pts * packet.time_base), (packet.pos or 0) + packet.size
-            elif packet is None and self._pipe and self._pipe.given > end > 0:
-                self.notify("the input ends within a frame, which is left out.")
+        decoder = _decoder_of(stream)
+        # Frames before the first keyframe lack what they refer to, which is no damage.
+        seconds, end, has_begun = 0.0, 0, False
+        for number, packet in enumerate(chain(self._packets_of(container, stream), [None])):
+            if packet is not None:
+                time = packet.dts if packet.pts is None else packet.pts
+                seconds, end = (
+                    seconds if time is None else float(time * packet.time_base),
+                    (packet.pos or 0) + packet.size,
+                )
+                has_begun = has_begun or (number == 0 and packet.is_keyframe)
+            elif self._pipe and self._pipe.given > end > 0:
+                damaged(seconds)
             try:
                 frames = decoder.decode(packet)
             except av.FFmpegError:
-                damaged(seconds)
-                continue
+                frames = []
+                if has_begun:
+                    damaged(seconds)
             for frame in frames:
-                if frame.is_corrupt:
-                    damaged(seconds)
-                self._check_form(frame, decoder, seconds)
-                yield frame
+                has_begun = has_begun or frame.key_frame
+                if frame.is_corrupt and has_begun:
+                    damaged(seconds if frame.pts is None else float(frame.pts * (stream.time_base or 0)))
+                yield _Decoded(frame, Form.of(frame, decoder))
 
-    def _damaged(self, seconds: float) -> None:
-        if seconds - self._last_damage > _QUIET_SECONDS:
-            self.notify(f"{self.path} is damaged near {timestamp(max(0, seconds))}; whatever decodes is kept.")
-        self._last_damage = seconds
+    def _packets_of(self, container: InputContainer, stream: av.VideoStream) -> Iterator[av.Packet[Any]]:
+        """An error ends them. `index` tells of it."""
+        packets = container.demux(stream)
+        with suppress(av.FFmpegError):
+            yield from (each for each in (map(self.clock.retimer(), packets) if self.clock else packets) if each.size)
 
 
-def _video_packets(
-    container: InputContainer, packets: Iterator[av.Packet[Any]], stream: av.VideoStream, damaged: Damage
-) -> Iterator[av.Packet[av.VideoStream] | None]:
-    """The packets of `stream`, then None to flush its decoder."""
-    # Matroska skips what it cannot parse without a word, which leaves a hole both in the file and in time.
-    skips_silently = "matroska" in container.format.name
-    end, seconds, reached, hole = None, 0.0, 0.0, False
-    try:
-        for packet in packets:
-            if not packet.size:
-                continue
-            if skips_silently and packet.pos is not None:
-                hole = hole or (end is not None and packet.pos - end > _MAX_BLOCK_HEADER)
-                # Laced packets all give the position of their block.
-                end = max(end or 0, packet.pos) + packet.size + sum(side.data_size for side in packet.iter_sidedata())
-            if packet.pts is not None:
-                reached = max(reached, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-            if packet.stream.index == stream.index:
-                if packet.is_corrupt or hole:
-                    damaged(seconds)
-                hole = False
-                seconds = seconds if packet.pts is None else float(packet.pts * packet.time_base)
-                yield cast("av.Packet[av.VideoStream]", packet)
-    except av.FFmpegError:
-        damaged(seconds)
-    else:
-        stated = (container.duration or 0) / av.time_base
-        if skips_silently and stated - reached > 0.2 + 2 / float(stream.guessed_rate or 25):
-            damaged(seconds)
-    yield None
+def video_file(source: Source) -> VideoReader | None:
+    """The reader of the file or pipe behind a source, if that is a video. A conversion has it as `video`."""
+    return source if isinstance(source, VideoReader) else getattr(source, "video", None)
+
+
+def _pass_over(seconds: float) -> None:
+    """An `OnDamage` for a mere look at some frames."""
+
+
+def _decoder_of(stream: av.VideoStream) -> av.VideoCodecContext:
+    decoder = stream.codec_context
+    has_alpha = "1" in (stream.metadata.get("alpha_mode"), stream.metadata.get("ALPHA_MODE"))
+    if has_alpha and decoder.name in _ALPHA_DECODERS:
+        decoder = cast(av.VideoCodecContext, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r"))
+    decoder.options = {"max_pixels": str(MAX_PIXELS)}
+    decoder.thread_type, decoder.thread_count = "AUTO", min(os.cpu_count() or 1, _MOST_THREADS)
+    return decoder

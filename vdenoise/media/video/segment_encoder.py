@@ -8,7 +8,7 @@ from typing import Any, cast
 import av
 from av.filter import Graph
 
-from vdenoise.media.frames import EncodedFrame, Frame, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Encoder, Frame, VideoInfo
 from vdenoise.media.pixels import to_av
 from vdenoise.media.video.encoders import EncoderPlan, OutputTimes
 from vdenoise.media.video.filters import drain
@@ -18,7 +18,7 @@ from vdenoise.media.video.side_data import PER_FRAME, with_side_data
 ALPHA: Any = "matroska_block_additional"
 
 
-class SegmentEncoder:
+class SegmentEncoder(Encoder):
     """An `Encoder` whose first frame is a keyframe."""
 
     def __init__(self, plan: EncoderPlan, source: VideoInfo, flags: int) -> None:

@@ -2,33 +2,26 @@
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-
 import av
 import numpy as np
 from av.video.frame import PictureType
 
-from vdenoise.errors import VdenoiseError
-from vdenoise.media.video.ffmpeg import local, run_ffmpeg
-
-PER_FRAME = frozenset({"A53_CC", "AFD", "S12M_TIMECODE", "STEREO3D"})
+DOLBY_VISION = "DOVI_METADATA"
+HDR10_PLUS = "DYNAMIC_HDR_PLUS"
+PER_FRAME = frozenset({"A53_CC", "AFD", "S12M_TIMECODE", "STEREO3D", DOLBY_VISION})
 """Kinds that an encoder can write into its stream."""
 PER_STREAM = frozenset({"SPHERICAL", "STEREO3D", "AMBIENT_VIEWING_ENVIRONMENT", "ICC_PROFILE"})
 """Kinds that a container holds once for the whole stream."""
-_OF_THE_OLD_ENCODE = frozenset({"PANSCAN", "GOP_TIMECODE", "FILM_GRAIN_PARAMS", "MOTION_VECTORS", "VIDEO_ENC_PARAMS"})
+_OF_THE_OLD_ENCODE = frozenset(
+    {"PANSCAN", "GOP_TIMECODE", "FILM_GRAIN_PARAMS", "MOTION_VECTORS", "VIDEO_ENC_PARAMS", "DOVI_RPU_BUFFER"}
+)
 _ENCODER_SIGNATURES = tuple(map(bytes.fromhex, ("dc45e9bd", "2ca2de09", "47564adc")))
 """How the UUIDs begin under which x264, x265 and Apple's encoder note their settings."""
-_CORNER = "crop=min(iw\\,64):min(ih\\,64)"
-"""Scaling would drop the spherical metadata."""
 _NAMES = {
     "A53_CC": "closed captions",
     "AFD": "active format description",
     "DISPLAYMATRIX": "rotation",
     "DOVI_METADATA": "Dolby Vision metadata",
-    "DOVI_RPU_BUFFER": "Dolby Vision metadata",
     "DYNAMIC_HDR_PLUS": "HDR10+ metadata",
     "S12M_TIMECODE": "timecode in the frames",
     "SEI_UNREGISTERED": "private data of the camera or encoder (SEI)",
@@ -65,36 +58,3 @@ def with_side_data(built: av.VideoFrame, source: av.VideoFrame) -> av.VideoFrame
         rows[:, :length] = given[:, :length]
     carrier.pict_type, carrier.color_range = PictureType.NONE, built.color_range
     return carrier
-
-
-@contextmanager
-def stream_template(
-    source: Path, index: int, *, codec: str, pixel_format: str, in_matroska: bool
-) -> Iterator[av.VideoStream]:
-    """A stream of `codec` with the per-stream side data of a source's stream.
-
-    PyAV can copy that only along with a whole stream, and the ffmpeg program passes it on as it encodes one tiny frame.
-    Only Matroska gives back all of a sphere's pose and a stereo layout; only MOV has Apple's kinds.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        reading = ["-protocol_whitelist", "file", "-noautorotate", "-i", local(source), "-map", f"0:{index}"]
-        encoding = [
-            "-frames:v",
-            1,
-            "-vf",
-            _CORNER,
-            "-pix_fmt",
-            pixel_format,
-            "-c:v",
-            codec,
-            "-strict",
-            "unofficial",
-        ]
-        for name in (
-            ("template.mkv", "template.mov") if in_matroska else ("template.mov", "template.mp4", "template.mkv")
-        ):
-            if not run_ffmpeg("-v", "error", *reading, *encoding, local(path := Path(folder, name))).returncode:
-                with av.open(local(path)) as container:
-                    yield container.streams.video[0]
-                return
-    raise VdenoiseError(f"cannot make a stream of {codec} with the side data of {source}.")

@@ -1,4 +1,4 @@
-"""SMPTE timecodes, such as 01:00:59;20. Any mark but a colon before the frames means drop-frame counting."""
+"""Times as text, and SMPTE timecodes, such as 01:00:59;20."""
 
 from __future__ import annotations
 
@@ -6,6 +6,12 @@ import re
 from fractions import Fraction
 
 _TIMECODE = re.compile(r"(\d+):(\d\d):(\d\d)([:;.,])(\d+)")
+"""Any mark but a colon before the frames means drop-frame counting."""
+
+
+def timestamp(seconds: float) -> str:
+    seconds = max(0.0, seconds)
+    return f"{int(seconds // 3600)}:{int(seconds // 60 % 60):02d}:{seconds % 60:05.2f}"
 
 
 def later_timecode(timecode: str, frames: int, rate: Fraction) -> str:

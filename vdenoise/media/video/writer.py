@@ -7,7 +7,7 @@ import heapq
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing
 from fractions import Fraction
 from functools import partial
 from itertools import chain
@@ -21,20 +21,32 @@ from av.packet import PacketSideData, packet_sidedata_type_from_literal
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import atomic
-from vdenoise.media.frames import EncodedFrame, Encoder, Frame, Layout, VideoInfo
+from vdenoise.media.frames import UNSPECIFIED, EncodedFrame, Encoder, Frame, Hdr10, Layout, VideoInfo
 from vdenoise.media.picture import Array, Picture
+from vdenoise.media.pixels import RGB_MATRIX
+from vdenoise.media.video import dolby_vision, dynamic_hdr, quicktime
 from vdenoise.media.video.aux_streams import AuxStreams
-from vdenoise.media.video.containers import QUICKTIME, muxer_for, muxer_options, trial_output
-from vdenoise.media.video.encoder_options import LIBAOM, hdr_settings
+from vdenoise.media.video.containers import (
+    ONE_RATE,
+    QUICKTIME,
+    WITH_SIDE_DATA,
+    muxer_for,
+    muxer_options,
+    open_output,
+    trial_output,
+)
+from vdenoise.media.video.encoder_options import LIBAOM
 from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
 from vdenoise.media.video.ffmpeg import local, run_ffmpeg
 from vdenoise.media.video.libaom import LibaomEncoder, sample_of
-from vdenoise.media.video.mp4 import drop_spatial_video_box, spatial_video_box
 from vdenoise.media.video.priority import priority_kept
 from vdenoise.media.video.probe import open_input
+from vdenoise.media.video.quicktime import has_apples_spatial_video
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.segment_encoder import ALPHA, SegmentEncoder
-from vdenoise.media.video.side_data import PER_STREAM, stream_template
+from vdenoise.media.video.side_data import PER_STREAM
+from vdenoise.media.video.templates import template_for
+from vdenoise.media.video.timing import Timing
 
 
 class VideoWriter:
@@ -47,6 +59,8 @@ class VideoWriter:
         self.muxer, self.source = muxer_for(path), source
         self.plan = plan_encoder(self.muxer, source, choice, notify)
         self.aux_streams: AuxStreams | None = None
+        self.place = 0
+        """How many video streams come before the one that is denoised."""
         self._sample = sample_of(self.plan) if self.plan.name == LIBAOM else None
         size = f"{source.width}x{source.height}"
         try:
@@ -88,38 +102,35 @@ class VideoWriter:
             encoder = self._add_video(trial).codec_context
             if not self._sample:
                 encoder.open()
-            codec, headers = encoder.codec.canonical_name, encoder.extradata
-        source, index = self.aux_streams.source, self.aux_streams.video_index
-        making = stream_template(
-            source, index, codec=codec, pixel_format=self.plan.pixel_format, in_matroska=self._has_googles_projection
-        )
-        with suppress(VdenoiseError), making as template:
+            headers = encoder.extradata
+        with template_for(self.aux_streams.video, self.plan, in_matroska=self._has_googles_projection) as template:
+            if template is None:
+                return None
             stream = self._add_video_like(output, template)
             stream.codec_context.extradata = headers
             return stream
-        return None
 
     @property
     def _has_stream_side_data(self) -> bool:
-        return bool(self.source.side_data & PER_STREAM) and self.muxer in (*QUICKTIME, "matroska", "webm")
+        target = self.plan.target
+        has_any = target.side_data & PER_STREAM or target.crop or target.dolby_vision or target.hdr != Hdr10()
+        return bool(has_any) and self.muxer in WITH_SIDE_DATA
 
     @property
     def _has_googles_projection(self) -> bool:
         """Whether the source is spherical or stereo in any way but Apple's."""
         if self.aux_streams is None or not self.source.side_data & {"SPHERICAL", "STEREO3D"}:
             return False
-        return spatial_video_box(self.aux_streams.source) is None
+        return not has_apples_spatial_video(self.aux_streams.source)
 
     @property
     def _muxer_options(self) -> dict[str, str]:
-        # FFmpeg counts the spherical and stereo boxes of MP4 as unofficial.
-        strictness = {"strict": "unofficial"} if self._has_stream_side_data else {}
-        return muxer_options(self.muxer) | strictness | (self.aux_streams.options if self.aux_streams else {})
-
-    @property
-    def time_scale(self) -> Fraction:
-        """Ticks of the output in one of the source."""
-        return self.source.time_base / self.plan.target.time_base
+        # FFmpeg counts the boxes of MP4 for a sphere, for stereo and for Dolby Vision as unofficial.
+        options = {"strict": "unofficial"} if self._has_stream_side_data else {}
+        target = self.plan.target
+        if self.muxer in QUICKTIME and {target.matrix, target.primaries, target.transfer} - {UNSPECIFIED, RGB_MATRIX}:
+            options["movflags"] = "write_colr"
+        return muxer_options(self.muxer) | options | (self.aux_streams.options if self.aux_streams else {})
 
     def _tagged(self, stream: av.VideoStream) -> av.VideoStream:
         stream.time_base = self.plan.target.time_base
@@ -137,84 +148,103 @@ class VideoWriter:
         return SegmentEncoder(self.plan, self.source, self.flags)
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
-        options = self._muxer_options
+        timing, aux = self._timing(coded()), self.aux_streams
         with ExitStack() as stack:
-            output = stack.enter_context(av.open(local(path), "w", self.muxer, container_options=options))
+            output = stack.enter_context(open_output(local(path), self.muxer, self._muxer_options))
             added: list[av.VideoStream] = []
 
             def add_video() -> av.VideoStream:
                 # This encoder is only opened, never fed: it gives the stream the headers that each run's had.
-                self._place = len(output.streams.video)
+                self.place = len(output.streams.video)
                 added.append(self._add_video_with_side_data(output) or self._add_video(output))
+                added[0].time_base = timing.time_base
                 return added[0]
 
             others: Iterator[Any] = iter(())
-            if self.aux_streams:
-                others = self.aux_streams.add_streams(
-                    stack.enter_context(open_input(self.aux_streams.source)), output, add_video
-                )
+            if aux:
+                others = aux.add_streams(stack.enter_context(open_input(aux.source)), output, add_video)
             else:
                 add_video()
+            tags = dict(output.metadata)
             with priority_kept():
                 output.start_encoding()
-            for packet in heapq.merge(self._packets(coded, added[0]), others, key=_seconds):
+            for packet in heapq.merge(self._packets(coded(), timing, added[0]), others, key=_seconds):
                 output.mux(packet)
-        self._retag(path)
-        if self.muxer == "mp4" and self._has_googles_projection:
-            drop_spatial_video_box(path)
+        if self.muxer in QUICKTIME:
+            quicktime.finish(
+                path,
+                aux.source if aux else None,
+                tags,
+                track=self.place,
+                dolby_vision=dolby_vision.record(self.plan.codec, self.plan.target),
+                keeps_colours=_colours(self.source) == _colours(self.plan.target),
+                drops_spatial_video=self.muxer == "mp4" and self._has_googles_projection,
+            )
+        elif self.muxer in ("matroska", "webm", "avi") and self.plan.codec not in ("h264", "hevc"):
+            self._add_pixel_aspect(path)
 
     def count(self, path: Path) -> int:
         """By its packets, or by decoding it if those are not one for each frame."""
         with open_input(path) as container:
-            stream = container.streams.video[self._place]
+            stream = container.streams.video[self.place]
             packets, index = sum(packet.size > 0 for packet in container.demux(stream)), stream.index
         if packets == self._packets_written:
             return packets
         return sum(1 for _ in VideoReader(path, stream=index, as_recorded=True).frames())
 
-    def _packets(self, coded: Callable[[], Iterator[EncodedFrame]], stream: av.VideoStream) -> Iterator[av.Packet[Any]]:
-        # Each run's encoder made up its own first decoding times, so they are derived anew for the whole.
-        times = np.fromiter((item.pts for item in coded()), np.int64)
-        order, self._packets_written = np.argsort(times, kind="stable"), len(times)
-        shown, delay = times[order], int((order - np.arange(len(times))).max())
-        step = int(shown[1] - shown[0]) if len(shown) > 1 else 1
-        for index, item in enumerate(coded()):
-            packet: av.Packet[Any] = av.Packet(len(item.data))
-            packet.update(item.data)
-            packet.stream, packet.time_base, packet.is_keyframe = stream, self.plan.target.time_base, item.is_key
-            packet.pts, packet.duration = item.pts, item.duration
-            packet.dts = int(shown[index - delay] if index >= delay else shown[0] - (delay - index) * step)
+    def _timing(self, coded: Iterator[EncodedFrame]) -> Timing:
+        pts, durations = np.fromiter(((item.pts, item.duration) for item in coded), (np.int64, 2)).T
+        self._packets_written = len(pts)
+        timing = Timing(pts - pts.min() if self.muxer in ONE_RATE else pts, durations, self.plan.target.time_base)
+        return timing.without_jitter(self.source.rate) if self.muxer in (*QUICKTIME, "mpegts") else timing
+
+    def _dynamic_hdr(self) -> dict[int, list[bytes]]:
+        """The source's messages, by the times of the encoded frames."""
+        if (aux := self.aux_streams) is None:
+            return {}
+        own, unit = aux.video.info.time_base, self.plan.target.time_base
+        messages = dynamic_hdr.messages_of(aux.video, self.plan)
+        return {round((pts * own - aux.shift) / unit): each for pts, each in messages.items()}
+
+    def _packets(
+        self, coded: Iterator[EncodedFrame], timing: Timing, stream: av.VideoStream
+    ) -> Iterator[av.Packet[Any]]:
+        messages = self._dynamic_hdr()
+        for item, pts, dts, duration in zip(coded, timing.pts, timing.dts, timing.durations, strict=True):
+            data = item.data
+            for message in messages.get(item.pts, ()):
+                data = dynamic_hdr.with_message(data, message, self.plan.codec)
+            packet: av.Packet[Any] = av.Packet(len(data))
+            packet.update(data)
+            packet.stream, packet.time_base, packet.is_keyframe = stream, timing.time_base, item.is_key
+            packet.pts, packet.dts, packet.duration = int(pts), int(dts), int(duration)
             if item.extra:
                 alpha = PacketSideData(packet_sidedata_type_from_literal(ALPHA), len(item.extra))  # type: ignore[call-arg]
                 alpha.update(item.extra)
                 packet.set_sidedata(alpha)
             yield packet
 
-    def _retag(self, path: Path) -> None:
-        """Add the pixel aspect and HDR10 metadata that PyAV cannot write, where the codec does not carry them."""
-        target, carries = self.plan.target, self.plan.name in ("libx264", "libx264rgb", "libx265")
-        before, after = [], []
-        if not carries and target.pixel_aspect not in (None, 1) and self.muxer in ("matroska", "webm", "avi"):
-            after = ["-aspect:v:0", str(Fraction(target.width, target.height) * (target.pixel_aspect or 1))]
-        if not carries and self.plan.name != "libsvtav1":
-            settings = hdr_settings(target.hdr, "-mastering_display:v:0", "-content_light:v:0")
-            before = [part for setting in settings for part in setting.split("=")]
-        if not (before or after):
+    def _add_pixel_aspect(self, path: Path) -> None:
+        """PyAV cannot tell it to these containers, so the ffmpeg program copies the file."""
+        target, tagged = self.plan.target, path.with_name(f"{path.stem}.tagged{path.suffix}")
+        if target.pixel_aspect is None or target.pixel_aspect == 1:
             return
-        options = self._muxer_options
-        flags = [part for key, value in options.items() for part in (f"-{key}", value)]
-        retagged = path.with_name(f"{path.stem}.tagged{path.suffix}")
+        aspect = [f"-aspect:v:{self.place}", Fraction(target.width, target.height) * target.pixel_aspect]
+        flags = [part for key, value in self._muxer_options.items() for part in (f"-{key}", value)]
+        copying = ["-map", 0, "-map_metadata", 0, "-c", "copy", *aspect, *flags, "-f", self.muxer, local(tagged)]
         try:
-            streams = ["-map", 0, "-map", "-0:d?", "-map_metadata", 0, "-c", "copy"]
-            copying = [*streams, *after, *flags, "-f", self.muxer, local(retagged)]
-            done = run_ffmpeg("-v", "error", "-copyts", *before, "-i", local(path), *copying)
+            done = run_ffmpeg("-v", "error", "-copyts", "-i", local(path), *copying)
             if b"No space left" in done.stderr:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             if done.returncode:
                 raise VdenoiseError(f"could not tag the output: {done.stderr.decode(errors='replace').strip()}")
-            retagged.replace(path)
+            tagged.replace(path)
         finally:
-            retagged.unlink(missing_ok=True)
+            tagged.unlink(missing_ok=True)
+
+
+def _colours(info: VideoInfo) -> tuple[object, ...]:
+    return info.matrix, info.primaries, info.transfer, info.layout.full_range
 
 
 def _seconds(packet: av.Packet[Any]) -> float:
@@ -227,7 +257,7 @@ def write_rgb_video(path: Path, clip: Iterable[Array], choice: EncoderChoice | N
     frames = (Frame(number, 1, partial(Picture.from_rgb, rgb)) for number, rgb in enumerate(clip))
     height, width = (first := next(frames)).picture().size
     writer = VideoWriter(path, VideoInfo(width, height, Layout("rgb"), Fraction(25), Fraction(1, 25)), choice)
-    encoder = writer.encoder()
-    coded = [*(item for frame in chain([first], frames) for item in encoder.encode(frame)), *encoder.flush()]
+    with closing(writer.encoder()) as encoder:
+        coded = [*(item for frame in chain([first], frames) for item in encoder.encode(frame)), *encoder.flush()]
     with atomic(path) as hidden:
         writer.write(lambda: iter(coded), hidden)

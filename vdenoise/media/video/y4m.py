@@ -16,8 +16,6 @@ from vdenoise.media.pixels import planar_format, plane_views, to_av
 from vdenoise.media.video.probe import PIPE
 
 _FRAME = b"FRAME\n"
-_MOST_DRIFT = 0.5
-"""In frames. Less than this comes from rounding the times."""
 
 
 class Y4mWriter:
@@ -30,7 +28,7 @@ class Y4mWriter:
             layout = Layout("yuv", layout.bits, full_range=own.full_range and own.colour != "rgb")
         if layout != own:
             notify(f"Y4M cannot hold {planar_format(own)}, so the frames are written as {planar_format(layout)}.")
-        self.source, self.target, self.notify = source, replace(source, layout=layout), notify
+        self.source, self.target = source, replace(source, layout=layout)
 
     def encoder(self) -> IntraEncoder:
         return IntraEncoder(self._code)
@@ -58,14 +56,10 @@ class Y4mWriter:
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
         with nullcontext(sys.stdout.buffer) if path == PIPE else path.open("wb") as file:
             file.write(self._header())
-            start, drift = None, 0.0
-            for number, item in enumerate(coded()):
+            for item in coded():
                 file.write(_FRAME + item.data)
-                start, self._frame_bytes = item.pts if start is None else start, len(_FRAME) + len(item.data)
-                drift = max(drift, abs(float((item.pts - start) * self.source.time_base - number / self.source.rate)))
+                self._frame_bytes = len(_FRAME) + len(item.data)
             file.flush()
-        if drift * self.source.rate > _MOST_DRIFT:
-            self.notify(f"Y4M has one frame rate, and the input's varies, so frames move by up to {drift:.2f} seconds.")
 
     def count(self, path: Path) -> int:
         return (path.stat().st_size - len(self._header())) // self._frame_bytes
