@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from vdenoise.errors import Notify, UsageError
 from vdenoise.jobs.report import Report
 from vdenoise.options import Options, Scope
+from vdenoise.options.values import FrameCount
 
 if TYPE_CHECKING:
     import av
@@ -64,6 +65,8 @@ class Pipeline:
             raise UsageError(
                 f"frames that are handed over one by one have no file, so {', '.join(refused)} cannot apply."
             )
+        if any(area.time not in (0, FrameCount(0)) for area in self._options.noise_sample):
+            raise UsageError("frames that are handed over one by one can be sampled only in the first, with no @TIME.")
         self._pipeline: FramePipeline | None = self._load()
         self._stream: Stage[Frame, Denoised] | None = None
 
@@ -84,11 +87,12 @@ class Pipeline:
 
     def push(self, frame: AnyFrame) -> list[AnyFrame]:
         """Take the next frame of the clip, and return those that are finished, in order. `frame` may be reused."""
-        from vdenoise.jobs.loose_frames import clip_of, frame_of
+        from vdenoise.jobs.loose_frames import clip_of, frame_of, sampled_in
 
         pipeline, given = self._loaded(), frame_of(frame)
         if self._stream is None:
-            self._stream = pipeline.open(*clip_of(frame, self._options))
+            clip, pixels = clip_of(frame, self._options)
+            self._stream = pipeline.with_options(sampled_in([given], clip, self._options)).open(clip, pixels)
         stream = self._stream
         return self._finished(lambda: stream.push(given))
 

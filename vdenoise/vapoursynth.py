@@ -6,19 +6,22 @@ in fixed chunks, each after a fixed run of earlier frames. Frame n then depends 
 
 from __future__ import annotations
 
+import math
 import sys
 from collections import OrderedDict, deque
-from dataclasses import fields
+from dataclasses import fields, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from vdenoise.api import Pipeline
 from vdenoise.errors import UsageError
-from vdenoise.jobs.loose_frames import PlanarFrame
+from vdenoise.jobs.loose_frames import PlanarFrame, clip_of, frame_of, sampled_in
 from vdenoise.media.frames import Layout
 from vdenoise.media.picture import Array
 from vdenoise.options import Options
+from vdenoise.options.values import FrameCount
 from vdenoise.pipeline.inputs import MEASURE_EVERY
 from vdenoise.pipeline.repair import reach_of
 
@@ -31,15 +34,20 @@ except ModuleNotFoundError as error:
 
 _OLDEST_RELEASE = 78
 """Earlier ones can deadlock when a filter fetches frames by itself."""
-_WARM_UP, _LOOK_AHEAD = 12, 4
-_KEPT_BYTES, _FEWEST_KEPT = 2**30, 32
+_WARM_UP_FRAMES = 12
+_LOOK_AHEAD_FRAMES = 4
+_KEPT_BYTES = 2**30
+_FEWEST_KEPT = 32
 _LINEAR_TRANSFER = 8
 
 
-def denoise(clip: vs.VideoNode, *, chunk: int = 160, **options: Any) -> vs.VideoNode:
+def denoise(
+    clip: vs.VideoNode, *, chunk: int = 160, settings: str | PathLike[str] | None = None, **options: Any
+) -> vs.VideoNode:
     """The clip without its noise, in the same format and with the same frame properties.
 
-    `options` are those of `vdenoise.Options`. A smaller `chunk` makes seeking quicker, and a whole pass slower.
+    `options` are those of `vdenoise.Options`, and override those in the file `settings`. A smaller `chunk` makes
+    seeking quicker, and a whole pass slower.
     """
     if vs.__version__.release_major < _OLDEST_RELEASE:
         raise UsageError(f"vdenoise needs VapourSynth R{_OLDEST_RELEASE} or later, and this is {vs.__version__}.")
@@ -53,10 +61,23 @@ def denoise(clip: vs.VideoNode, *, chunk: int = 160, **options: Any) -> vs.Video
         raise UsageError(f"chunk must be a number of frames, not {chunk!r}.")
     if unknown := options.keys() - {field.name for field in fields(Options)}:
         raise UsageError(f"vdenoise has no option '{min(unknown)}'.")
-    chunks = _Chunks(clip, Options(**options), chunk)
+    chosen = Options.from_settings(settings, **options) if settings else Options(**options)
+    chunks = _Chunks(clip, _with_sampled_noise(clip, chosen), chunk)
     # Asking for the source's own frame n here would make its decoder seek back, since the pipeline reads ahead.
     blank = clip.std.BlankClip(keep=True)
     return blank.std.ModifyFrame(blank, lambda n, f: chunks.frame(n))
+
+
+def _with_sampled_noise(clip: vs.VideoNode, options: Options) -> Options:
+    areas, options = options.noise_sample, replace(options, noise_sample=())
+    for area in areas:
+        number = area.time.frames if isinstance(area.time, FrameCount) else math.ceil(area.time * clip.fps - 1e-6)
+        if number >= len(clip):
+            raise UsageError(f"the time of the noise sample {area} is beyond the clip's {len(clip)} frames.")
+        frames = [_planar(frame) for frame in clip[number : number + 2].frames()]
+        clip_info = clip_of(frames[0], options)[0]
+        options = sampled_in(list(map(frame_of, frames)), clip_info, replace(options, noise_sample=(area,)))
+    return options
 
 
 def _log(message: str) -> None:
@@ -100,8 +121,8 @@ class _Chunks:
         start = number // self.length * self.length
         self.to_come = range(start, min(start + self.length, len(self.clip)))
         # From a multiple of this, the noise is measured on the same frames as in `vdenoise run`.
-        first = max(0, (start - _WARM_UP - self.reach) // MEASURE_EVERY * MEASURE_EVERY)
-        self.unread = range(first, min(self.to_come.stop + _LOOK_AHEAD + self.reach, len(self.clip)))
+        first = max(0, (start - _WARM_UP_FRAMES - self.reach) // MEASURE_EVERY * MEASURE_EVERY)
+        self.unread = range(first, min(self.to_come.stop + _LOOK_AHEAD_FRAMES + self.reach, len(self.clip)))
 
     def _advance(self, wanted: int) -> None:
         if self.unread:

@@ -15,7 +15,8 @@ from vdenoise.options import Options
 from vdenoise.process import limit_opencv
 
 EXAMPLES = flags.examples("vdenoise analyze in.mp4 --plot noise.png")
-_COARSE, _FROZEN = 1.3, 0.4
+_COARSE_CORRELATION = 1.3
+_FROZEN_SHARE = 0.4
 
 
 @flags.takes_options("salvage", "stream", "bayer", "black_level", "white_level", "threads")
@@ -51,12 +52,12 @@ def analyze(
             ["shot", "read"], [[f"{sensor['shot']:.3g}", f"{sensor['read']:.3g}"]], "variance = shot * signal + read^2"
         )
     else:
-        keys = ("first_frame", "frames", "luma", "chroma", "correlation", "frozen", "verdict")
+        keys = ("first_frame", "frames", "luma", "chroma", "correlation", "frozen", "removed", "verdict")
         rows = [
             [*(scene[key] for key in keys), "  ".join(map(_level, scene["by_brightness"]))]
             for scene in report["scenes"]
         ]
-        columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "verdict"]
+        columns = ["scene from frame", "frames", "luma", "chroma", "correlation", "frozen", "removed", "verdict"]
         title = f"{source.name}: sigma of the noise, in 8-bit units"
         console.print_table([*columns, "brightness: luma/chroma"], rows, title)
         print(*_noise_in_words(report["scenes"]), sep="\n")
@@ -73,15 +74,15 @@ def _level(point: dict[str, float]) -> str:
 def _noise_in_words(scenes: list[dict[str, Any]]) -> Iterator[str]:
     if not scenes:
         return
-    scene = max(scenes, key=lambda scene: scene["luma"])
-    amount, meaning = verdict(scene["luma"])
+    scene = max(scenes, key=lambda scene: scene["removed"])
+    amount, meaning = verdict(scene["removed"])
     subject = "It" if len(scenes) == 1 else f"The noisiest scene, from frame {scene['first_frame']},"
     yield f"{subject} has {amount}. {meaning}"
     if amount == verdict(0)[0]:
         return
-    if scene["correlation"] > _COARSE:
+    if scene["correlation"] > _COARSE_CORRELATION:
         yield "The noise is coarse, like film grain or what a camera has smoothed. White noise has a correlation of 1."
-    if scene["frozen"] > _FROZEN:
+    if scene["frozen"] > _FROZEN_SHARE:
         yield (
             f"{scene['frozen']:.0%} of it is frozen: it stays from frame to frame, mostly because of compression. "
             "If you have a less compressed copy, denoise that."

@@ -47,12 +47,8 @@ def takes_options(*wanted: str | Scope, without: tuple[str, ...] = ()) -> Callab
         @wraps(command)
         def called(**values: Any) -> None:
             given = {name: value for name in names if (value := values.pop(name)) is not None}
-            if values.get("settings"):
-                from vdenoise.options.settings import with_settings
-
-                command(options=with_settings(values["settings"], given), **values)
-            else:
-                command(options=Options(**given), **values)
+            settings = values.get("settings")
+            command(options=Options.from_settings(settings, **given) if settings else Options(**given), **values)
 
         own = [
             each.replace(kind=Parameter.KEYWORD_ONLY) for each in signature(command, eval_str=True).parameters.values()

@@ -58,7 +58,7 @@ def preview(
         console.download_bar(quiet=quiet) as on_download,
         console.progress_bar(source.name, "clips", quiet=quiet) as bar,
     ):
-        data = render_preview(source, options, times, console.show_notice, bar, on_download)
+        data = render_preview(source, options, times, console.show_notice, bar, on_download, settings=settings)
     write_page(data, page)
     if json:
         moments = [{key: moment[key] for key in ("title", "seconds", "top", "left")} for moment in data["moments"]]

@@ -15,6 +15,7 @@ from rich.filesize import decimal
 from vdenoise.cli import console, flags
 from vdenoise.cli.flags import option
 from vdenoise.errors import UsageError
+from vdenoise.files import check_output
 from vdenoise.jobs.report import Report
 from vdenoise.options import Options, Scope, flag_of
 from vdenoise.process import limit_opencv
@@ -79,6 +80,8 @@ def run(
     from vdenoise.jobs.run import Runner
 
     limit_opencv(options.threads)
+    if save_settings:
+        options = _saved(options, source, save_settings)
     with console.download_bar(quiet=quiet) as on_download, named_output(output) as target:
         runner = Runner(options, console.show_notice, on_download, may_spawn=True)
         if is_batch(source, target):
@@ -98,6 +101,19 @@ def run(
         _tell_of_repairs(report)
         if report.is_almost_unchanged and options.strength <= 1:
             console.say("Little noise was found. If it still looks noisy, try --strength 2, or --noise-sample.")
+
+
+def _saved(options: Options, source: Path, file: Path) -> Options:
+    """The file is written before the run, so that a short trial or an interrupted one leaves it too."""
+    from vdenoise.jobs.sampling import with_sampled_noise
+    from vdenoise.options.settings import save_settings
+
+    if options.noise_sample and source == Path("-"):
+        raise UsageError("--save-settings cannot keep the --noise-sample of a pipe. Sample a file.")
+    check_output(file, overwrite=True, source=source)
+    options = with_sampled_noise(options, source)
+    save_settings(options, file)
+    return options
 
 
 def _tell_of_repairs(report: Report | None) -> None:

@@ -1,7 +1,8 @@
-"""Measure a video's noise, scene by scene, and look for damage, without denoising it."""
+"""Measure a video's noise, scene by scene, and look for damage."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby, islice
@@ -17,11 +18,12 @@ from vdenoise.jobs.loading import make_pipeline
 from vdenoise.jobs.sources import open_source
 from vdenoise.media.frames import Frame
 from vdenoise.media.picture import Array
+from vdenoise.media.samples import FLOATS
 from vdenoise.media.spaces import as_yuv, to_rgb
 from vdenoise.media.video.combing import scan_of
 from vdenoise.media.video.reader import video_file
 from vdenoise.noise.profile import BANDS, LUMA_GAIN, NoiseProfile, noisy_blocks
-from vdenoise.noise.verdict import verdict
+from vdenoise.noise.verdict import verdict, visible_level
 from vdenoise.options import Options
 from vdenoise.pipeline.analysed import AnalysedFrame
 from vdenoise.pipeline.inputs import ClipInfo, Input
@@ -29,8 +31,12 @@ from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.repair.findings import Damage, damage_in
 from vdenoise.weights.download import Progress
 
-_STRETCHES, _STRETCH_FRAMES = 4, 24
+_STRETCHES = 4
 """Damage is looked for in this many stretches, spread over the video."""
+_STRETCH_FRAMES = 24
+_TRIAL_FRAMES = 6
+_TRIAL_EVERY = 120
+"""A few frames are denoised at the start of each scene, and again after so many."""
 _BRIGHTNESS_BINS = 8
 _MIN_BLOCKS = 12
 """A brightness with fewer blocks than this in the whole scene is not reported."""
@@ -61,6 +67,9 @@ class _SceneTotals:
     power: Array = field(default_factory=lambda: np.zeros((_BRIGHTNESS_BINS, len(BANDS))))
     blocks: Array = field(default_factory=lambda: np.zeros(_BRIGHTNESS_BINS))
 
+    removed: list[float] = field(default_factory=list)
+    """The `visible_level` of each trial."""
+
     def add(self, frame: AnalysedFrame) -> None:
         self.frames += frame.count
         self.repeated_frames += frame.count - 1
@@ -87,7 +96,8 @@ class _SceneTotals:
             "sigma": round(profile.luma / LUMA_GAIN * 255, 2),
             "correlation": round(profile.correlation, 2),
             "frozen": round(profile.frozen_share, 2),
-            "verdict": verdict(profile.summary()["luma"])[0],
+            "removed": (removed := round(math.sqrt(np.mean(np.square(self.removed))), 2)),
+            "verdict": verdict(removed)[0],
             "by_brightness": by_brightness,
         }
 
@@ -106,7 +116,7 @@ def analyze(path: Path, options: Options, notify: Notify = ignore, on_progress: 
         }
     frames = opened.source.frames()
     first_frames = list(islice(frames, _STRETCH_FRAMES))
-    pipeline = make_pipeline(Options(device="cpu", precision="float32", threads=options.threads))
+    pipeline = make_pipeline(Options(device="cpu", threads=options.threads))
     damage = damage_in_stretches(pipeline, opened.clip, chain([first_frames], _later_stretches(opened)))
     report["repairs"] = [{"damage": kind.name, "option": kind.option} for kind in damage]
     if sensor := opened.clip.transform.sensor_noise:
@@ -139,6 +149,12 @@ def _later_stretches(opened: Input) -> Iterator[Iterable[Frame]]:
         yield islice(opened.source.frames(timeline[len(timeline) * index // count]), _STRETCH_FRAMES)
 
 
+def _removed_from(frames: list[Frame], pipeline: FramePipeline, clip: ClipInfo) -> float:
+    """The map may take texture for noise, and the network then knows better. So the verdict is on a real trial."""
+    result = list(pipeline.run(frames, replace(clip, sigma=None, rounding=FLOATS)))[len(frames) // 2]
+    return visible_level(result.frame.picture(), result.picture()) * result.source.transform.gain
+
+
 def _measure_scenes(
     pipeline: FramePipeline, opened: Input, frames: Iterable[Frame], on_progress: Progress | None
 ) -> tuple[list[_SceneTotals], AnalysedFrame | None]:
@@ -146,15 +162,22 @@ def _measure_scenes(
     info, scenes, noisiest = opened.source.info, list[_SceneTotals](), None
     shown = map(_with_plain_luma, frames) if info.layout.colour == "rgb" else frames
     for _, scene in groupby(pipeline.analyse(shown, replace(opened.clip, sigma=None)), key=lambda frame: frame.scene):
-        totals = None
+        totals, trial = None, list[Frame]()
         for frame in scene:
             if totals is None:
                 scenes.append(
                     totals := _SceneTotals(frame.source.number, float(frame.source.frame.pts * info.time_base))
                 )
             totals.add(frame)
+            if (totals.frames - 1) // _TRIAL_EVERY >= len(totals.removed):
+                trial.append(frame.source.frame)
+            if len(trial) == _TRIAL_FRAMES:
+                totals.removed.append(_removed_from(trial, pipeline, opened.clip))
+                trial = []
             if noisiest is None or frame.profile.luma > noisiest.profile.luma:
                 noisiest = frame
             if on_progress:
                 on_progress(frame.source.number + frame.count, info.frames)
+        if totals and trial:
+            totals.removed.append(_removed_from(trial, pipeline, opened.clip))
     return scenes, noisiest

@@ -124,6 +124,10 @@ def run_folder(
         raise VdenoiseError(f"{output} holds the input itself. Choose another folder for the output.")
     for name in runner.options.by_products:
         raise UsageError(f"{flag_of(name)} is for a single video.")
+    if runner.options.noise_sample:
+        raise UsageError(
+            "--noise-sample is for a single video. Keep it with --save-settings, and pass --settings here."
+        )
     if suffix is not None:
         suffix = "." + suffix.removeprefix(".")
         muxer_for(Path(f"video{suffix}"))

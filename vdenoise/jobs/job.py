@@ -17,6 +17,7 @@ from vdenoise.jobs.frame_check import FrameCheck
 from vdenoise.jobs.originals import Original
 from vdenoise.jobs.planning import plan_grain_table, plan_output, plan_repair_map, plan_uncertainty_map, suited_to
 from vdenoise.jobs.regrain import Regrain
+from vdenoise.jobs.sampling import with_sampled_noise
 from vdenoise.jobs.segments import BEGINNING, END, FrameRange
 from vdenoise.jobs.sources import open_source
 from vdenoise.jobs.statistics import count_frame
@@ -50,8 +51,9 @@ class Job:
     """Making one opens the input and checks the outputs. It is cheap, so each worker makes its own."""
 
     def __init__(self, source: Path, output: Path, options: Options, notify: Notify = ignore) -> None:
-        self.options, self.source_name, self.output_name = options, source, output
+        self.source_name, self.output_name = source, output
         opened = open_source(source, options, notify, for_output=True)
+        self.options = options = with_sampled_noise(options, source, opened)
         self.section, self.video = _section(opened.source, source, options), video_file(opened.source)
         if self.video:
             self.video.insist_on(*self.section.seconds if self.section else ())

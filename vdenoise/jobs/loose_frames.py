@@ -14,6 +14,7 @@ from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_av, from_light, layout_of, levels_of, to_av, to_light
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.side_data import with_side_data
+from vdenoise.noise.sample import sample_noise
 from vdenoise.options import Options
 from vdenoise.pipeline.frames import Denoised
 from vdenoise.pipeline.inputs import DEEP_BITS, ClipInfo
@@ -46,6 +47,16 @@ def clip_of(first: LooseFrame, options: Options) -> tuple[ClipInfo, int]:
         return ClipInfo(transform, options.unit_sigma), first.width * first.height
     array = np.asarray(first)
     return ClipInfo(Transform(is_deep=array.itemsize > 1), options.unit_sigma), array.shape[0] * array.shape[1]
+
+
+def sampled_in(frames: list[Frame], clip: ClipInfo, options: Options) -> Options:
+    """With what the areas of `noise_sample` measure in the first of `frames`."""
+    if not options.noise_sample:
+        return options
+    pictures = [frame.picture() for frame in frames]
+    info = VideoInfo(*pictures[0].size[::-1], Layout("rgb"), Fraction(25), Fraction(1, 25))
+    samples = (sample_noise(area, pictures, info, by_field=clip.transform.by_field) for area in options.noise_sample)
+    return replace(options, noise_sample=(), sampled_noise=(*options.sampled_noise, *samples))
 
 
 def frame_of(given: LooseFrame) -> Frame:

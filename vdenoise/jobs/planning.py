@@ -17,6 +17,7 @@ import tifffile
 from vdenoise.errors import Notify, UsageError
 from vdenoise.jobs.outputs import Output, Render, is_folder_name, is_numbered, place_of
 from vdenoise.media.frames import Frame, Layout, LayoutChoice, Source, VideoInfo
+from vdenoise.media.geometry import Box, part_of
 from vdenoise.media.grain.model import GrainStrength
 from vdenoise.media.grain.table import GrainTableWriter
 from vdenoise.media.heat import heat_map
@@ -150,18 +151,10 @@ def _without_hidden_edges(info: VideoInfo, render: Render, notify: Notify) -> tu
     return _cropped(replace(info, crop=None), render, box)
 
 
-def _cropped(info: VideoInfo, render: Render, box: tuple[slice, slice]) -> tuple[VideoInfo, Render]:
-    def part_of(plane: Array) -> Array:
-        steps = (round(whole / own) for whole, own in zip((info.height, info.width), plane.shape, strict=True))
-        rows, columns = (
-            slice(side.start // step, -(-side.stop // step)) for side, step in zip(box, steps, strict=True)
-        )
-        return plane[rows, columns].copy()
-
+def _cropped(info: VideoInfo, render: Render, box: Box) -> tuple[VideoInfo, Render]:
     def within(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
-        whole, alpha = render(frame, picture, result).picture(), frame.alpha
-        part = Picture(tuple(map(part_of, whole.planes)), whole.colour)
-        return replace(frame, picture=part, alpha=(lambda: part_of(alpha())) if alpha else None)
+        part, alpha = part_of(render(frame, picture, result).picture(), box), frame.alpha
+        return replace(frame, picture=part, alpha=(lambda: alpha()[box]) if alpha else None)
 
     return replace(info, height=box[0].stop - box[0].start, width=box[1].stop - box[1].start), within
 

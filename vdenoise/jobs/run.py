@@ -69,6 +69,10 @@ class Runner:
             self._pipelines = {key: make_pipeline(self.options, weights=weights, bayer=bayer, notify=self.notify)}
         return self._pipelines[key]
 
+    def _pipeline_for(self, job: Job, weights: Weights) -> FramePipeline:
+        """With the noise that was sampled in its input."""
+        return self.pipeline(weights, bayer=job.input.is_bayer).with_options(job.options)
+
     def describe(self, source: Path, output: Path) -> Description:
         return self._described.get((source, output)) or describe(Job(source, output, self.options), self.weights())
 
@@ -84,7 +88,7 @@ class Runner:
         self._described = {(source, output): describe(job, weights)}
         with _explained(output):
             if output == PIPE:
-                pipeline, resumed, totals = self.pipeline(weights, bayer=job.input.is_bayer), 0, Statistics()
+                pipeline, resumed, totals = self._pipeline_for(job, weights), 0, Statistics()
                 job.outputs[0].sink.write(lambda: job.stream(pipeline, totals, _ticker(progress, 0, job)), PIPE)
             else:
                 pipeline, resumed, totals = self._run_in_segments(job, weights, progress)
@@ -145,7 +149,7 @@ class Runner:
         """The options, with as many CPU workers as suit the job if the choice is left to us."""
         from vdenoise.jobs.workers import cpu_workers
 
-        options = self.options
+        options = job.options
         is_chosen = options.is_spread or options.threads or options.mf2f or pipeline.device.where.type != "cpu"
         if is_chosen or not (self.may_spawn and job.source.files):
             return options
@@ -160,7 +164,7 @@ class Runner:
             if not job.source.files:
                 # What came from a pipe cannot be resumed.
                 stack.callback(store.clear)
-            pipeline = self.pipeline(weights, bayer=job.input.is_bayer)
+            pipeline = self._pipeline_for(job, weights)
             job.add_by_products(pipeline)
             store.migrate(job)
             store.discard_damaged(self.notify)

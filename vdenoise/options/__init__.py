@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from functools import cache
+from os import PathLike
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -96,10 +97,10 @@ class Options:
 
     noise_sample: tuple[Area, ...] = declare(
         (),
-        "Take all that varies in this featureless area for noise. It can be repeated, for other brightnesses.",
+        "Take all that varies in the featureless area X,Y,WIDTH,HEIGHT[@TIME] for noise. It can be repeated.",
         _TAKING_OVER,
         PICTURE,
-        "X,Y,WIDTH,HEIGHT[@TIME]",
+        "AREA",
         parse=_areas_of,
         repeats=True,
         of_one_clip=True,
@@ -213,7 +214,7 @@ class Options:
         "Fit every frame into this size, keeping its shape. It is for a video whose frames change on the way.",
         _INPUT,
         READING,
-        "WIDTHxHEIGHT",
+        "WxH",
         parse=size_of,
     )
     stream: int | None = declare(
@@ -323,6 +324,13 @@ class Options:
                 object.__setattr__(self, item.name, checked)
         if contradiction := next((message for applies, message in self._contradictions() if applies), None):
             raise UsageError(contradiction)
+
+    @classmethod
+    def from_settings(cls, path: str | PathLike[str], **given: Any) -> Options:
+        """The options in a settings file, where those that are `given` do not override them."""
+        from vdenoise.options.settings import with_settings
+
+        return with_settings(Path(path), given)
 
     def _contradictions(self) -> list[tuple[object, str]]:
         """Each with whether it applies."""

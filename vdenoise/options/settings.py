@@ -45,8 +45,12 @@ def save_settings(options: Options, path: Path) -> None:
     table: Table = {name: _plain(value) for name, value in given.items() if not declarations()[name].of_one_clip}
     if options.weights and Path(options.weights).is_file():
         table["weights"] = Path(os.path.relpath(options.weights, path.parent)).as_posix()
-    with atomic(path) as partial:
-        partial.write_text(tomli_w.dumps({"format_version": FORMAT_VERSION, **table}), "utf-8")
+    text = tomli_w.dumps({"format_version": FORMAT_VERSION, **table})
+    # The same command must be able to run again, to carry on.
+    if path.is_file() and path.read_bytes() == text.encode():
+        return
+    with atomic(path, overwrite=options.overwrite) as partial:
+        partial.write_bytes(text.encode())
 
 
 def _plain(value: Any) -> Any:

@@ -167,6 +167,8 @@ class FramePipeline:
 
     def with_options(self, options: Options) -> FramePipeline:
         """One that shares the loaded model."""
+        if options == self.options:
+            return self
         other = copy.copy(self)
         other.options = options
         vars(other).pop("latency", None)

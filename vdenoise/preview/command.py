@@ -59,6 +59,7 @@ def offers_ten_bits(path: Path, source: Source) -> bool:
     return source.info.layout.bits == 8 and _output_for(path, source).suffix.lower() in (".mp4", ".mkv", ".mov")
 
 
-def fixed_options(options: Options) -> str:
-    """The options that are set, but for the preset, which the page chooses."""
-    return quoted(replace(options, preset=None, overwrite=False).words())
+def fixed_options(options: Options, settings: Path | None) -> str:
+    """The options that are set, but for the preset, which the page chooses. Only a file can hold sampled noise."""
+    words = replace(options, preset=None, overwrite=False).words()
+    return quoted([*(["--settings", str(settings)] if settings else []), *words])

@@ -21,8 +21,11 @@ from vdenoise.repair.frames import resized, to_planes
 
 CROP = (272, 480)
 """Height and width."""
-LEAD_IN, LOOP, LOOK_AHEAD = 6, 6, 2
-"""Frames before those that are shown, which the model needs to settle; those shown; and those after them."""
+LEAD_IN = 10
+"""Frames before those that are shown, which the model needs to settle."""
+LOOP = 6
+"""The frames that are shown."""
+LOOK_AHEAD = 2
 _CANDIDATES = 12
 _GRID = 16
 _BLACK = 0.012

@@ -8,6 +8,7 @@ from itertools import dropwhile
 from vdenoise.media.frames import Frame, Source
 from vdenoise.media.video.fields import Progressive
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.options.values import FrameCount, Time
 
 
 class Seeker:
@@ -19,6 +20,9 @@ class Seeker:
         self.frames = self.info.frames or len(source.timeline())
         self.frame_seconds = float(1 / self.info.rate)
         self.duration = self.frames * self.frame_seconds
+
+    def seconds_of(self, time: Time) -> float:
+        return time.frames * self.frame_seconds if isinstance(time, FrameCount) else time
 
     def time_of(self, frame: Frame) -> float:
         return float((frame.pts - self._origin) * self.info.time_base)

@@ -9,6 +9,7 @@ from itertools import islice
 import cv2
 import numpy as np
 
+from vdenoise.media.geometry import Box, part_of
 from vdenoise.media.picture import Array, Picture
 from vdenoise.pipeline.inputs import ClipInfo, Input
 from vdenoise.pipeline.source import fitted_to
@@ -20,8 +21,8 @@ from vdenoise.preview.seeking import Seeker
 _MARGIN = 32
 """Denoised around the crop, so that its edges have the surroundings that they have in a whole frame."""
 _MOST_REPAIR_REACH = 24
-_OVERVIEW_SIDE, _OUTLINE = 144, (124, 196, 255)
-Box = tuple[slice, slice]
+_OVERVIEW_SIDE = 144
+_OUTLINE = (124, 196, 255)
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,6 @@ class Stretch:
     display: Display
     overview: Array
     """The whole frame, small, as a screen shows it, with the crop outlined."""
-
-
-def _cut(picture: Picture, box: Box) -> Picture:
-    def part(plane_shape: tuple[int, ...]) -> Box:
-        steps = (round(whole / own) for whole, own in zip(picture.size, plane_shape, strict=True))
-        rows, columns = (slice(s.start // step, -(-s.stop // step)) for s, step in zip(box, steps, strict=True))
-        return rows, columns
-
-    return Picture(tuple(plane[part(plane.shape)].copy() for plane in picture.planes), picture.colour)
 
 
 def _overview(rgb: Array, moment: Moment) -> Array:
@@ -75,7 +67,7 @@ def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FrameP
     rows, columns = (slice(max(0, a - _MARGIN), a + side + _MARGIN) for a, side in zip(corner, CROP, strict=True))
 
     def cut(pictures: Iterable[Picture]) -> list[Picture]:
-        return [_cut(picture, (rows, columns)) for picture in pictures]
+        return [part_of(picture, (rows, columns)) for picture in pictures]
 
     originals = repaired = cut(frame.picture() for frame in frames[kept])
     if pipeline.options.repairs:
