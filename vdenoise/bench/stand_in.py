@@ -1,16 +1,17 @@
 """What a frame costs the host when the device is infinitely fast.
 
-The torch back end runs on a stand-in device, whose tensors have shapes and no data. Whatever is fetched from it is
-zero, which the stages read as a new frame of a fixed shot, with a noise map that is due every eighth frame.
+The torch back end runs on a stand-in device, whose tensors have shapes and no data. The stages read what is fetched
+from it as a new frame of a fixed shot, with a noise map that is due every eighth frame.
 """
 
 from __future__ import annotations
 
 import copy
+import math
 import time
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import cycle, islice
@@ -22,6 +23,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from vdenoise.backends.device import Device
 from vdenoise.media.frames import Frame
@@ -30,7 +32,12 @@ from vdenoise.models.base import Denoiser
 from vdenoise.pipeline.inputs import MEASURE_EVERY, ClipInfo
 from vdenoise.pipeline.stream import FramePipeline
 
-_WARM_UP_FRAMES, _TIMED_ROUNDS = 2 * MEASURE_EVERY, 5
+_WARM_UP_FRAMES = 2 * MEASURE_EVERY
+_TIMED_ROUNDS = 5
+_CASTS = {"conv2d": torch.float16} | dict.fromkeys(
+    ("exp", "log", "log1p", "rsqrt", "softmax", "interpolate"), torch.float32
+)
+_OVERWRITING = ("copy_", "fill_", "zero_")
 _NO_KERNEL = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh")
 
 
@@ -39,6 +46,7 @@ class StandIn(Device):
     """Counts its transfers, and the waits for them."""
 
     where: torch.device = field(default_factory=lambda: torch.device("meta"))
+    precision: str = "float16"
     counts: Counter[str] = field(default_factory=Counter, compare=False)
 
     def upload(self, host: Tensor) -> Tensor:
@@ -50,36 +58,66 @@ class StandIn(Device):
 
         def arrived() -> Array:
             self.counts["waits"] += 1
-            return _zeros(len(tensor))
+            return _answer(len(tensor))
 
         return arrived
 
-    @contextmanager
-    def autocast(self) -> Iterator[None]:
-        self.counts["autocasts"] += 1
-        yield
-        self.counts["autocasts"] -= 1
+    def autocast(self) -> AbstractContextManager[Any]:
+        """torch has none for tensors without data. The CPU's leaves those alone, and `_Autocast` follows it."""
+        return torch.autocast("cpu", torch.float16)
 
     def budget(self) -> int:
         return 2**40
 
 
 @cache
-def _zeros(length: int) -> Array:
-    return np.zeros(length, np.uint8)
+def _answer(length: int) -> Array:
+    """As floats, a difference of two levels, which is neither a repeat nor a cut. As flags, mostly false."""
+    return np.full(length // 4 + 1, 2**-7, np.float32).view(np.uint8)[:length]
+
+
+def _bytes_of(value: Any) -> int:
+    """What is repeated along an axis is in memory once."""
+    if not (isinstance(value, Tensor) and value.is_meta):
+        return 0
+    return value.element_size() * math.prod(
+        size for size, step in zip(value.shape, value.stride(), strict=True) if step
+    )
+
+
+def _traffic(function: Any, arguments: Any, options: Any, result: Any) -> int:
+    """The bytes that an operation reads and writes, if nothing is in a cache. A view of a tensor moves none."""
+    name = function.overloadpacket.__name__
+    if function.is_view or name in _NO_KERNEL:
+        return 0
+    read = arguments[1:] if name.endswith("_like") or name.startswith("new_") or name in _OVERWRITING else arguments
+    return sum(map(_bytes_of, tree_leaves((read, result))))
 
 
 class _Operations(TorchDispatchMode):
-    """Counts what a GPU would be asked to compute. A view of a tensor asks nothing of it."""
+    """Counts what a GPU would be asked to compute."""
 
-    count = 0
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.counts = Counter[str]()
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         result = function(*arguments, **(options or {}))
-        first = result[0] if isinstance(result, tuple | list) else result
-        if isinstance(first, Tensor) and first.is_meta and not function.is_view:
-            self.count += function.overloadpacket.__name__ not in _NO_KERNEL
+        if moved := _traffic(function, arguments, options, result):
+            self.counts.update(operations=1, traffic_bytes=moved)
         return result
+
+
+class _Autocast(TorchFunctionMode):
+    """Adds the casts that float16 needs on a GPU."""
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        dtype = _CASTS.get(function.__name__) if torch.is_autocast_enabled("cpu") else None
+        if dtype:
+            arguments = [
+                value.to(dtype) if isinstance(value, Tensor) and value.is_meta else value for value in arguments
+            ]
+        return function(*arguments, **(options or {}))
 
 
 class _RememberedShapes(TorchFunctionMode):
@@ -89,26 +127,27 @@ class _RememberedShapes(TorchFunctionMode):
     def __init__(self, counts: Counter[str]) -> None:
         super().__init__()
         self.counts = counts
-        self.results: dict[Hashable, tuple[Any, int]] = {}
+        self.results: dict[Hashable, tuple[Any, Counter[str]]] = {}
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         if function.__name__ == "__get__":
             return function(*arguments)
-        if function is torch.conv2d and self.counts["autocasts"]:
-            # These are the casts that float16 adds on a GPU. torch has no autocast for tensors without data.
-            with self:
-                arguments = [value.half() if isinstance(value, Tensor) else value for value in arguments]
         try:
-            key = (function, _described(arguments), _described(tuple(options.items())) if options else ())
+            key = (
+                function,
+                torch.is_autocast_enabled("cpu"),
+                _described(arguments),
+                _described(tuple(options.items())) if options else (),
+            )
         except _OnHostError:
             return function(*arguments, **(options or {}))
         if (known := self.results.get(key)) is None:
-            with _Operations() as operations:  # type: ignore[no-untyped-call]
-                known = function(*arguments, **(options or {})), operations.count
+            with _Autocast(), _Operations() as operations:
+                known = function(*arguments, **(options or {})), operations.counts
             first = known[0][0] if isinstance(known[0], tuple | list) and known[0] else known[0]
-            if operations.count or (isinstance(first, Tensor) and first.is_meta):
+            if operations.counts or (isinstance(first, Tensor) and first.is_meta):
                 self.results[key] = known
-        self.counts["operations"] += known[1]
+        self.counts.update(known[1])
         return known[0]
 
 
@@ -139,7 +178,7 @@ def _description(value: Any) -> Hashable:
 
 
 def host_costs(model: Denoiser, frames: list[Frame]) -> dict[str, float]:
-    """For one frame in a long scene of `frames`: the CPU's time, the operations, the waits and the transfers."""
+    """For one frame in a long scene of `frames`: the CPU's time, and what the device is asked to do and to move."""
     device, endless = StandIn(), cycle(frames)
     stream = FramePipeline(copy.deepcopy(model), device).open(ClipInfo(), 1)
 
@@ -155,4 +194,5 @@ def host_costs(model: Denoiser, frames: list[Frame]) -> dict[str, float]:
         seconds = median(seconds_a_frame(MEASURE_EVERY) for _ in range(_TIMED_ROUNDS))
     names, frames_timed = ("waits", "operations", "uploads", "downloads"), MEASURE_EVERY * _TIMED_ROUNDS
     counts = {name: round(device.counts[name] / frames_timed, 2) for name in names}
-    return {"cpu_milliseconds": round(seconds * 1000, 1), **counts}
+    traffic = round(device.counts["traffic_bytes"] / frames_timed)
+    return {"cpu_milliseconds": round(seconds * 1000, 1), **counts, "traffic_bytes": traffic}

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from vdenoise.adapt.online import OnlineMf2f
-from vdenoise.adapt.paper import OnlinePaperMf2f
 from vdenoise.backends.device import Device
 from vdenoise.backends.native.backend import NativeBackend
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
@@ -14,7 +12,7 @@ from vdenoise.models.base import Denoiser
 from vdenoise.models.swift.network import Swift
 from vdenoise.native.library import SLOW_PATH, are_missing
 from vdenoise.options import Options
-from vdenoise.pipeline.stream import FramePipeline
+from vdenoise.pipeline.stream import Adapter, FramePipeline
 from vdenoise.weights.store import Weights, choose_weights
 
 
@@ -59,8 +57,16 @@ def make_pipeline(
     if options.precision == "int8" and pipeline.precision != "int8":
         what = "--mf2f" if options.mf2f else f"these {model.name} weights" if is_native else "the torch back end"
         raise UsageError(f"--precision int8 is not for {what}. Leave the option out.")
-    if options.paper:
-        pipeline.adapter = OnlinePaperMf2f(model, device, options.tune)
-    elif options.mf2f:
-        pipeline.adapter = OnlineMf2f(model, device, options.tune, options.flow, notify)
+    if options.mf2f:
+        pipeline.adapter = _adapter(model, device, options, notify)
     return pipeline
+
+
+def _adapter(model: Denoiser, device: Device, options: Options, notify: Notify) -> Adapter:
+    # Few runs adapt, and the others should not wait for these imports.
+    from vdenoise.adapt.online import OnlineMf2f
+    from vdenoise.adapt.paper import OnlinePaperMf2f
+
+    if options.paper:
+        return OnlinePaperMf2f(model, device, options.tune)
+    return OnlineMf2f(model, device, options.tune, options.flow, notify)

@@ -37,6 +37,7 @@ from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.aux_streams import AuxStreams, Section
 from vdenoise.media.video.containers import ONE_RATE, WITH_SIDE_DATA, muxer_for
+from vdenoise.media.video.encoder_options import Effort
 from vdenoise.media.video.encoders import EncoderChoice
 from vdenoise.media.video.even_rate import at_one_rate
 from vdenoise.media.video.probe import PIPE, open_input
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from vdenoise.pipeline.frames import Denoised
 
 
+_EFFORTS: dict[str | None, Effort] = {"fast": "least", "best": "full"}
 PLAIN_PATTERNS = (Path("%06d.png"), Path("%06d.tif"))
 """For the frames in a folder: of whole numbers, and of floats."""
 
@@ -100,7 +102,14 @@ def plan_output(
     if is_video:
         # A player would put grain on both halves of a comparison.
         signals_grain = bool(options.regrain) and not options.compare
-        encoding = EncoderChoice(options.codec, options.crf, options.encoder_options, choice, signals_grain)
+        encoding = EncoderChoice(
+            options.codec,
+            options.crf,
+            options.encoder_options,
+            choice,
+            signals_grain,
+            _EFFORTS.get(options.preset, "usual"),
+        )
         writer = VideoWriter(path, info, encoding, notify)
         if video and video.files:
             writer.aux_streams = AuxStreams(video, writer.muxer, section)

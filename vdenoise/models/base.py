@@ -98,15 +98,19 @@ class Clip:
         prepared = {t: [change(tensor) for tensor in tensors] for t, tensors in self.prepared.items()}
         return Clip(frames, noise, back, ahead, self.start, prepared, self.ops)
 
-    def conditioning(self, t: int, space: Space = "yuv420", bands: int = len(BANDS)) -> Conditioning:
+    def conditioning(
+        self, t: int, space: Space = "yuv420", bands: int = len(BANDS), dtype: torch.dtype = torch.float32
+    ) -> Conditioning:
         levels, size = self.noise[t], (self.frames[t].shape[2], self.frames[t].shape[3])
         known = self.conditionings.get(id(levels))
-        if known is None or (known.size, known.space, known.bands) != (size, space, bands):
-            known = self.conditionings[id(levels)] = Conditioning(levels, size, space, bands, self.ops)
+        if known is None or (known.size, known.space, known.bands, known.dtype) != (size, space, bands, dtype):
+            known = self.conditionings[id(levels)] = Conditioning(levels, size, space, bands, self.ops, dtype)
         return known
 
-    def view(self, t: int, space: Space = "yuv420", bands: int = len(BANDS)) -> FrameView:
-        return FrameView(self.frames[t], self.conditioning(t, space, bands))
+    def view(
+        self, t: int, space: Space = "yuv420", bands: int = len(BANDS), dtype: torch.dtype = torch.float32
+    ) -> FrameView:
+        return FrameView(self.frames[t], self.conditioning(t, space, bands, dtype))
 
     def noise_at(self, t: int) -> Tensor:
         """The noise of frame t on the frames' grid, or as (N, bands, 1, 1) if it is the same all over."""

@@ -56,10 +56,10 @@ def _solved(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
 
 def inverted_flow(flow: Tensor) -> Tensor:
     """flow(b, a) from flow(a, b), which must be smooth."""
-    reverse = backwards = -flow
+    reverse = backwards = -scale_flow(flow, [(side + 1) // 2 for side in flow.shape[2:]])
     for _ in range(2):
         reverse = warp(backwards, reverse)
-    return reverse
+    return scale_flow(reverse, flow.shape[2:])
 
 
 def _pooled(x: Tensor, side: int) -> Tensor:

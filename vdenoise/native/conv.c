@@ -4,6 +4,8 @@
 
 #define OUTPUTS 8 /* channels that are summed at once */
 #define VECTORS (LANES == 16 ? 3 : 1) /* as many as the registers hold */
+#define FLOAT_OUTPUTS (LANES == 16 ? 8 : 4)
+#define FLOAT_VECTORS 3
 #define MAX_TAPS 2048
 
 /* Where output position (0, 0) reads one input, and how far on the next output row does. */
@@ -20,7 +22,7 @@ typedef struct {
     idx strided;            /* how many of the first taps read every second column */
     const int32_t *weights; /* [outputs / 8][taps][8], each a float or four signed bytes */
     const float *scales, *biases;
-    idx outputs, width;
+    idx outputs, used, width; /* the outputs fill whole blocks, of which the last may have unused ones */
     idx is_float, ending;
     Grid target;
     float slope, zero; /* of the leaky ReLU, and of the target's bytes */
@@ -41,13 +43,15 @@ INLINE ints added(ints old, const floats *values) {
     return (ints)shuffled(INTRINSIC(packus_epi16)(first, second), 0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703);
 }
 
+INLINE floats activated(const Conv *conv, floats sum, idx output) {
+    floats value = sum * conv->scales[output] + conv->biases[output];
+    return maximum(value, value * conv->slope);
+}
+
 INLINE void finish(const Conv *conv, floats *values, idx block, idx y, idx x) {
     const Grid *target = &conv->target;
     idx n = conv->width - x;
-    UNROLLED for (int i = 0; i < OUTPUTS; i++) {
-        values[i] = values[i] * conv->scales[OUTPUTS * block + i] + conv->biases[OUTPUTS * block + i];
-        values[i] = maximum(values[i], values[i] * conv->slope);
-    }
+    UNROLLED for (int i = 0; i < OUTPUTS; i++) values[i] = activated(conv, values[i], OUTPUTS * block + i);
     if (conv->ending == TO_FLOATS) {
         UNROLLED for (int i = 0; i < OUTPUTS; i++) store(grid_at(target, OUTPUTS * block + i, y, x), values[i], n);
     } else if (conv->ending == ADD_TO_DOUBLED_BYTES) {
@@ -93,32 +97,49 @@ INLINE void int8_tile(const Conv *conv, const int32_t **inputs, idx block, idx y
     }
 }
 
-INLINE void float_tile(const Conv *conv, const int32_t **inputs, idx block, idx y, idx x, int vectors) {
-    floats sums[VECTORS][OUTPUTS] = {0}, values[VECTORS];
-    const float *weights = (const float *)conv->weights + block * conv->count * OUTPUTS;
+/* Of floats, three vectors of half a block keep both multipliers busy. Their result is always floats. */
+INLINE void float_tile(const Conv *conv, const int32_t **inputs, idx first, idx y, idx x, int vectors) {
+    floats sums[FLOAT_VECTORS][FLOAT_OUTPUTS] = {0}, values[FLOAT_VECTORS];
+    const float *weights = (const float *)conv->weights + first / OUTPUTS * conv->count * OUTPUTS + first % OUTPUTS;
     idx k = 0;
     for (; k < conv->strided; k++, weights += OUTPUTS) {
         UNROLLED for (int v = 0; v < vectors; v++) {
             const int32_t *from = inputs[k] + 2 * (x + v * LANES);
             values[v] = evens(load_all(from), load_all(from + LANES));
         }
-        UNROLLED for (int i = 0; i < OUTPUTS; i++)
+        UNROLLED for (int i = 0; i < FLOAT_OUTPUTS; i++)
             UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] += values[v] * weights[i];
     }
     for (; k < conv->count; k++, weights += OUTPUTS) {
         UNROLLED for (int v = 0; v < vectors; v++) values[v] = load_all(inputs[k] + x + v * LANES);
-        UNROLLED for (int i = 0; i < OUTPUTS; i++)
+        UNROLLED for (int i = 0; i < FLOAT_OUTPUTS; i++)
             UNROLLED for (int v = 0; v < vectors; v++) sums[v][i] += values[v] * weights[i];
     }
-    UNROLLED for (int v = 0; v < vectors; v++) finish(conv, sums[v], block, y, x + v * LANES);
+    UNROLLED for (int v = 0; v < vectors; v++) UNROLLED for (int i = 0; i < FLOAT_OUTPUTS; i++) {
+        idx at = x + v * LANES;
+        store(grid_at(&conv->target, first + i, y, at), activated(conv, sums[v][i], first + i), conv->width - at);
+    }
 }
 
-INLINE void tile(const Conv *conv, const int32_t **inputs, idx y, idx x, int vectors) {
-    for (idx block = 0; block < conv->outputs / OUTPUTS; block++) {
-        if (conv->is_float)
-            float_tile(conv, inputs, block, y, x, vectors);
+INLINE void tile(const Conv *conv, const int32_t **inputs, idx y, idx x, int vectors, int is_float) {
+    if (is_float)
+        for (idx first = 0; first < conv->used; first += FLOAT_OUTPUTS) float_tile(conv, inputs, first, y, x, vectors);
+    else
+        for (idx block = 0; block < conv->outputs / OUTPUTS; block++) int8_tile(conv, inputs, block, y, x, vectors);
+}
+
+INLINE void convolve_row(const Conv *conv, const int32_t **inputs, idx y, int most, int is_float) {
+    for (idx x = 0; x < conv->width;) {
+        idx left = (conv->width - x + LANES - 1) / LANES;
+        /* Four vectors are quicker as two and two than as three and one. */
+        int vectors = most == 1 || left == 1 ? 1 : left == 2 || left == 4 ? 2 : 3;
+        if (vectors == 1)
+            tile(conv, inputs, y, x, 1, is_float);
+        else if (vectors == 2)
+            tile(conv, inputs, y, x, most > 1 ? 2 : 1, is_float);
         else
-            int8_tile(conv, inputs, block, y, x, vectors);
+            tile(conv, inputs, y, x, most, is_float);
+        x += vectors * LANES;
     }
 }
 
@@ -127,17 +148,9 @@ KERNEL convolve(Rows *rows, const Conv *given) {
     const int32_t *inputs[MAX_TAPS];
     FOR_ROWS(y, rows) {
         for (idx k = 0; k < conv.count; k++) inputs[k] = conv.taps[k].origin + y * conv.taps[k].row_step;
-        for (idx x = 0; x < conv.width;) {
-            idx left = (conv.width - x + LANES - 1) / LANES;
-            /* Four vectors are quicker as two and two than as three and one. */
-            int vectors = VECTORS == 1 || left == 1 ? 1 : left == 2 || left == 4 ? 2 : 3;
-            if (vectors == 1)
-                tile(&conv, inputs, y, x, 1);
-            else if (vectors == 2)
-                tile(&conv, inputs, y, x, VECTORS > 1 ? 2 : 1);
-            else
-                tile(&conv, inputs, y, x, VECTORS);
-            x += vectors * LANES;
-        }
+        if (conv.is_float)
+            convolve_row(&conv, inputs, y, FLOAT_VECTORS, 1);
+        else
+            convolve_row(&conv, inputs, y, VECTORS, 0);
     }
 }

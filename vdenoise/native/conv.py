@@ -16,7 +16,10 @@ from vdenoise.native.library import kernels, run
 from vdenoise.native.rounding import rounded
 
 Array = NDArray[Any]
-OUTPUTS_AT_ONCE, QUAD, MAX_TAPS = 8, 4, 2048
+OUTPUTS_AT_ONCE = 8
+QUAD = 4
+"""The 8-bit channels that share one word."""
+MAX_TAPS = 2048
 _VECTOR = 16
 _REACH = 2
 """How far a tap may lie outside the grid."""
@@ -63,7 +66,7 @@ class _ConvFields(ctypes.Structure):
         ("taps", ctypes.c_void_p),
         *((name, ctypes.c_ssize_t) for name in ("count", "strided")),
         *((name, ctypes.c_void_p) for name in ("weights", "scales", "biases")),
-        *((name, ctypes.c_ssize_t) for name in ("outputs", "width", "is_float", "ending")),
+        *((name, ctypes.c_ssize_t) for name in ("outputs", "used", "width", "is_float", "ending")),
         ("target", _GridFields),
         *((name, ctypes.c_float) for name in ("slope", "zero")),
     )
@@ -161,6 +164,7 @@ class NativeConv:
         if not self.is_float:
             terms, scales = _in_bytes(terms)
             bias = bias - scales * sum((term.zero or 0) * term.weight.sum(axis=(1, 2, 3)) for term in terms)
+        self.used = len(bias)
         self.terms, spare = terms, -len(bias) % OUTPUTS_AT_ONCE
         weight = np.pad(_by_tap(terms), ((0, spare), (0, 0), (0, 0))).astype(np.float32 if self.is_float else np.int8)
         self.outputs, self.count = weight.shape[:2]
@@ -201,6 +205,7 @@ class NativeConv:
             scales=self.scales.ctypes.data,
             biases=bias.ctypes.data,
             outputs=self.outputs,
+            used=self.used,
             width=width,
             is_float=self.is_float,
             ending=ending,

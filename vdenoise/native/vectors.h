@@ -117,13 +117,20 @@ INLINE floats pick(const float *from, ints at) {
     return choose(at < LANES, low, _mm256_permutevar8x32_ps(_mm256_loadu_ps(from + LANES), (raw_ints)at));
 }
 
+/* The instruction for floats is only a load. On AMD's CPUs that for integers, which compilers choose, computes too. */
+INLINE raw_ints broadcast(const int32_t *word) {
+    raw_ints lanes;
+    __asm__("vbroadcastss %1, %0" : "=x"(lanes) : "m"(*word));
+    return lanes;
+}
+
 /* Widening to 32 bits costs as much as multiplying, so several products are first added in 16. conv.py chooses
    weights with which no bytes can overflow that. */
 #define DOTS 4
 INLINE ints add_dots(ints sum, const ints bytes[DOTS], const int32_t *weights, idx step) {
     raw_ints pairs = {0};
     UNROLLED for (int d = 0; d < DOTS; d++)
-        pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16((raw_ints)bytes[d], _mm256_set1_epi32(weights[d * step])));
+        pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16((raw_ints)bytes[d], broadcast(weights + d * step)));
     return sum + (ints)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
 }
 #endif

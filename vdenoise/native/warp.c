@@ -1,7 +1,7 @@
 /* Warps with a repeated border, exact for any flow.
 
-   Flow is smooth, so the positions in a vector mostly move by the same whole number of pixels, give or take one.
-   They then read through one window that is a tap wider, with plain loads. At the border, and where the flow is steep,
+   Flow is smooth, so the positions in a vector mostly move by the same whole number of pixels, and read with plain
+   loads. If they differ by one, they read through a window that is a tap wider. At the border, and where the flow is steep,
    each lane picks its taps out of two vectors of each line. Only where it tears does each lane gather its own, which
    takes ten times as long on AMD's CPUs. */
 
@@ -17,13 +17,18 @@ typedef struct {
     floats weights[MAX_TAPS];
 } Window;
 
+/* The weights at the fraction `t`: linear ones, or Keys' cubic with a = -0.75, as in torch and OpenCV. */
+INLINE void weigh(floats t, int is_cubic, floats *kernel) {
+    floats s = 1 - t;
+    kernel[0] = is_cubic ? -0.75f * t * s * s : s;
+    kernel[1] = is_cubic ? (1.25f * t - 2.25f) * t * t + 1 : t;
+    kernel[2] = is_cubic ? (1.25f * s - 2.25f) * s * s + 1 : splat(0);
+    kernel[3] = is_cubic ? -0.75f * s * t * t : splat(0);
+}
+
 INLINE Window window(floats offset, int taps) {
-    floats whole = floored(offset), t = offset - whole, kernel[MAX_TAPS] = {1 - t, t, splat(0), splat(0), splat(0)};
-    if (taps == 5) { /* Keys' cubic with a = -0.75, as in torch and OpenCV */
-        floats s = 1 - t;
-        kernel[0] = -0.75f * t * s * s, kernel[3] = -0.75f * s * t * t;
-        kernel[1] = (1.25f * t - 2.25f) * t * t + 1, kernel[2] = (1.25f * s - 2.25f) * s * s + 1;
-    }
+    floats whole = floored(offset), kernel[MAX_TAPS] = {0};
+    weigh(offset - whole, taps == 5, kernel);
     ints own = rounded(whole);
     int least = own[0] - any(own < own[0]);
     Window result;
@@ -131,20 +136,59 @@ INLINE void sample(const float *planes, float *to, idx height, idx width, idx y,
         sample_by(planes, to, height, width, y, x, n, across, down, taps, cell, 1);
 }
 
+/* The common case: all lanes move by one whole number of pixels, and stay inside. Returns whether it is that.
+   It samples `images` images of `cell` x `cell` planes each, with a kernel of `taps`. */
+INLINE int sample_evenly(const float *planes, float *to, idx images, idx height, idx width, idx y, idx x, floats u,
+                         floats v, int taps, int cell) {
+    floats whole_u = floored(u), whole_v = floored(v), across[4], down[4];
+    if (any((whole_u != whole_u[0]) | (whole_v != whole_v[0]))) return 0;
+    int side = taps + cell - 1;
+    idx left = cell * x + (idx)whole_u[0] - (taps - 2) / 2, top = cell * y + (idx)whole_v[0] - (taps - 2) / 2;
+    if (x + LANES > width || left < 0 || left + side + cell * (LANES - 1) > cell * width) return 0;
+    if (top < 0 || top + side > cell * height) return 0;
+    weigh(u - whole_u, taps == 4, across);
+    weigh(v - whole_v, taps == 4, down);
+    idx size = height * width, columns[2], lines[2];
+    UNROLLED for (int k = 0; k < cell; k++) {
+        columns[k] = ((left + k) & (cell - 1)) * size + ((left + k) >> (cell - 1));
+        lines[k] = ((top + k) & (cell - 1)) * cell * size + ((top + k) >> (cell - 1)) * width;
+    }
+    for (to += y * width + x; images--; planes += cell * cell * size, to += cell * cell * size) {
+        floats sums[2][2] = {{splat(0), splat(0)}, {splat(0), splat(0)}};
+        UNROLLED for (int j = 0; j < side; j++) {
+            const float *from = planes + lines[j % cell] + j / cell * width;
+            if (j >= side - cell) UNROLLED for (int k = 0; k < cell; k++) prefetch(from + columns[k]);
+            UNROLLED for (int column = 0; column < cell; column++) {
+                floats value = splat(0);
+                UNROLLED for (int i = 0; i < taps; i++)
+                    value += load_all(from + columns[(column + i) % cell] + (column + i) / cell) * across[i];
+                UNROLLED for (int line = 0; line < cell; line++)
+                    if (j - line >= 0 && j - line < taps) sums[line][column] += value * down[j - line];
+            }
+        }
+        UNROLLED for (int corner = 0; corner < cell * cell; corner++)
+            store(to + corner * size, sums[corner / cell][corner % cell], LANES);
+    }
+    return 1;
+}
+
+INLINE void sample_all(const float *planes, float *to, idx images, idx height, idx width, idx y, idx x, floats u,
+                       floats v, int taps, int cell) {
+    if (sample_evenly(planes, to, images, height, width, y, x, u, v, taps - 1, cell)) return;
+    Window across = window(u, taps), down = window(v, taps);
+    for (idx size = cell * cell * height * width; images--; planes += size, to += size)
+        sample(planes, to, height, width, y, x, width - x, &across, &down, taps, cell);
+}
+
 INLINE void warp_rows(Rows *rows, const float *image, const float *flow, float *warped, idx channels, idx width,
                       int taps, idx has_cells) {
-    idx height = rows->count, size = height * width;
+    idx height = rows->count, size = height * width, first = has_cells ? 4 : 0;
     FOR_ROWS(y, rows) FOR_COLUMNS(x, n, width) {
         /* The limit keeps a wild or non-finite flow from overflowing an index. */
         floats u = clamp(load(flow + y * width + x, n), -1e5f, 1e5f);
         floats v = clamp(load(flow + size + y * width + x, n), -1e5f, 1e5f);
-        if (has_cells) {
-            Window across = window(2 * u, taps), down = window(2 * v, taps);
-            sample(image, warped, height, width, y, x, n, &across, &down, taps, 2);
-        }
-        Window across = window(u, taps), down = window(v, taps);
-        for (idx c = has_cells ? 4 : 0; c < channels; c++)
-            sample(image + c * size, warped + c * size, height, width, y, x, n, &across, &down, taps, 1);
+        if (has_cells) sample_all(image, warped, 1, height, width, y, x, 2 * u, 2 * v, taps, 2);
+        sample_all(image + first * size, warped + first * size, channels - first, height, width, y, x, u, v, taps, 1);
     }
 }
 

@@ -22,7 +22,8 @@ LEAK = 0.3
 """The head leaks, so that subtracting the noise need not be learned through a ReLU."""
 VIEW_LIMIT = 6.0
 """Inputs in units of the noise are squashed to this."""
-HINT_LIMIT, DESCRIPTION_LIMIT = 2.0, 5.0
+HINT_LIMIT = 2.0
+DESCRIPTION_LIMIT = 5.0
 _CLIPPED_SHARE = 1e-3
 _SUM_RANGE_SHARE, _INSIDE_RANGE_SHARE = 0.7, 1.05
 """In a running sum, clipping the rarest values of the busiest clip costs less than coarser steps for all. Inside a
@@ -72,9 +73,9 @@ class Body(nn.Module):
     def forward(self, views: list[Tensor], hints: list[Tensor], coarse: Tensor, noise: Conditioning) -> Tensor:
         """`views` and `coarse` are in units of the noise; `hints` lie within two of zero."""
         x = channels_last(*(soft_clip(view, VIEW_LIMIT) for view in views), *hints)
-        skips = [self.encoder[0](self.head(x, self.noise[0](channels_last(noise.description)), leak=LEAK))]
+        skips = [self.encoder[0](self.head(x, noise.through(self.noise[0], noise.description), leak=LEAK))]
         added = {
-            1: self.noise[1](channels_last(noise.half_description)),
+            1: noise.through(self.noise[1], noise.half_description),
             2: self.coarse(channels_last(soft_clip(coarse, VIEW_LIMIT))),
         }
         for level, down in enumerate(self.down, start=1):
@@ -82,7 +83,7 @@ class Body(nn.Module):
         x = skips.pop()
         for level in reversed(range(len(skips))):
             x = self.decoder[level](self.up[level](x, skips.pop()))
-        return planar(self.tail(x))
+        return planar(self.tail(x), noise.dtype)
 
     def grown_from(self, smaller: Body) -> dict[str, Tensor]:
         """This body's weights with those of `smaller` set into them, and nothing new feeding anything old."""

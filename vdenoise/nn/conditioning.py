@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from vdenoise.media.spaces import Space
+from vdenoise.nn.layers import channels_last
 from vdenoise.nn.whitening import cell_means, describe, frozen_shares, noise_scale
 from vdenoise.tensors.operations import Operations
 
@@ -22,15 +24,19 @@ class Conditioning:
     space: Space
     bands: int
     ops: Operations
+    dtype: torch.dtype = torch.float32
+    """Of the forms."""
+    made: dict[nn.Module, Tensor] = field(default_factory=dict)
+    """What layers have made of them, outside training."""
 
     @cached_property
     def scale(self) -> Tensor:
         """The sigma of each channel."""
-        return self.ops.resize_map(noise_scale(self.levels, self.space).contiguous(), self.size)
+        return self.ops.resize_map(noise_scale(self.levels, self.space).contiguous(), self.size).to(self.dtype)
 
     @cached_property
     def unit(self) -> Tensor:
-        return 1 / self.scale
+        return (1 / self.scale).to(self.dtype)
 
     @cached_property
     def coarse_unit(self) -> Tensor:
@@ -39,7 +45,7 @@ class Conditioning:
 
     @cached_property
     def description(self) -> Tensor:
-        return self.ops.resize_map(describe(self.levels, self.bands), self.size)
+        return self.ops.resize_map(describe(self.levels, self.bands), self.size).to(self.dtype)
 
     @cached_property
     def half_description(self) -> Tensor:
@@ -47,4 +53,10 @@ class Conditioning:
 
     @cached_property
     def frozen(self) -> Tensor:
-        return self.ops.resize_map(frozen_shares(self.levels), self.size)
+        return self.ops.resize_map(frozen_shares(self.levels), self.size).to(self.dtype)
+
+    def through(self, layer: nn.Module, form: Tensor) -> Tensor:
+        """One map serves several frames, and so does this."""
+        if torch.is_grad_enabled() or layer not in self.made:
+            self.made[layer] = layer(channels_last(form))
+        return self.made[layer]

@@ -26,9 +26,15 @@ def _can_fuse(dtype: torch.dtype) -> bool:
 
 def working_type(x: Tensor) -> torch.dtype:
     """The type in which a convolution of `x` will be computed."""
-    kind = x.device.type
+    # Tensors without data stand in for a GPU's, under the CPU's autocast.
+    kind = "cpu" if x.is_meta else x.device.type
     is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.get_autocast_dtype(kind) if is_cast else x.dtype
+
+
+def relative_type(x: Tensor) -> torch.dtype:
+    """The type for planes in units of the noise. Frames need float32, but for these float16 is exact enough."""
+    return torch.float16 if working_type(x) == torch.float16 and not torch.is_grad_enabled() else torch.float32
 
 
 def without_autocast(x: Tensor) -> AbstractContextManager[object]:

@@ -50,11 +50,11 @@ def channels_last(*parts: Tensor) -> Tensor:
     return joined.contiguous(memory_format=torch.channels_last)
 
 
-def planar(x: Tensor) -> Tensor:
-    """A convolution's result as float32 planes, in which work on single channels is fastest."""
+def planar(x: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    """A convolution's result as planes, in which work on single channels is fastest."""
     if _opencv_can_transpose(x) and x.is_contiguous(memory_format=torch.channels_last):
-        return _transposed(x[0].permute(1, 2, 0).flatten(0, 1)).view(x.shape).float()
-    return x.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
+        return _transposed(x[0].permute(1, 2, 0).flatten(0, 1)).view(x.shape).to(dtype)
+    return x.to(dtype, memory_format=torch.contiguous_format).contiguous()
 
 
 class Residual(nn.Module):

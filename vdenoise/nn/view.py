@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.nn.conditioning import Conditioning
-from vdenoise.nn.whitening import cell_means, centred_brightness, per_channel
+from vdenoise.nn.whitening import cell_means, centred_brightness, mean_size, per_channel
 
 GATES = 4
 """Channels of the U-Net's output that `FrameView.gated` takes."""
@@ -19,12 +19,17 @@ class FrameView:
         self.frame, self.noise, self.space, self.ops = frame, noise, noise.space, noise.ops
         self.means = cell_means(frame, self.space)
         smooth = self.ops.blur(self.means)
-        self.brightness = centred_brightness(smooth)
-        self.detail = (frame - per_channel(smooth, self.space)) * self.noise.unit
-        self.texture = self.detail[:, :4].abs().mean(dim=1, keepdim=True)
+        self.brightness = centred_brightness(smooth).to(noise.dtype)
+        self.detail = self._in_units(frame, per_channel(smooth, self.space))
+        self.texture = mean_size(self.detail[:, :4])
+
+    def _in_units(self, frame: Tensor, base: Tensor) -> Tensor:
+        if self.noise.dtype == torch.float32:
+            return (frame - base) * self.noise.unit
+        return torch.sub(frame, base, out=torch.empty_like(frame, dtype=self.noise.dtype)).mul_(self.noise.unit)
 
     def difference(self, other: Tensor) -> Tensor:
-        return (other - self.frame) * self.noise.unit
+        return self._in_units(other, self.frame)
 
     def changed(self, change: Tensor) -> Tensor:
         """The inverse of `difference`."""
@@ -32,7 +37,8 @@ class FrameView:
 
     def coarse(self, change: Tensor) -> Tensor:
         """The detail of the changed frame at a quarter of the grid's size, where colour blotches live."""
-        means = self.ops.downsample(self.ops.downsample(self.means + cell_means(change * self.noise.scale, self.space)))
+        changes = cell_means(self.ops.downsample(change * self.noise.scale), self.space)
+        means = self.ops.downsample(self.ops.downsample(self.means) + changes)
         return (means - self.ops.blur(means)) * self.noise.coarse_unit
 
     def gain(self, own_weight: Tensor) -> Tensor:
@@ -40,7 +46,9 @@ class FrameView:
 
         A U-Net that sees the mean in those units has the same task however many frames went into it.
         """
-        return self.per_channel(torch.addcmul(own_weight, 1 - own_weight, self.noise.frozen).rsqrt())
+        return self.per_channel(
+            torch.addcmul(own_weight, 1 - own_weight, self.noise.frozen).rsqrt().to(own_weight.dtype)
+        )
 
     def gated(self, merged: Tensor, towards: Tensor, residual: Tensor, logits: Tensor) -> Tensor:
         """`merged` plus `residual`, with a share of `towards` added and a share of `merged` taken back."""

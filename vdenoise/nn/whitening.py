@@ -47,8 +47,18 @@ def frozen_shares(noise: Tensor) -> Tensor:
 
 def soft_clip(x: Tensor, limit: float = 6.0) -> Tensor:
     """Leave noise as it is, and keep edges far above it from swamping the network."""
+    if x.dtype == torch.float16 and not x.requires_grad:
+        return (x * (1 / limit)).tanh_().mul_(limit)
     # This is limit * tanh(x / limit), but on AMD's processors torch's tanh takes six times as long as its sigmoid.
     return torch.sigmoid(x.float() * (2 / limit)).mul(2 * limit).sub_(limit)
+
+
+def mean_size(planes: Tensor) -> Tensor:
+    """The mean of the channels' absolute values. On a GPU, a norm takes one pass for it."""
+    if planes.is_cpu:
+        return planes.abs().mean(dim=1, keepdim=True)
+    total: Tensor = torch.linalg.vector_norm(planes, 1, dim=1, keepdim=True)
+    return total / planes.shape[1]
 
 
 def cell_means(frame: Tensor, space: Space) -> Tensor:

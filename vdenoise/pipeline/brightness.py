@@ -15,6 +15,9 @@ from vdenoise.tensors.filters import pad_to
 from vdenoise.tensors.operations import Operations
 
 _CELL = 8
+"""In pixels: the side of the cells whose means are held."""
+_LARGE_CELL = 16
+_UNSEEN = 0.001 / 255
 _AREAS = (64, 32)
 """Sides in pixels of luma."""
 _FREE_DRIFT = 0.5 / 255
@@ -33,8 +36,9 @@ def without_drift(
     luma: Tensor, chroma: Tensor, levels: Tensor, ops: Operations, *, allows_for_blotches: bool
 ) -> list[Tensor]:
     """The changes to the planes of 4:2:0, less what they would shift areas by. `levels` is the noise map."""
-    changes, cells = ((luma, _CELL), (chroma, _CELL // 2)), [-(-side // _CELL) for side in luma.shape[2:]]
-    means = left = torch.cat([ops.shrink(pad_to(change, cell), cells) for change, cell in changes], dim=1)
+    cell = _LARGE_CELL if allows_for_blotches else _CELL
+    changes, cells = ((luma, cell), (chroma, cell // 2)), [-(-side // cell) for side in luma.shape[2:]]
+    means = left = torch.cat([_cell_means(change, side, ops) for change, side in changes], dim=1)
     broad, coarse = (
         torch.cat([levels[:, BANDS.index(f"{plane}_{scale}"), None] for plane in ("luma", "chroma", "chroma")], dim=1)
         for scale in ("broad", "coarse")
@@ -49,14 +53,26 @@ def without_drift(
         for side in _AREAS
     ]
     for window, low, high in [
-        (side // _CELL, -limit, limit) for side, limit in zip(_AREAS, limits, strict=True)
+        (side // cell, -limit, limit) for side, limit in zip(_AREAS, limits, strict=True)
     ] * _ROUNDS:
         drift = ops.box(left, window)
         # The opposite anchor undoes the half cell by which an even window is off centre.
         left = left - ops.box(drift - drift.clamp(low, high), window, anchor=window // 2 - 1)
-    held = []
-    for (change, cell), correction in zip(changes, (means - left).split([1, 2], dim=1), strict=True):
-        height, width = change.shape[2:]
-        spread = ops.resize_map(correction * (1 / _UNTOUCHED), [side * cell for side in cells])[..., :height, :width]
-        held.append(change.addcmul(ops.box(change.abs(), 3).clamp_(max=_UNTOUCHED), spread, value=-1))
-    return held
+    corrections = (means - left).split([1, 2], dim=1)
+    return [
+        _corrected(change, correction, side, ops)
+        for (change, side), correction in zip(changes, corrections, strict=True)
+    ]
+
+
+def _cell_means(change: Tensor, side: int, ops: Operations) -> Tensor:
+    padded = pad_to(change, side)
+    return ops.shrink(padded, [length // side for length in padded.shape[2:]])
+
+
+def _corrected(change: Tensor, correction: Tensor, side: int, ops: Operations) -> Tensor:
+    if not ops.may_hold(correction.abs() > _UNSEEN):
+        return change
+    height, width = change.shape[2:]
+    spread = ops.resize_map(correction * (1 / _UNTOUCHED), [length * side for length in correction.shape[2:]])
+    return change.addcmul(ops.box(change.abs(), 3).clamp_(max=_UNTOUCHED), spread[..., :height, :width], value=-1)

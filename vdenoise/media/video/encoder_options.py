@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from vdenoise.errors import UsageError
 from vdenoise.media.frames import Hdr10, VideoInfo
 from vdenoise.media.pixels import SUBSAMPLINGS
@@ -17,6 +19,15 @@ _QP_TO_LAMBDA = 118
 _FIXED_QUANTISER = ("mjpeg", "mpeg1video", "mpeg2video", "mpeg4", "msmpeg4", "wmv2", "flv")
 _LARGE_PIXELS = 2_500_000
 """Beyond 1080p."""
+Effort = Literal["least", "usual", "full"]
+_LIKE_FULL = ("ref=2", "chroma-qp-offset=-2", "pbratio=1.1", "deadzone-inter=14")
+_X264_EFFORTS = {
+    "least": ("superfast", (*_LIKE_FULL, "mbtree=1")),
+    "usual": ("veryfast", (*_LIKE_FULL, "subme=3")),
+    "full": ("fast", ()),
+}
+"""`usual` has the quality of `full` in half its time, for a few percent more bytes. All three give a stream the same
+headers, so the segments of an unfinished job fit whichever made them."""
 _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444": "4", "XQ": "5"}
 
 
@@ -55,7 +66,7 @@ def x265_settings(width: int) -> list[str]:
     return ["log-level=none", *(["cutree=0"] if width < 64 else [])]
 
 
-def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None) -> dict[str, str]:
+def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None, effort: Effort) -> dict[str, str]:
     options = {"chroma_sample_location": target.chroma_siting} if target.chroma_siting else {}
     if name in DEFAULT_CRF:
         options["crf"] = f"{DEFAULT_CRF[name] if crf is None else crf:g}"
@@ -66,10 +77,11 @@ def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None)
     is_large = target.width * target.height > _LARGE_PIXELS
     if name.startswith("libx264"):
         # Its look-ahead is most of the memory that a 4K job takes.
-        options |= {"preset": "fast", "rc-lookahead": "6" if is_large else "20"}
+        preset, settings = _X264_EFFORTS[effort]
+        options |= {"preset": preset, "rc-lookahead": "6" if is_large else "20" if effort == "full" else "10"}
         if muxer == "avi":
             options["bf"] = "0"
-        options["x264-params"] = ":".join(hdr_settings(target.hdr, "mastering-display", "cll"))
+        options["x264-params"] = ":".join([*settings, *hdr_settings(target.hdr, "mastering-display", "cll")])
     elif name == "libx265":
         settings = [
             *x265_settings(target.width),

@@ -19,6 +19,7 @@ from vdenoise.media.video.containers import trial_output
 from vdenoise.media.video.encoder_options import (
     DEFAULT_CRF,
     LIBAOM,
+    Effort,
     default_options,
     is_hardware,
     is_lossy,
@@ -52,6 +53,8 @@ class EncoderChoice:
     layout: LayoutChoice = field(default_factory=LayoutChoice)
     signals_grain: bool = False
     """Whether AV1 is to carry the grain of its frames as film grain parameters."""
+    effort: Effort = "full"
+    """It applies only if there are no `options`, which are meant for an encoder's own settings."""
 
 
 def _candidates(muxer: str, source: VideoInfo) -> list[str]:
@@ -291,7 +294,9 @@ def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: N
         notify(
             f"{name} in this container cannot be marked as interlaced, so players will show combs. See --deinterlace."
         )
-    options = with_overrides(default_options(name, muxer, target, choice.crf), options)
+    options = with_overrides(
+        default_options(name, muxer, target, choice.crf, "full" if choice.options else choice.effort), options
+    )
     return EncoderPlan(name, formats[name], target, options, choice.signals_grain and name == LIBAOM)
 
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 from vdenoise.models.fusion.average import odds_of_average
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
-from vdenoise.nn.whitening import cell_means, soft_clip
+from vdenoise.nn.whitening import cell_means, mean_size, soft_clip
 from vdenoise.tensors.filters import downsample, upsample
 
 MAX_LOGIT = 8
@@ -55,10 +55,10 @@ class Merge(nn.Module):
         logits = planar(self.body(self.head(channels_last(*parts), condition)))
         odds = torch.exp((logits * 2).clamp(max=MAX_LOGIT))
         if self.averages:
-            odds = torch.cat([odds_of_average(logits[:, :1] * 2, hidden[:, :1]), odds[:, 1:]], dim=1)
+            odds = torch.cat([odds_of_average(logits[:, :1] * 2, hidden[:, :1].float()), odds[:, 1:]], dim=1)
         odds = odds * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
-        return upsample(weights)
+        return upsample(weights).to(texture.dtype)
 
     def noise_weights_from(self, other: Merge) -> Tensor:
         """The weights of `other.noise`, with zeros for the bands that it is not told."""
@@ -70,5 +70,6 @@ class Merge(nn.Module):
         return new
 
     def _evidence(self, difference: Tensor) -> Tensor:
-        size = torch.log(downsample(difference[:, :4].abs().mean(dim=1, keepdim=True)) + 0.2) * 2
-        return torch.cat([size, soft_clip(downsample(cell_means(difference, self.space)) * 2, 4)], dim=1)
+        size = torch.log(downsample(mean_size(difference[:, :4])) + 0.2) * 2
+        colours = soft_clip(cell_means(downsample(difference), self.space) * 2, 4)
+        return torch.cat([size.to(colours.dtype), colours], dim=1)

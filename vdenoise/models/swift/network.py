@@ -23,6 +23,7 @@ from vdenoise.models.swift.merge import Merge
 from vdenoise.nn.body import Body
 from vdenoise.nn.dead_relu import dead_relu_penalty, latest_inputs
 from vdenoise.nn.flips import Flip
+from vdenoise.nn.fused import relative_type
 from vdenoise.nn.view import GATES
 from vdenoise.nn.whitening import soft_clip
 from vdenoise.tensors.filters import blur, downsample, upsample
@@ -184,12 +185,12 @@ class Swift(Denoiser):
 
     def step(self, clip: Clip, t: int, aligned: Aligned, drafts: list[Tensor]) -> SwiftState:
         """Denoise frame t. `drafts` has its own and the next frame's, or nothing."""
-        view = clip.view(t, self.spec.space, self.config.bands)
-        neighbours, hidden = aligned.neighbours, aligned.hidden
+        view = clip.view(t, self.spec.space, self.config.bands, relative_type(clip.frames[t]))
+        neighbours, hidden = aligned.neighbours, aligned.hidden.to(view.noise.dtype)
         differences = [None if other is None else view.difference(other) for other in neighbours]
         draft = view.difference(drafts[0]) if drafts else None
         weights = self.merge(differences, view.texture, hidden, view.noise.half_description, draft)
-        merged = torch.zeros_like(view.frame)
+        merged = torch.zeros_like(view.detail)
         for index, difference in enumerate(differences, start=1):
             if difference is not None:
                 merged = torch.addcmul(merged, difference, weights[:, index : index + 1])
@@ -214,6 +215,6 @@ class Swift(Denoiser):
         result, hidden = view.changed(change), soft_clip(hidden, 1)
         if not self.config.averages:
             return SwiftState(result, result, hidden)
-        own_share = weights[:, :1] / (weights[:, :1] + weights[:, 1:2])
+        own_share = weights[:, :1].float() / (weights[:, :1] + weights[:, 1:2])
         average = view.frame if neighbours[0] is None else torch.lerp(neighbours[0], view.frame, own_share)
         return SwiftState(result, average, torch.cat([own_share.sqrt(), hidden[:, 1:]], dim=1))
