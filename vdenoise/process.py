@@ -9,7 +9,11 @@ import sys
 import tempfile
 from importlib import import_module
 
-_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
+_LARGEST_FAST_BLOCK = 1
+_TRIM_THRESHOLD = -1
+_MMAP_MAX = -4
+_ARENA_MAX = -8
+"""glibc's numbers for these settings."""
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 
@@ -17,13 +21,12 @@ def tune_memory() -> None:
     """Keep freed frames for reuse. By default glibc returns each to the system, and faults the next in page by page."""
     # Imports make many objects that last, which the collector would otherwise look through many times over.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_MAX, 0)
         mallopt(_TRIM_THRESHOLD, 1 << 30)
         mallopt(_ARENA_MAX, 1)
-
-
+        # Small blocks that are kept for reuse would part the large free ones.
+        mallopt(_LARGEST_FAST_BLOCK, 0)
 def release_memory() -> None:
     """Return what is free to the system, so that holes in the heap do not add up over time."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):

@@ -89,7 +89,8 @@ KERNEL planes_to_bytes(Rows *rows, const float *const *planes, idx views, idx co
 
 /* Merges the `neighbours`, of which missing ones are null and the first is the running average. Gives the U-Net's
    inputs as bytes, what was `merged`, the `means` of each colour after it, and the next `average` with its `sigma`.
-   `previous` and `draft` may be null. So may `average`, and then `frozen` and `gains` are too. */
+   `previous` and `draft` may be null. So may `average`, and then `frozen` and `gains` are too.
+   The next average may take the place of the first neighbour, and its sigma that of the first hidden plane. */
 KERNEL body_inputs(Rows *rows, const float *frame, const float *smooth, const float *unit,
                    const float *const *neighbours, const float *weights, idx count, const float *previous,
                    const float *hidden, idx hidden_count, const float *draft, const float *next_draft,
@@ -104,7 +105,6 @@ KERNEL body_inputs(Rows *rows, const float *frame, const float *smooth, const fl
         floats own_share = own / (own + shares[0]);
         floats gain[2] = {splat(1), splat(1)};
         if (average) {
-            store(sigma + at, (floats)INTRINSIC(sqrt_ps)(own_share), n);
             UNROLLED for (int i = 0; i < 2; i++) {
                 gain[i] = 1 / (floats)INTRINSIC(sqrt_ps)(own + (1 - own) * AT(frozen, i));
                 store(gains + i * size + at, gain[i], n);
@@ -140,6 +140,7 @@ KERNEL body_inputs(Rows *rows, const float *frame, const float *smooth, const fl
         bytes[hint + 1] = hint_byte(shares[0] * 3 - 1);
         bytes[hint + 2] = hint_byte(AT(smooth, 0) * 3 - 1.2f);
         for (idx c = 0; c < hidden_count; c++) bytes[hint + 3 + c] = hint_byte(AT(hidden, c));
+        if (average) store(sigma + at, (floats)INTRINSIC(sqrt_ps)(own_share), n);
         idx total = draft_hint + (draft ? 3 * CHANNELS : 0);
         while (total % 4) bytes[total++] = (ints){0};
         for (idx c = 0; c < total; c += 4)

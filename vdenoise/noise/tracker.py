@@ -72,7 +72,8 @@ class NoiseTracker:
             change, has_neighbour = torch.zeros_like(frame), frame.new_zeros(1, 1, 1, 1)
         else:
             change, has_neighbour = frame - self.ops.warp_frame(neighbour, flow, "yuv420"), frame.new_ones(1, 1, 1, 1)
-        inputs = [pad_to(tensor, BLOCK) for tensor in (frame, change)]
+        change = pad_to(change, BLOCK)
+        inputs = [pad_to(frame, BLOCK), change]
         logs = self.estimator(*inputs, has_neighbour).contiguous()
         if sides := _padding(columns):
             # The estimator judges each block by the rest of the frame, so quiet sides would mislead it.

@@ -13,7 +13,7 @@ from torch import Tensor
 from vdenoise.models.base import Clip, Denoiser
 from vdenoise.nn.conditioning import Conditioning
 from vdenoise.noise.maps import block_side
-from vdenoise.pipeline.frames import MeasuredFrame
+from vdenoise.pipeline.frames import AlignedFrame, MeasuredFrame
 from vdenoise.pipeline.steering import Steering
 from vdenoise.stages import Stage
 from vdenoise.tensors.filters import pad_to
@@ -30,7 +30,7 @@ class Call:
 
     clip: Clip
     span: range
-    window: list[MeasuredFrame]
+    window: list[AlignedFrame]
     """The frames of `clip`."""
     reach: int
     """How many frames on either side one result depends on."""
@@ -49,7 +49,7 @@ class Call:
 
 @dataclass(frozen=True)
 class _Padded:
-    measured: MeasuredFrame
+    aligned: AlignedFrame
     frame: Tensor
     noise: Tensor
     flows: list[Tensor]
@@ -103,8 +103,8 @@ class Calls(Stage[MeasuredFrame, Call]):
         window = self.window[: span.stop + spec.future]
         centre, noise = window[span.start], [frame.noise for frame in window]
         if self.model.tuned_noise is not None:
-            levels = self.steering.raised(self.model.tuned_noise(centre.frame), centre.measured.frame)
-            noise = [self.steering.given(levels, centre.measured.frame)] * len(window)
+            levels = self.steering.raised(self.model.tuned_noise(centre.frame), centre.aligned)
+            noise = [self.steering.given(levels, centre.aligned)] * len(window)
         elif not self.model.processing.has_map:
             # These weights were trained with one profile for all the frames of a call.
             noise = [centre.noise] * len(window)
@@ -122,7 +122,7 @@ class Calls(Stage[MeasuredFrame, Call]):
         )
         spent = max(0, span.stop - spec.past)
         self.window, self.start, self.done = self.window[spent:], self.start + spent, span.stop - spent
-        return Call(clip, span, [frame.measured for frame in window], max(spec.past, spec.future), self.lead_in or 0)
+        return Call(clip, span, [frame.aligned for frame in window], max(spec.past, spec.future), self.lead_in or 0)
 
     def _padded(self, measured: MeasuredFrame) -> _Padded:
         frame, multiple = measured.frame, self.spec.multiple
@@ -131,6 +131,11 @@ class Calls(Stage[MeasuredFrame, Call]):
             block = block_side(self.spec.space)
             multiple = math.lcm(multiple, block)
             levels = pad_to(levels, multiple // block)
+        height, width = size = frame.pixels.packed.shape[2:]
         known = [flow for flow in (frame.to_previous, frame.from_previous) if flow is not None and self.spec.flow]
-        flows = [pad_to(scale_flow(flow, frame.pixels.packed.shape[2:]), multiple) for flow in known]
-        return _Padded(measured, pad_to(frame.pixels.packed, multiple), levels, flows)
+        flows = [pad_to(scale_flow(flow, size), multiple) for flow in known]
+        padded = pad_to(frame.pixels.packed, multiple)
+        # Later steps get a view of the padded frame, so that it is in memory once.
+        pixels = replace(frame.pixels, packed=padded[..., :height, :width])
+        aligned = AlignedFrame(frame.shown, pixels, frame.scene, frame.to_previous is None, measured.noise)
+        return _Padded(aligned, padded, levels, flows)

@@ -18,7 +18,7 @@ from vdenoise.models.processing import DRIFT_LIMIT, STEADY_DETAIL
 from vdenoise.noise.profile import BANDS, chroma_sigma, luma_sigma
 from vdenoise.options import Options
 from vdenoise.pipeline.brightness import without_drift
-from vdenoise.pipeline.frames import DistinctFrame, FinishedFrame, InferredFrame, Measurements, UploadedFrame
+from vdenoise.pipeline.frames import FinishedFrame, InferredFrame, Measurements
 from vdenoise.pipeline.repeats import MOST_IN_A_ROW
 from vdenoise.pipeline.sharpen import sharpening
 from vdenoise.pipeline.steady import SteadyDetail
@@ -44,18 +44,18 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
     def push(self, inferred: InferredFrame) -> Iterator[FinishedFrame]:
         frame, result, noisy = inferred.frame, inferred.result, inferred.frame.pixels.packed
         if STEADY_DETAIL in self.stages:
-            sample, sigma = inferred.luma_sample.wait(), inferred.noise.profile.luma
-            result = self.steady.restored(noisy, result, sample, sigma, starts_scene=frame.to_previous is None)
+            sample, sigma = inferred.luma_sample.wait(), inferred.frame.noise.profile.luma
+            result = self.steady.restored(noisy, result, sample, sigma, starts_scene=frame.starts_scene)
         change = torch.zeros_like(result) if frame.source.is_left_alone else result - noisy
         some = change[..., ::8, :]
         size = self.backend.transfers.download(torch.linalg.vector_norm(some) / some.numel() ** 0.5)
-        measurements = Measurements(frame.scene, inferred.noise, size, inferred.maps)
+        measurements = Measurements(frame.scene, inferred.frame.noise, size, inferred.maps)
         # A blank frame has no noise, and must not take on the network's rounding.
         is_changed = not (frame.source.is_left_alone or frame.pixels.is_flat.wait().all())
         dials = self._dials(result)
         changes = self._changes(inferred, change, dials) if is_changed else None
         for shown in frame.shown:
-            planes = self._planes(frame, shown)
+            planes = shown.planes()
             if changes:
                 yield FinishedFrame(
                     shown,
@@ -66,13 +66,6 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
                 )
             else:
                 yield FinishedFrame(shown, planes, planes, None, measurements)
-
-    def _planes(self, frame: DistinctFrame, shown: UploadedFrame) -> Planes:
-        pixels = frame.pixels
-        if shown is not frame.shown[0] or not pixels.is_whole:
-            return shown.planes()
-        groups = split(pixels.packed, self.space, pixels.size, self.ops)
-        return Planes(groups if pixels.colour == "yuv" else groups[:1], pixels.colour)
 
     def _dials(self, result: Tensor) -> tuple[Dial, Dial]:
         """For luma and for chroma."""
@@ -87,7 +80,7 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
 
     def _changes(self, inferred: InferredFrame, change: Tensor, dials: tuple[Dial, Dial]) -> list[Tensor]:
         """The change to luma, and to chroma at the resolution of the space, with what a strength above 1 adds."""
-        pixels, levels = inferred.frame.pixels, inferred.noise.levels
+        pixels, levels = inferred.frame.pixels, inferred.frame.noise.levels
         luma, chroma = split(change, self.space, pixels.size, self.ops)
         # Neighbouring samples of a mosaic differ in colour, so no filter may mix them.
         if any(dial.goes_beyond_network for dial in dials) and self.space != "bayer":
@@ -119,7 +112,7 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
             chroma = torch.zeros_like(chroma)
         elif is_finer:
             detail = planes.as_yuv().groups[1] - self.ops.resample(pixels.packed[:, 4:], shape)
-            noise = self._noise_in(detail, inferred.noise.profile.chroma)
+            noise = self._noise_in(detail, inferred.frame.noise.profile.chroma)
             chroma = chroma - noise
             if has_mean_luma(planes.colour, self.space):
                 # This part of the luma's noise cancelled in packing, so the network never saw it.
@@ -136,7 +129,7 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
         if not self.options.sharpen:
             return final
         denoised = planes.as_yuv().groups[0] + change
-        return final + sharpening(denoised, luma_sigma(inferred.noise.levels[0]), self.options.sharpen, self.ops)
+        return final + sharpening(denoised, luma_sigma(inferred.frame.noise.levels[0]), self.options.sharpen, self.ops)
 
     def _noise_in(self, detail: Tensor, chroma_noise: float) -> Tensor:
         """The noisy part of chroma detail finer than 4:2:0, by a local Wiener filter that keeps sharp colour edges."""

@@ -52,8 +52,6 @@ class Pixels:
     """In the network's space."""
     size: tuple[int, int]
     colour: Colour
-    is_whole: bool
-    """Whether `packed` holds exactly the picture's samples."""
     is_flat: Download
     """For each channel of the frame as `yuv420` or as a mosaic, whether it is the same all over."""
 
@@ -131,9 +129,23 @@ class MeasuredFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class InferredFrame:
-    frame: DistinctFrame
+class AlignedFrame:
+    """A frame whose flows have gone to the network."""
+
+    shown: tuple[UploadedFrame, ...]
+    pixels: Pixels
+    scene: int
+    starts_scene: bool
     noise: NoiseMap
+
+    @property
+    def source(self) -> SourceFrame:
+        return self.shown[0].source
+
+
+@dataclass(frozen=True, eq=False)
+class InferredFrame:
+    frame: AlignedFrame
     result: Tensor
     """Like the frame's `packed`."""
     luma_sample: Download

@@ -53,16 +53,16 @@ class Network(Stage[Call, InferredFrame]):
         watched = result.tensors() if self.backend.device.precision == "float16" else result.frames
         sums = [tensor.sum(dtype=torch.float32) for tensor in {id(tensor): tensor for tensor in watched}.values()]
         self.state = result.state
+        # The state before is needed only to do the call again in float32.
+        before = before if self.backend.device.precision == "float16" else None
         self.unchecked.append(_Unchecked(call, before, frames, self.backend.transfers.download(torch.stack(sums))))
 
     def _inferred(self, call: Call, result: Result, t: int) -> InferredFrame:
-        measured, index, download = call.window[t], t - call.span.start, self.backend.transfers.download
-        height, width = measured.frame.pixels.packed.shape[2:]
+        frame, index, download = call.window[t], t - call.span.start, self.backend.transfers.download
+        height, width = frame.pixels.packed.shape[2:]
         maps = {name: download(planes[index][0, 0, :height, :width].float()) for name, planes in result.maps.items()}
         picture = result.frames[index][..., :height, :width].float()
-        return InferredFrame(
-            measured.frame, measured.noise, picture, download(picture[0, 0, ::5, ::5].contiguous()), maps
-        )
+        return InferredFrame(frame, picture, download(picture[0, 0, ::5, ::5].contiguous()), maps)
 
     def _checked(self, left: int) -> Iterator[InferredFrame]:
         while len(self.unchecked) > left:
@@ -77,7 +77,7 @@ class Network(Stage[Call, InferredFrame]):
             call = spoiled[0].call
             raise VdenoiseError(
                 f"{self.tiler.model.name} gave values that are not finite for frame "
-                f"{call.window[call.span.start].frame.source.number}, on {device} in {device.precision}.\n"
+                f"{call.window[call.span.start].source.number}, on {device} in {device.precision}.\n"
                 "Try --precision float32 or --device cpu, and run `vdenoise doctor`."
             )
         self.tiler.notify(

@@ -16,7 +16,7 @@ from vdenoise.noise.maps import block_side
 from vdenoise.noise.profile import BANDS, IS_CHROMA
 from vdenoise.options import Options
 from vdenoise.options.values import SampledNoise
-from vdenoise.pipeline.frames import DistinctFrame, MeasuredFrame, NoiseMap
+from vdenoise.pipeline.frames import AlignedFrame, DistinctFrame, MeasuredFrame, NoiseMap
 from vdenoise.pipeline.strength import shadow_factor
 from vdenoise.tensors.constants import by_channel, constant
 from vdenoise.tensors.packing import half_luma
@@ -40,7 +40,7 @@ class Steering:
     space: Space
     backend: TorchBackend
 
-    def _brightness(self, frame: DistinctFrame) -> Tensor:
+    def _brightness(self, frame: DistinctFrame | AlignedFrame) -> Tensor:
         """Of each block of a noise map, in the range that the network sees."""
         luma = half_luma(frame.pixels.packed, self.space, self.backend.ops)
         return functional.avg_pool2d(luma, block_side("yuv420"), ceil_mode=True)
@@ -51,7 +51,7 @@ class Steering:
         levels = self.raised(measured.noise.levels, measured.frame)
         return replace(measured, noise=NoiseMap(levels, self.backend.transfers.download(levels)))
 
-    def raised(self, levels: Tensor, frame: DistinctFrame) -> Tensor:
+    def raised(self, levels: Tensor, frame: DistinctFrame | AlignedFrame) -> Tensor:
         """In each band, the larger of `levels` and what was sampled at that brightness."""
         if not self.options.sampled_noise:
             return levels
@@ -63,7 +63,7 @@ class Steering:
             sampled = self.backend.ops.resize_map(sampled.contiguous(), levels.shape[2:])
         return torch.maximum(levels, sampled[:, : levels.shape[1]] * transform.gain).contiguous()
 
-    def given(self, levels: Tensor, frame: DistinctFrame) -> Tensor:
+    def given(self, levels: Tensor, frame: DistinctFrame | AlignedFrame) -> Tensor:
         """The map that the network is given. It trusts its own eyes too, and so answers less and less to more."""
         options = self.options
         strengths = [

@@ -28,13 +28,11 @@ class Upload(Stage[SourceFrame, PackedFrame]):
         uploaded = UploadedFrame(source, self.backend.upload(source.repaired or source.frame.picture))
         planes = uploaded.planes()
         packed = pack_planes(planes, self.space, ops)
-        is_420 = planes.colour == "yuv" and planes.groups[1].shape[2:] == packed.shape[2:]
-        is_whole = self.space != "rgb" and (is_420 or planes.colour in ("grey", "bayer"))
         seen = as_yuv420(packed, self.space, ops)[0]
         is_flat = _span(seen[:, ::_SPARSE_ROWS]) < _FLAT
         if ops.may_hold(is_flat):
             is_flat = _span(seen) < _FLAT
-        pixels = Pixels(packed, planes.size, planes.colour, is_whole, self.backend.transfers.download(is_flat))
+        pixels = Pixels(packed, planes.size, planes.colour, self.backend.transfers.download(is_flat))
         return PackedFrame(uploaded, pixels)
 
 

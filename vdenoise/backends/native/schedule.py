@@ -41,7 +41,7 @@ class ThreadedSchedule(Schedule):
         return Background(stage, [self._thread(fills_gaps=True) for _ in range(count)], count) if count > 1 else stage
 
     def analysis(self, stage: Stage[In, Out]) -> Stage[In, Out]:
-        return Background(stage, [self._thread(fills_gaps=True)], self._depth(2))
+        return Background(stage, [self._thread(fills_gaps=True)], self._depth(1))
 
     def repairs(self, stage: Stage[In, Out]) -> Stage[In, Out]:
         return Background(stage, [self._thread(fills_gaps=True)], self._depth(_QUEUED_REPAIRS))
@@ -69,7 +69,7 @@ class ThreadedSchedule(Schedule):
             # What a model with long calls prepares is its whole pass backwards in time, which is half of its work.
             threads = half if spec.chunk > 1 else whole
             network = Background(Each(prepare), [self._thread(threads, fills_gaps=spec.chunk == 1)], 1).then(network)
-        return Background(calls.then(network), [self._thread(threads)], self._depth(max(2, spec.chunk)))
+        return Background(calls.then(network), [self._thread(threads)], self._depth(spec.chunk))
 
     def finishing(self, stage: Stage[In, Out]) -> Stage[In, Out]:
         return Background(stage, [self._thread()], 1)

@@ -144,14 +144,18 @@ class NativeSwift(Swift):
         weights = self.native_merge([frame] if draft is None else [frame, draft], neighbours, smooth, hidden, noise)
 
         inputs = Grid(self.native_body.head.terms[0].planes, height, width, MIDDLE)
-        change, carried = np.empty_like(frame), np.empty_like(hidden)
-        average = np.empty_like(frame) if self.config.averages else None
+        # What was warped for this step alone is overwritten with what the next step needs.
+        change, carried, average = np.empty_like(frame), hidden, None
+        if self.config.averages:
+            average = np.empty_like(frame) if neighbours[0] is None else neighbours[0]
         frozen, gains = (noise.frozen, np.empty_like(noise.frozen)) if self.config.averages else (None, None)
         addresses = np.array([0 if other is None else other.ctypes.data for other in neighbours], np.uintp)
         given = (frame, smooth, noise.unit, addresses, weights, len(neighbours), previous, hidden, len(hidden))
         made = (inputs.fields, change, means, average, carried, gains)
         run("body_inputs", height, *given, draft, next_draft, frozen, *made, width, shared=True)
 
+        del neighbours, smooth, weights
+        aligned.neighbours.clear()
         coarse = resized(means, height // 4, width // 4, cv2.INTER_AREA)
         outputs = self.native_body.on_grids(
             inputs, coarse_grid((coarse - _blurred(coarse)) * noise.coarse_unit), conditioning

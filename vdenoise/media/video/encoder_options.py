@@ -77,11 +77,11 @@ def default_options(name: str, muxer: str, target: VideoInfo, crf: float | None,
     is_large = target.width * target.height > _LARGE_PIXELS
     if name.startswith("libx264"):
         # Its look-ahead is most of the memory that a 4K job takes.
-        preset, settings = _X264_EFFORTS[effort]
+        preset, tuning = _X264_EFFORTS[effort]
         options |= {"preset": preset, "rc-lookahead": "6" if is_large else "20" if effort == "full" else "10"}
         if muxer == "avi":
             options["bf"] = "0"
-        options["x264-params"] = ":".join([*settings, *hdr_settings(target.hdr, "mastering-display", "cll")])
+        options["x264-params"] = ":".join([*tuning, *hdr_settings(target.hdr, "mastering-display", "cll")])
     elif name == "libx265":
         settings = [
             *x265_settings(target.width),

@@ -230,7 +230,8 @@ class EncoderPlan:
         context.time_base = 1 / self.target.rate if self.counts_frames else self.target.time_base
         if self.target.first_field:
             context.flags |= Flags.interlaced_dct | Flags.interlaced_me
-        context.thread_type = "AUTO"
+        # Each thread of FFV1 that codes a frame of its own takes many times that frame's memory.
+        context.thread_type = "SLICE" if self.name == "ffv1" else "AUTO"
         context.options = dict(self.options)
 
     def opens(self) -> bool:
