@@ -22,8 +22,10 @@ from vdenoise.data.demo_scene import demo_scene
 from vdenoise.data.pairs import Degraded
 from vdenoise.errors import ignore
 from vdenoise.jobs.loading import make_pipeline
-from vdenoise.media.frames import Layout, VideoInfo
-from vdenoise.media.picture import Picture
+from vdenoise.media.frames import Frame, Layout, VideoInfo
+from vdenoise.media.picture import RGB_TO_YUV, Picture, mix_planes
+from vdenoise.media.pixels import levels_of
+from vdenoise.media.samples import Samples
 from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
 from vdenoise.native.library import SLOW_PATH, are_missing, kernels
 from vdenoise.options import Options
@@ -36,7 +38,13 @@ _ENCODERS = (
 _DEFAULT_ENCODER = "libx264"
 _MIN_AGREEMENT_DB = 42.0
 """Reduced precision agrees with float32 to 50 dB or so. A wrong kernel gives about what the noise has, 25 to 30."""
-_FRAMES, _SIZE = 4, (48, 64)
+_FRAMES = 4
+_SMALL_SIZE = (48, 64)
+_LARGE_SIZE = (288, 384)
+"""Rows and columns enough for every level of the flow's pyramid, and for the widest filters."""
+_MODEL_ON_LARGE_FRAMES = "swift"
+"""The stages around the network are the same for the others."""
+_YUV420 = Layout("yuv", subsampling="420", full_range=False)
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,7 @@ def cpu_path() -> dict[str, str]:
 
 def encoders() -> dict[str, bool]:
     """FFmpeg lists hardware encoders whatever the hardware, so each is really opened."""
-    info = VideoInfo(320, 240, Layout("yuv", subsampling="420", full_range=False), Fraction(25), Fraction(1, 25))
+    info = VideoInfo(320, 240, _YUV420, Fraction(25), Fraction(1, 25))
     listed = [name for name in _ENCODERS.split() if name in av.codecs_available]
     return {name: plan_encoder("matroska", info, EncoderChoice(name), ignore).opens() for name in listed}
 
@@ -92,9 +100,11 @@ def bundled_weights() -> list[Entry]:
 
 
 def check_model(entry: Entry, machine: Options) -> ModelCheck:
-    """Denoise a tiny clip with the device and precision of `machine`, and again on the CPU in float32."""
-    options, is_bayer = replace(machine, model=entry.model, weights=entry.name), entry.name == "raw"
-    pair = degradation("raw" if is_bayer else "camera")(demo_scene(_FRAMES, _SIZE), np.random.default_rng(0))
+    """Denoise a short clip with the device and precision of `machine`, and again on the CPU in float32."""
+    options = replace(machine, model=entry.model, weights=entry.name)
+    is_bayer = entry.name == "raw"
+    scene = demo_scene(_FRAMES, _LARGE_SIZE if entry.model == _MODEL_ON_LARGE_FRAMES else _SMALL_SIZE)
+    pair = degradation("raw" if is_bayer else "camera")(scene, np.random.default_rng(0))
     try:
         expected = _denoise(pair, replace(options, device="cpu", precision="float32"), is_bayer)[0]
         results, precision = _denoise(pair, options, is_bayer)
@@ -104,8 +114,17 @@ def check_model(entry: Entry, machine: Options) -> ModelCheck:
 
 
 def _denoise(pair: Degraded, options: Options, is_bayer: bool) -> tuple[list[Picture], str]:
+    """Colour goes in and comes out as video does, in 8 bits, with dither."""
     pipeline = make_pipeline(options, bayer=is_bayer)
-    return list(pipeline.denoise_pictures(pair.noisy, sigma=pair.sigma)), pipeline.precision
+    if is_bayer:
+        return list(pipeline.denoise_pictures(pair.noisy, sigma=pair.sigma)), pipeline.precision
+    frames = (Frame(time, 1, _as_video(picture)) for time, picture in enumerate(pair.noisy))
+    return [result.picture() for result in pipeline.run(frames)], pipeline.precision
+
+
+def _as_video(rgb: Picture) -> Samples:
+    luma, *chroma = mix_planes(RGB_TO_YUV, rgb.planes)
+    return Samples.rounded(Picture((luma, *(plane[::2, ::2] for plane in chroma)), "yuv"), levels_of(_YUV420))
 
 
 def advice(device: Device, doubts: list[str], checks: list[ModelCheck], opened: dict[str, bool]) -> Iterator[str]:

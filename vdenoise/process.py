@@ -27,6 +27,8 @@ def tune_memory() -> None:
         mallopt(_ARENA_MAX, 1)
         # Small blocks that are kept for reuse would part the large free ones.
         mallopt(_LARGEST_FAST_BLOCK, 0)
+
+
 def release_memory() -> None:
     """Return what is free to the system, so that holes in the heap do not add up over time."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 import sys
 from collections import OrderedDict, deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 from os import PathLike
 from typing import Any
@@ -90,12 +92,18 @@ class _Chunks:
     def __init__(self, clip: vs.VideoNode, options: Options, length: int) -> None:
         self.clip, self.length, self.reach = clip, length, reach_of(options.repairs)
         self.pipeline = Pipeline(options, on_notice=_log)
-        vs.register_on_destroy(self.pipeline.close)
+        self.thread = ThreadPoolExecutor(1, "vdenoise")
+        """Requests come on any of VapourSynth's threads, and cuDNN would tune itself again in each."""
+        vs.register_on_destroy(self.close)
         frame_bytes = clip.width * clip.height * clip.format.bytes_per_sample * clip.format.num_planes
         self.most_kept = max(_FEWEST_KEPT, min(_KEPT_BYTES // frame_bytes, length + _FEWEST_KEPT))
         self.finished = OrderedDict[int, vs.VideoFrame]()
         self.waiting = deque[tuple[int, vs.VideoFrame]]()
         self.unread = self.to_come = range(0)
+
+    def close(self) -> None:
+        self.thread.shutdown()
+        self.pipeline.close()
 
     def frame(self, number: int) -> vs.VideoFrame:
         try:
@@ -116,7 +124,7 @@ class _Chunks:
         if self.to_come and 0 < number - self.to_come.start < 2 * _FEWEST_KEPT:
             while self.to_come:
                 self._advance(wanted=number)
-        self.pipeline.flush()
+        self._flush()
         self.waiting.clear()
         start = number // self.length * self.length
         self.to_come = range(start, min(start + self.length, len(self.clip)))
@@ -129,15 +137,19 @@ class _Chunks:
             source = self.clip.get_frame(self.unread.start)
             self.waiting.append((self.unread.start, source))
             self.unread = self.unread[1:]
-            results = self.pipeline.push(_planar(source))
+            results = self.thread.submit(self.pipeline.push, _planar(source)).result()
         else:
-            results = self.pipeline.flush()
+            results = self._flush()
         for result in results:
             number, source = self.waiting.popleft()
             if number in self.to_come:
                 self.finished[number], self.to_come = _with_planes(source, result.planes), self.to_come[1:]
         if wanted not in self.finished:
             self._forget_oldest()
+
+    def _flush(self) -> list[PlanarFrame]:
+        flush: Callable[[], list[PlanarFrame]] = self.pipeline.flush
+        return self.thread.submit(flush).result()
 
     def _forget_oldest(self) -> None:
         while len(self.finished) > self.most_kept:

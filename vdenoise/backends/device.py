@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import psutil
 import torch
 from torch import Tensor, nn
 
-from vdenoise.backends.nvidia import install_command, unusable_card
+from vdenoise.backends.nvidia import how_to_install, unusable_card
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, require_choice
 from vdenoise.media.picture import Array
 from vdenoise.native.library import kernels
@@ -24,9 +25,11 @@ PRECISIONS = {"float32": torch.float32, "float16": torch.float16, "bfloat16": to
 _GPU_KINDS = ("cuda", "xpu", "mps")
 """In the order in which `auto` tries them. AMD's ROCm builds answer as `cuda`."""
 _WITH_STREAMS = ("cuda", "xpu")
-_REMEDY = "Install the build of torch for this card, from https://pytorch.org/get-started/locally"
+_REMEDY = "Install the build of torch for this card, from https://pytorch.org/get-started/locally."
 _CPU_BUDGET = 600 * 2**20
 """Larger tiles are no faster on a CPU, so there is no reason to take more."""
+_MPS_UPLOADS = deque[tuple[Tensor, Any]]()
+"""Memory that Metal may still be reading, which torch does not keep alive, each with the event that ends its copy."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,8 @@ class Device:
 
     def upload(self, host: Tensor) -> Tensor:
         """Start copying a `host_tensor` to the device, beside its work. What is launched from now on waits for it."""
+        if self.where.type == "mps":
+            return _upload_to_mps(host)
         if self.where.type not in _WITH_STREAMS:
             return host.to(self.where)
         work, copying = self._module.current_stream(self.where), _copying_stream(self.where, "up")
@@ -126,14 +131,19 @@ class Device:
 
     def download(self, tensor: Tensor) -> Callable[[], Array]:
         """Start copying a flat tensor to the host, beside the device's further work. The result waits for it."""
-        if self.where.type not in _WITH_STREAMS:
+        if self.where.type not in _GPU_KINDS:
             return lambda: tensor.cpu().numpy()
-        host, copying = self.host_tensor(len(tensor), tensor.dtype), _copying_stream(self.where, "down")
-        copying.wait_stream(self._module.current_stream(self.where))
-        with self._module.stream(copying):
+        host = self.host_tensor(len(tensor), tensor.dtype)
+        if self.where.type == "mps":
             host.copy_(tensor, non_blocking=True)
-        tensor.record_stream(copying)
-        done = copying.record_event()
+            done = _mps_event()
+        else:
+            copying = _copying_stream(self.where, "down")
+            copying.wait_stream(self._module.current_stream(self.where))
+            with self._module.stream(copying):
+                host.copy_(tensor, non_blocking=True)
+            tensor.record_stream(copying)
+            done = copying.record_event()
 
         def arrived() -> Array:
             done.synchronize()
@@ -176,6 +186,21 @@ def _copying_stream(where: torch.device, direction: str) -> Any:
     return getattr(torch, where.type).Stream(where)
 
 
+def _mps_event() -> Any:
+    """Is done once all that has been launched so far is."""
+    event = torch.mps.Event()
+    event.record()
+    return event
+
+
+def _upload_to_mps(host: Tensor) -> Tensor:
+    while _MPS_UPLOADS and _MPS_UPLOADS[0][1].query():
+        _MPS_UPLOADS.popleft()
+    tensor = host.to("mps", non_blocking=True)
+    _MPS_UPLOADS.append((host, _mps_event()))
+    return tensor
+
+
 def _count(kind: str) -> int:
     if kind == "mps":
         return int(torch.backends.mps.is_available())
@@ -196,7 +221,7 @@ def _fastest_floats(where: torch.device) -> str:
 
 def _remedy(device: Device) -> str:
     is_nvidia = device.where.type == "cuda" and torch.version.hip is None
-    return f"{_REMEDY}: {install_command()}" if is_nvidia else f"{_REMEDY}."
+    return how_to_install() if is_nvidia else _REMEDY
 
 
 @cache

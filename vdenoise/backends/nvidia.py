@@ -14,9 +14,13 @@ from pathlib import Path
 import torch
 
 _PCI_DEVICES = Path("/sys/bus/pci/devices")
-_NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
+_NVIDIA = "0x10de"
+_DISPLAY_CLASS = "0x03"
 _TIMEOUT_SECONDS = 10
-_CUDA_13_CAPABILITY, _CUDA_13_DRIVER = 7.5, 580
+_CUDA_13_OLDEST_CAPABILITY = 7.5
+_CUDA_13_OLDEST_DRIVER = 580
+_CUDA_12_NEWEST_CAPABILITY = 9.0
+"""The cu126 build has no kernels for later cards, such as the RTX 50 series."""
 
 
 def _asked(*question: str) -> str:
@@ -34,15 +38,27 @@ def _driver_sees_a_card() -> bool:
     return bool(cards := _asked("-L")) and "No devices" not in cards
 
 
-def install_command() -> str:
-    """For the newest build of torch that the card and its driver can run."""
+def how_to_install() -> str:
+    """The way to the newest build of torch that the card can run."""
     found = re.match(r"([\d.]+), (\d+)", _asked("--query-gpu=compute_cap,driver_version", "--format=csv,noheader"))
-    is_old = found and (float(found[1]) < _CUDA_13_CAPABILITY or int(found[2]) < _CUDA_13_DRIVER)
-    index = f"https://download.pytorch.org/whl/{'cu126' if is_old else 'cu130'}"
+    if not found:
+        return f"Install a CUDA build of torch: {_install_command('cu130')}"
+    capability = float(found[1])
+    has_old_driver = int(found[2]) < _CUDA_13_OLDEST_DRIVER
+    if has_old_driver and capability > _CUDA_12_NEWEST_CAPABILITY:
+        return (
+            f"Update the NVIDIA driver to version {_CUDA_13_OLDEST_DRIVER} or later, "
+            f"and then install the build of torch for this card: {_install_command('cu130')}"
+        )
+    build = "cu126" if has_old_driver or capability < _CUDA_13_OLDEST_CAPABILITY else "cu130"
+    return f"Install the build of torch for this card and driver: {_install_command(build)}"
+
+
+def _install_command(build: str) -> str:
     python = subprocess.list2cmdline([sys.executable]) if os.name == "nt" else shlex.quote(sys.executable)
     has_pip = importlib.util.find_spec("pip") is not None
     installer = f"{python} -m pip install" if has_pip else f"uv pip install --python {python}"
-    return f"{installer} --force-reinstall torch --index-url {index}"
+    return f"{installer} --force-reinstall torch --index-url https://download.pytorch.org/whl/{build}"
 
 
 def _bus_has_a_card() -> bool:
@@ -63,11 +79,7 @@ def unusable_card() -> str | None:
     if is_hidden_on_purpose or torch.cuda.is_available() or not (_driver_sees_a_card() or _bus_has_a_card()):
         return None
     if torch.version.cuda is None:
-        return (
-            f"an NVIDIA card is present, but torch {torch.__version__} was built without CUDA and cannot use it.\n"
-            f"Install a CUDA build: {install_command()}"
-        )
-    return (
-        f"an NVIDIA card is present, but torch cannot use it. It needs a driver for CUDA {torch.version.cuda}.\n"
-        f"Update the NVIDIA driver, or install a build of torch that suits it: {install_command()}"
-    )
+        reason = f"torch {torch.__version__} was built without CUDA"
+    else:
+        reason = f"its driver is missing, or too old for CUDA {torch.version.cuda}"
+    return f"an NVIDIA card is present, but cannot be used, since {reason}.\n{how_to_install()}"

@@ -134,6 +134,8 @@ def measure_speed(
         )
     macs, rate = macs_per_pixel(pipeline.model), convolution_rate(pipeline.device, int8=pipeline.precision == "int8")
 
+    stand_in = host_costs(pipeline.model, decoded)
+
     def per_frame(totals: dict[str, float]) -> dict[str, float]:
         return {name: round(value / count * 1000, 1) for name, value in totals.items()}
 
@@ -146,5 +148,6 @@ def measure_speed(
         "macs_per_pixel": macs,
         "machine_gmacs": round(rate / 1e9, 1),
         "share_of_machine": round(macs * size[0] * size[1] * frames / whole / rate, 3),
-        "stand_in_device": host_costs(pipeline.model, decoded),
+        "traffic_bytes": stand_in.pop("traffic_bytes"),
+        "stand_in_device": stand_in,
     }

@@ -50,8 +50,8 @@ class Description:
             if earlier.settings.get(name) != self.settings.get(name)
         ]
         if self.weights != earlier.weights and (self.weights_name is None or self.weights_name != earlier.weights_name):
-            names = (each.weights_name or "from a file" for each in (earlier, self))
-            found.append("the weights were {}, and are now {}".format(*names))
+            before, now = earlier.weights_name or "a file's", self.weights_name or "another file's"
+            found.append(f"the weights were {before}, and are now {now}")
         if self.files != earlier.files:
             found.append(f"the input had {earlier.files} file(s), and now has {self.files}")
         return found

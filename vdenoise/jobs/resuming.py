@@ -21,11 +21,16 @@ def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple
         differences = store.set_older_job_aside(job, weights, notify)
         earlier = None
     elif earlier is None:
-        differences = ["its record cannot be read"]
+        # The seals of the segments tell whose they are.
+        adopted = replace(store, key=description.key)
+        is_ours = adopted.has_own_work and not adopted.changed_input(job.original)
+        differences = [] if is_ours else ["its record cannot be read"]
     else:
         differences = description.differences_from(earlier)
         changed = None if differences else replace(store, key=earlier.key).changed_input(job.original)
         differences += [f"{changed} has another content"] if changed else []
+        if not differences and earlier.weights != description.weights and not store.copy_of_weights(earlier):
+            differences = ["the weights that it began with are gone"]
     if differences and not job.options.overwrite:
         raise VdenoiseError(
             f"an interrupted run has left work for {job.output_name}, but {'; '.join(differences)}.\n"
@@ -37,8 +42,6 @@ def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple
         store.clear()
     elif earlier and (copy := store.copy_of_weights(earlier)):
         return replace(store, key=earlier.key), replace(weights, path=copy)
-    elif earlier and earlier.weights != description.weights:
-        raise VdenoiseError(f"the weights that the interrupted run began with are gone. Delete {store.folder}.")
     elif earlier:
         description = earlier
     return store.begin(description, weights)

@@ -77,8 +77,30 @@ class Runner:
         return self._described.get((source, output)) or describe(Job(source, output, self.options), self.weights())
 
     def run(self, source: Path, output: Path, on_progress: Progress | None = None) -> Report:
-        with _enough_memory_for(source):
+        try:
             return self._run(source, output, on_progress or (lambda done, total: None))
+        except (MemoryError, RuntimeError, cv2.error) as error:
+            if not is_out_of_memory(error):
+                raise
+        return self._with_less_memory(source, output).run(source, output, on_progress)
+
+    def _with_less_memory(self, source: Path, output: Path) -> Runner:
+        """One that carries on from the finished segments, on the CPU.
+
+        The network has already tried smaller tiles. The other stages work on whole frames.
+        """
+        gpus = {pipeline.device for pipeline in self._pipelines.values() if pipeline.device.where.type != "cpu"}
+        self._pipelines = {}
+        for gpu in gpus:
+            gpu.release()
+        if not gpus:
+            raise VdenoiseError(
+                f"there is not enough memory for {source}. Close other programs, and the same command carries on."
+            )
+        if self.options.device != "auto" or PIPE in (source, output) or source.is_fifo():
+            raise VdenoiseError(f"{gpus.pop()} has not enough memory for {source}. Pass --device cpu.")
+        self.notify(f"{gpus.pop()} has run out of memory, so the rest of {source} is denoised on the CPU.")
+        return Runner(replace(self.options, device="cpu"), self.notify, self.on_download, may_spawn=self.may_spawn)
 
     def _run(self, source: Path, output: Path, progress: Progress) -> Report:
         began = time.monotonic()
@@ -232,16 +254,6 @@ def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:
 
 def _records(segments: list[Segment], output: int) -> Iterator[EncodedFrame]:
     return (record for segment in segments for record in segment.records(output))
-
-
-@contextmanager
-def _enough_memory_for(source: Path) -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, RuntimeError, cv2.error) as error:
-        if not is_out_of_memory(error):
-            raise
-        raise VdenoiseError(f"there is not enough memory for {source}. Try a smaller --tile.") from error
 
 
 @contextmanager

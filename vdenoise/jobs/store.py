@@ -73,6 +73,10 @@ class Store:
     def has_work(self) -> bool:
         return any(self.folder.rglob("*.segment"))
 
+    @property
+    def has_own_work(self) -> bool:
+        return any(segment.is_sealed_by(self.key) for segment in segments_in(self.folder))
+
     @contextmanager
     def locked(self, output: Path, *, is_shared: bool = False) -> Iterator[None]:
         """Hold the folder, which is removed afterwards unless it has segments to resume from.

@@ -53,6 +53,12 @@ def iteration_loss(
     return batch.balanced([image], [noisy], [target]) + _LIKELIHOOD_WEIGHT * likelihood.mean()
 
 
+def _padded_to_a_power_of_two(rows: Tensor) -> Tensor:
+    """cuDNN tunes itself again for every new size of batch, so it is given few. The last row is repeated."""
+    size = 1 << (len(rows) - 1).bit_length()
+    return torch.cat([rows, rows[-1:].expand(size - len(rows))])
+
+
 class Cascade(Denoiser, Generic[Matched, Work]):
     name = "cascade"
     config: CascadeConfig
@@ -115,6 +121,8 @@ class Cascade(Denoiser, Generic[Matched, Work]):
             unsure = torch.nonzero(uncertainty * strictness >= self.exit_threshold)[:, 0]
             if not len(unsure):
                 break
+            if torch.backends.cudnn.benchmark:
+                unsure = _padded_to_a_power_of_two(unsure)
             if len(unsure) < len(rows):
                 work, rows = take_rows(work, unsure, len(rows)), rows[unsure]
         return images, variances, iterations
