@@ -23,7 +23,7 @@ from vdenoise.data.pairs import Degraded
 from vdenoise.errors import ignore
 from vdenoise.jobs.loading import make_pipeline
 from vdenoise.media.frames import Frame, Layout, VideoInfo
-from vdenoise.media.picture import RGB_TO_YUV, Picture, mix_planes
+from vdenoise.media.picture import Picture
 from vdenoise.media.pixels import levels_of
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
@@ -118,13 +118,8 @@ def _denoise(pair: Degraded, options: Options, is_bayer: bool) -> tuple[list[Pic
     pipeline = make_pipeline(options, bayer=is_bayer)
     if is_bayer:
         return list(pipeline.denoise_pictures(pair.noisy, sigma=pair.sigma)), pipeline.precision
-    frames = (Frame(time, 1, _as_video(picture)) for time, picture in enumerate(pair.noisy))
+    frames = (Frame(time, 1, Samples.rounded(picture, levels_of(_YUV420))) for time, picture in enumerate(pair.noisy))
     return [result.picture() for result in pipeline.run(frames)], pipeline.precision
-
-
-def _as_video(rgb: Picture) -> Samples:
-    luma, *chroma = mix_planes(RGB_TO_YUV, rgb.planes)
-    return Samples.rounded(Picture((luma, *(plane[::2, ::2] for plane in chroma)), "yuv"), levels_of(_YUV420))
 
 
 def advice(device: Device, doubts: list[str], checks: list[ModelCheck], opened: dict[str, bool]) -> Iterator[str]:

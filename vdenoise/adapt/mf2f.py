@@ -18,26 +18,37 @@ from torch.nn import functional
 from vdenoise.adapt.examples import Example, batch_of
 from vdenoise.adapt.learner import STANDARD_ERRORS, Learner, in_groups, really_fell
 from vdenoise.backends.device import Device
-from vdenoise.media.picture import Array
+from vdenoise.media.picture import RGB_TO_YUV, Array
 from vdenoise.media.spaces import CELL, Space
 from vdenoise.models.base import Denoiser, Result
 from vdenoise.models.tuned_noise import Kind, TunedNoise
 from vdenoise.nn.whitening import local_mean
+from vdenoise.noise.profile import luma_sigma
 from vdenoise.pipeline.analysed import AnalysedFrame
 from vdenoise.tensors.filters import blur
 from vdenoise.tensors.sampling import CATMULL_ROM, sample_by_indexing
 from vdenoise.tensors.warp import scale_flow
 
-_LEARNING_PENALTY, _JUDGING_PENALTY = 3.0, 6.0
-"""Weights of the lasting change. Blur can lower the loss by five times its lasting change, so judging charges more."""
-_MIN_FALL, _MIN_FLAT_FALL, _CLEAR_FALL = 0.002, 0.035, 0.1
+_LEARNING_PENALTY = 3.0
+"""The weight of the lasting change in the loss."""
+_JUDGING_PENALTY = 6.0
+"""Blur can lower the loss by five times its lasting change, so judging charges more."""
+_MIN_FALL = 0.002
+"""As a share of the held-out loss, like the next two."""
+_MIN_FLAT_FALL = 0.035
+_CLEAR_FALL = 0.1
 """Removing the picture's own flicker can lower the loss by 6%, but by only 2% in flat places."""
 _FLAT_SHARE = 1 / 3
 _RATES = {"weights": 5e-4, "sigma": 0.05, "levels": 0.05, "map": 0.06}
 _PAPER_SIZE_RATE = 1e-5
 _ANCHOR = 0.1
 _SMOOTHING = 0.02
+_MISFIT_WEIGHT = 0.15
+"""As a share of the loss. It settles a level that the loss hardly minds, and yields where the loss minds much."""
 _KNOT_PIXELS = 32
+_LEAST_FLAT_POSITIONS = 64
+_LEAST_VARIANCE = (0.1 / 255) ** 2
+_LUMA = RGB_TO_YUV[0, :, None, None]
 
 
 def catmull_rom(image: Tensor, flow: Tensor) -> Tensor:
@@ -87,9 +98,7 @@ class Mf2f(Learner):
         """The middle frames, from the dilated stacks alone. A recurrent model's state starts with the stack."""
         clip, middle = batch_of(examples, self.device.where), examples[0].middle
         if model.tuned_noise is not None:
-            middles = clip.frames[middle].split(1)
-            levels = torch.cat([model.tuned_noise(f, e.place) for f, e in zip(middles, examples, strict=True)])
-            clip = replace(clip, noise=[levels] * len(clip))
+            clip = replace(clip, noise=[self._levels(model, examples)] * len(clip))
         span, state = range(0 if model.spec.recurrent else middle, middle + 1), None
         if model.spec.recurrent and model.spec.chunk == 1 and self.tunes_weights:
             # Learning from the last step alone takes half the time.
@@ -98,6 +107,34 @@ class Mf2f(Learner):
         with self.device.unscaled_autocast():
             result: Result = model(clip, span, state)
         return result.frames[-1]
+
+    def _levels(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
+        """The noise that `model` is told for the middle frames."""
+        where = self.device.where
+        if model.tuned_noise is None:
+            return torch.cat([e.clip.noise[e.middle] for e in examples]).to(where)
+        return torch.cat([model.tuned_noise(e.clip.frames[e.middle].to(where), e.place) for e in examples])
+
+    def _misfit(self, model: Denoiser, examples: Sequence[Example], error: Tensor) -> Tensor:
+        """For each example, how unlikely the told level makes the `error` in flat places. It is 0 at the true level.
+
+        The network has not seen the target, so that error is the target's noise. The loss alone asks for too high a
+        level, since no warp is exact.
+        """
+        if self.tunes_weights or model.spec.space == "bayer":
+            return error.new_zeros(len(error))
+        luma = error[:, :4] if model.spec.space == "yuv420" else (error * error.new_tensor(_LUMA)).sum(1, keepdim=True)
+        squares = luma.detach().square().mean(dim=1, keepdim=True) + _LEAST_VARIANCE
+        sigma = luma_sigma(self._levels(model, examples).transpose(0, 1))[:, None]
+        variance = functional.interpolate(sigma.square(), squares.shape[2:]) + _LEAST_VARIANCE
+        flat = self.field(examples, "trusted") * (self._roughness(examples) <= self.flat_limit)
+        area = flat.sum(dim=(1, 2, 3))
+
+        def mean(values: Tensor) -> Tensor:
+            return (values * flat).sum(dim=(1, 2, 3)) / area.clamp(min=1)
+
+        excess = mean(squares / variance + variance.log()) - 1 - (mean(squares) + _LEAST_VARIANCE).log()
+        return torch.where(area >= _LEAST_FLAT_POSITIONS, excess.clamp(min=0).log1p() / 2, 0)
 
     def field(self, examples: Sequence[Example], name: str) -> Tensor:
         return torch.cat([getattr(example, name) for example in examples]).to(self.device.where)
@@ -121,7 +158,8 @@ class Mf2f(Learner):
         return start, self.denoise(model, twins) - start
 
     def _roughness(self, examples: Sequence[Example]) -> Tensor:
-        start = self._started(examples, self.warped)
+        """Of the twin's result. The example's own is smooth only where it has left no noise to gain on."""
+        start = self._started([example.twin for example in examples if example.twin], self.denoise)
         return blur(blur((start - local_mean(start, self.model.spec.space)).square().mean(dim=1, keepdim=True)))
 
     @torch.no_grad()
@@ -142,10 +180,12 @@ class Mf2f(Learner):
         """The squared error against the target, plus a charge for lasting blur; and the error in flat places."""
         anchors, trusted = self._started(examples, self.warped), self.field(examples, "trusted")
         warped = anchors if model is self.start else self.warped(model, examples)
-        squares = (warped - self.field(examples, "target")).square() * trusted
+        difference = warped - self.field(examples, "target")
+        squares = difference.square() * trusted
         error, flat = (
             s.mean(dim=(1, 2, 3)) for s in (squares, squares * (self._roughness(examples) <= self.flat_limit))
         )
+        error = error * (1 + 2 * _MISFIT_WEIGHT * self._misfit(model, examples, difference))
         if model is self.start:
             return torch.stack([error, flat], dim=1)
         change, (start, twin_change) = (warped - anchors) * trusted, self._twins(model, examples)
@@ -164,7 +204,8 @@ class Mf2f(Learner):
         error = (warped - self.field(examples, "target")) * trusted
         loss = error.abs().mean()
         if not self.tunes_weights:
-            return loss + self.smoothing(loss)
+            misfit = self._misfit(self.model, examples, error).mean()
+            return loss + _MISFIT_WEIGHT * loss.detach() * misfit + self.smoothing(loss)
         change = warped - self._started(examples, self.warped)
         # The twin has seen the target, so no gradient passes through it; by symmetry its half is the same as ours.
         # Without the floor, changing the two stacks in opposite ways would pay without limit.

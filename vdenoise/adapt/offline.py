@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -14,6 +14,7 @@ from vdenoise.adapt import blindspot, frozen, paper
 from vdenoise.adapt.examples import STACK, Cropper, Example, crop_side, flipped, is_usable, mf2f_examples
 from vdenoise.adapt.learner import Learner
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
+from vdenoise.adapt.trial import reason_for_no_gain, trial_runs, try_out
 from vdenoise.backends.device import Device
 from vdenoise.errors import Notify, VdenoiseError, ignore
 from vdenoise.models.base import Denoiser
@@ -22,11 +23,14 @@ from vdenoise.nn.flips import Flip
 from vdenoise.pipeline.analysed import AnalysedFrame
 
 Run = Iterable[AnalysedFrame]
-_RUNS, _STACKS_IN_RUN = 10, 3
+_RUNS = 10
+_STACKS_IN_RUN = 3
 _PAPER_STACKS_IN_RUN = 10
 """So that all of the paper's videos, of a hundred frames, are learned from."""
-_CROPS, _HELD_OUT_CROPS = 384, 64
-_STEPS, _MAP_STEPS = 200, 400
+_CROPS = 384
+_HELD_OUT_CROPS = 64
+_STEPS = 200
+_MAP_STEPS = 400
 _HOLD_OUT_EVERY = 4
 _CHECKS = 3
 _MIRROR_EVERY = 25
@@ -48,6 +52,11 @@ class Plan:
     @property
     def window(self) -> int:
         return blindspot.CLIP if self.tune == "blind-spot" else STACK
+
+    @property
+    def may_give_up(self) -> bool:
+        """Whoever asks for a number of steps or minutes gets them."""
+        return self.tune == "weights" and not (self.steps or self.minutes)
 
     def progress(self, step: int, seconds: float) -> float:
         default_steps = paper.STEPS if self.paper else _MAP_STEPS if self.tune == "map" else _STEPS
@@ -78,6 +87,8 @@ class Outcome:
     interrupted: bool = False
     learned_noise: TunedNoise | None = None
     """Where learning ended, even if that proved no better than the measurement."""
+    reason: str | None = None
+    """What about the video is the likely reason, if MF2F gained nothing."""
 
 
 def _windows(runs: Iterable[Run], length: int) -> Iterator[list[AnalysedFrame]]:
@@ -106,6 +117,10 @@ def adapt(
     runs, rng, spec = plan.runs(frames), np.random.default_rng(0), model.spec
     if plan.paper:
         return _adapt_as_published(model, device, plan, _windows(map(read, runs), STACK), on_progress)
+    if plan.may_give_up:
+        trial = try_out(model, device, _windows(map(read, trial_runs(frames)), STACK), plan.flow)
+        if trial and not trial.is_promising:
+            return Outcome(False, trial.steps, trial.loss, trial.loss, reason=trial.reason)
     crops = max(4, _CROPS // sum(len(run) - plan.window + 1 for run in runs))
     groups: list[list[Example]] = []
     evidence = []
@@ -140,7 +155,9 @@ def adapt(
     outcome = _learn(learner, plan, examples, held_out, on_progress)
     if not outcome.improved:
         model.tuned_noise = untuned
-    return outcome
+    if outcome.improved or outcome.interrupted or plan.tune != "weights":
+        return outcome
+    return replace(outcome, reason=reason_for_no_gain(held_out, evidence))
 
 
 def _no_stacks(plan: Plan) -> VdenoiseError:

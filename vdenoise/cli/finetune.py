@@ -112,8 +112,9 @@ def finetune(
     if paper and not outcome.improved:
         console.show_notice(f"the loss did not fall, but --paper keeps the last weights. They are in {output}.")
     elif not outcome.improved:
+        reason = f"\nThe likely reason in this video is that {outcome.reason}." if outcome.reason else ""
         console.show_notice(
-            f"adapting brought no real gain on the frames held out, so {output} holds the starting weights."
+            f"adapting brought no real gain on the frames held out, so {output} holds the starting weights.{reason}"
         )
     elif not quiet:
         fall = f"from {outcome.loss_before:.5f} to {outcome.loss_after:.5f}"

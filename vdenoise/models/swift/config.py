@@ -86,7 +86,6 @@ CONFIGS = {
         _BALANCED,
         widths=(48, 80, 128, 128),
         encoder=(2, 2, 1, 2),
-        merge_width=32,
         both_ways=True,
         draft_widths=_BALANCED.widths,
         draft_encoder=_BALANCED.encoder,
