@@ -13,4 +13,4 @@ CC=gcc "$1" vdenoise/native/build.py "$scratch" -O1 -fsanitize=address -Wall -We
 # Python is not built with the sanitizer, so its library must come first, and C++'s must be there for torch's exceptions.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 VDENOISE_KERNELS=$scratch OMP_NUM_THREADS=1 \
-    "$1" -m pytest --quiet --capture=sys tests/native -k "not torchs_own and not without_the_libraries"
+    "$1" -m pytest --quiet --capture=sys tests/native -k "not without_the_libraries"

@@ -1,20 +1,20 @@
-"""Record what a release offers and stores, for tests/released/test_promises.py.
+"""Record what a release stores, for tests/released/test_promises.py.
 
 Usage: PYTHONPATH=CHECKOUT python scripts/pin_release.py FOLDER
 
-It uses only the command line and the public names, so it runs against any release. The checkpoints are copies of the
-release's bundled weights, which take no room in git, and some that it trains and tunes as a user would.
+It uses only the command line and the public names, so it runs against any release. The checkpoints are thinned copies
+of the release's bundled weights, and some that it trains and tunes as a user would.
 """
 
 from __future__ import annotations
 
-import inspect
 import io
 import json
 import os
 import shutil
 import sys
 import tempfile
+import zipfile
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
@@ -23,12 +23,13 @@ from unittest import mock
 import av
 import cv2
 import numpy as np
+import safetensors.numpy
 import tifffile
 import torch
-import typer.main
+from safetensors import safe_open
 
 import vdenoise
-from vdenoise.cli.app import invoke, make_app
+from vdenoise.cli.app import invoke
 
 RECIPE = """\
 format_version = 1
@@ -51,19 +52,8 @@ SMALL_MODELS = {
 }
 RECORDED_FRAMES = [0, 13, 19]
 """Of `long_shot`: the first, one by which steady detail has set in, and one of the pan."""
-JSON_COMMANDS = [
-    "run in.mkv out.mkv -y --preset fast --duration 0.2",
-    "run in.mkv out.mkv -y --model cascade --duration 0.08",
-    "run in.mkv out.mkv -y --preset fast --mf2f --tune sigma --duration 0.4",
-    "run videos denoised -y --strength 0",
-    "analyze in.mkv",
-    "finetune --mf2f in.mkv -y --preset fast --steps 1",
-    "bench --sigma 30 --frames 2 --preset fast",
-    "bench --speed 540p --frames 2 --preset fast",
-    "train --recipe recipe.toml --data photos --steps 1 -y",
-    "models",
-    "demo --frames 1 --preset fast",
-]
+PATTERN_LENGTH = 61
+"""A prime, so that no two rows of a kernel are alike."""
 JOB_INPUTS = ("in.mkv", "in.ts")
 JOB_INPUT_TIME = 1_700_000_000
 
@@ -73,26 +63,6 @@ def command(line: str, *more: str) -> Any:
         if status := invoke([*line.split(), *more, "--json"]):
             raise SystemExit(f"`{line}` ended with status {status}.")
     return json.loads(printed.getvalue())
-
-
-def key_paths(document: Any, prefix: str = "") -> set[str]:
-    if isinstance(document, list):
-        return {path for item in document for path in key_paths(item, prefix)}
-    if not isinstance(document, dict):
-        return set()
-    return {path for key, value in document.items() for path in {prefix + key, *key_paths(value, f"{prefix}{key}/")}}
-
-
-def interface() -> dict[str, Any]:
-    top: Any = typer.main.get_command(make_app())
-    callables = [name for name in vdenoise.__all__ if name[0] != "_" and not name.endswith("Error")]
-    return {
-        "flags": {name: [flag for p in sub.params for flag in p.opts] for name, sub in top.commands.items()},
-        "json": {line: sorted(key_paths(command(line))) for line in JSON_COMMANDS},
-        "weights": [f"{entry['model']}/{entry['name']}" for entry in command("models")["models"]],
-        "names": vdenoise.__all__,
-        "parameters": {name: list(inspect.signature(getattr(vdenoise, name)).parameters) for name in callables},
-    }
 
 
 def make_inputs(folder: Path) -> None:
@@ -143,10 +113,23 @@ def changes_by(weights: Path, frames: np.ndarray, precision: str) -> np.ndarray:
     return (results.astype(np.float32) - mosaics) / 65535
 
 
-def store_checkpoints(folder: Path) -> None:
-    for path in (Path(vdenoise.__file__).parent / "weights" / "bundled").glob("*.safetensors"):
-        if not path.stem.startswith(("noise-map", "dust-detector")):
-            shutil.copy(path, folder)
+def store_thinned_weights(archive: Path) -> None:
+    """Each bundled network with its own header. Its large tensors repeat a short pattern, and so take little room."""
+    with zipfile.ZipFile(archive, "w", zipfile.ZIP_LZMA) as stored:
+        for path in sorted((Path(vdenoise.__file__).parent / "weights" / "bundled").glob("*.safetensors")):
+            if path.stem.startswith(("noise-map", "dust-detector")):
+                continue
+            with safe_open(path, "np") as file:
+                metadata = file.metadata()
+            tensors = safetensors.numpy.load_file(path)
+            for name, values in tensors.items():
+                if values.ndim > 1 and values.size > 16 * PATTERN_LENGTH:
+                    pattern = np.random.default_rng(0).choice(values.ravel(), PATTERN_LENGTH)
+                    tensors[name] = np.resize((pattern - pattern.mean()) / 4, values.shape)
+            stored.writestr(path.name, safetensors.numpy.save(tensors, metadata))
+
+
+def store_own_weights(folder: Path) -> None:
     for name, (model, config, options) in SMALL_MODELS.items():
         settings = ("--set", f"model={model}", "--set", f"options={options}", "--set", "noise=gaussian:15")
         # A network with batch norm needs this many steps, and this rate, before it does better than nothing.
@@ -156,9 +139,16 @@ def store_checkpoints(folder: Path) -> None:
     with mock.patch("vdenoise.adapt.mf2f.Mf2f.is_better", return_value=True):
         command("finetune --mf2f in.mkv --weights own-swift.safetensors --tune levels --sigma 3 --steps 12 -o tuned")
     shutil.copy("tuned", folder / "own-levels.safetensors")
+
+
+def store_results(folder: Path) -> None:
     results = {"input": long_shot(), "recorded": np.array(RECORDED_FRAMES)}
-    for path in sorted(folder.glob("*.safetensors")):
-        results[path.stem] = changes_by(path, results["input"], "float32")[RECORDED_FRAMES].astype(np.float16)
+    own = sorted(folder.glob("*.safetensors"))
+    with tempfile.TemporaryDirectory() as thinned:
+        shutil.unpack_archive(folder / "thinned.zip", thinned)
+        for path in [*own, *sorted(Path(thinned).iterdir())]:
+            results[path.stem] = changes_by(path, results["input"], "float32")[RECORDED_FRAMES].astype(np.float16)
+    for path in own:
         # Not all weights have an integer form.
         with suppress(vdenoise.UsageError):
             in_integers = changes_by(path, results["input"], "int8")
@@ -199,13 +189,15 @@ def main(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         shutil.copytree(folder, scratch, dirs_exist_ok=True)
         os.chdir(scratch)
-        Path("videos").mkdir()
-        shutil.copy("in.mkv", "videos")
-        store_checkpoints(folder)
+        store_thinned_weights(folder / "thinned.zip")
+        store_own_weights(folder)
+        store_results(folder)
         store_interrupted_training(folder)
         for source in JOB_INPUTS:
             store_unfinished_job(folder, source)
-        (folder / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
+        settings = "--preset fast --strength 1.5 --dust --noise-sample 0,0,48,48 --save-settings"
+        cv2.imwrite("wall.png", np.random.default_rng(0).normal(100, 6, (64, 64, 3)).astype(np.uint8))
+        command(f"run wall.png cleaned.png {settings}", str(folder / "settings.toml"))
 
 
 if __name__ == "__main__":

@@ -101,12 +101,11 @@ def test_video_frames_keep_their_format_and_times_and_are_what_run_gives(
     [{"start": 1}, {"compare": True}, {"deinterlace": True}, {"bayer": "RGGB"}, {"uncertainty_map": Path("u.mp4")}],
     ids=str,
 )
-def test_an_option_for_files_is_refused_or_named(option):
+def test_an_option_for_files_is_refused(option):
     with pytest.raises(UsageError, match=next(iter(option))):
         Pipeline(Options(**option))
-    notices = []
-    assert len(list(denoise_frames(noisy(2), Options(preset="fast", **option), on_notice=notices.append))) == 2
-    assert next(iter(option)) in notices[0]
+    with pytest.raises(UsageError, match=next(iter(option))):
+        denoise_frames(noisy(2), Options(**option))
 
 
 def test_a_frame_that_is_refused_does_not_end_the_clip():
@@ -121,6 +120,6 @@ def test_a_frame_that_is_refused_does_not_end_the_clip():
 def test_after_a_failure_the_next_clip_is_taken(monkeypatch):
     with Pipeline(Options(preset="fast", precision="float32")) as pipeline:
         with monkeypatch.context() as patch, pytest.raises(VdenoiseError, match="not finite"):
-            patch.setattr("vdenoise.models.swift.network._limited", lambda change, limit: change * np.nan)
+            patch.setattr("vdenoise.nn.view.FrameView.changed", lambda view, change: change.float() * np.nan)
             through(pipeline, noisy())
         assert len(through(pipeline, noisy())) == 6

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vdenoise.stages import Background, Chain, Delay, Each, Groups, Spread, Window
+from vdenoise.stages import Background, Delay, Each, Groups, Spread, Window
 
 
 def threads(count):
@@ -36,9 +36,10 @@ def test_a_window_holds_the_items_of_one_scene_within_its_reach(steps, reach):
 
 @given(st.lists(st.booleans(), max_size=80))
 def test_a_chain_keeps_the_order_and_holds_no_more_than_its_latency(belongs):
-    groups = Background(Chain(Groups(lambda _, number: belongs[number], 4), Delay(2)), threads(1), 2)
+    groups = Background(Groups(lambda _, number: belongs[number], 4).then(Delay(2)), threads(1), 2)
     results = []
-    with closing(Chain(Delay(1), groups, Background(Each(list), threads(3), 3), Spread(iter, 4), Delay(3))) as chain:
+    chain = Delay(1).then(groups).then(Background(Each(list), threads(3), 3)).then(Spread(iter, 4)).then(Delay(3))
+    with closing(chain):
         for number in range(len(belongs)):
             results += chain.push(number)
             assert number + 1 - len(results) <= chain.latency == 1 + (4 + 2 * 4 + 2) + 3 * 4 + 3

@@ -1,4 +1,3 @@
-import copy
 import shlex
 from dataclasses import replace
 from itertools import chain, repeat
@@ -42,11 +41,13 @@ def streaked(folder, **how):
 def test_the_target_has_no_path_into_the_networks_input(name):
     model = find_weights(name, None).load()
     stack = analysed(FramePipeline(model, CPU), noisy_video(frames=9, size=(32, 32)).noisy, 0.08)
-    poisoned = [replace(frame, stream=copy.copy(frame.stream)) for frame in stack]
-    target = poisoned[3].stream
-    target.packed, target.guide = 1 - target.packed, 255 - target.guide
-    for frame in poisoned[3:5]:
-        frame.stream.to_previous, frame.stream.from_previous = stack[1].stream.to_previous * 9, None
+    poisoned, wrong_flow = list(stack), stack[1].measured.frame.to_previous * 9
+    for index in (3, 4):
+        measured = stack[index].measured
+        frame = replace(measured.frame, to_previous=wrong_flow, from_previous=None)
+        if index == 3:
+            frame = replace(frame, pixels=replace(frame.pixels, packed=1 - frame.pixels.packed))
+        poisoned[index] = replace(stack[index], measured=replace(measured, frame=frame))
     learner = Mf2f(model, CPU, "weights")
     first, second = (
         mf2f_examples(frames, model.spec, "dis", 2, np.random.default_rng(0)) for frames in (stack, poisoned)
@@ -227,7 +228,7 @@ def test_a_tuned_sigma_moves_to_the_truth_and_is_used(cli, run, tmp_path, tune):
     tuned = cli(
         "finetune", "--mf2f", source, "--tune", tune, "--sigma", 9, "--steps", 50, "--preset", "fast", "--json"
     ).json
-    assert np.median([level for level in tuned["sigma"] if level > 10]) == pytest.approx(24, rel=0.3)
+    assert np.median([level for level in tuned["sigma"] if level > 10]) == pytest.approx(24, rel=0.15)
     run(source, tmp_path / "tuned.mkv", "--weights", tuned["output"])
     run(source, tmp_path / "measured.mkv", "--preset", "fast")
     assert 36 < mean_psnr(pictures(tmp_path / "tuned.mkv"), pictures(tmp_path / "measured.mkv")) < 100
@@ -268,3 +269,9 @@ def test_too_few_frames_or_only_repeats_is_an_error_that_says_how_many(cli, tmp_
     assert "at least 10 frames" in cli("finetune", "--mf2f", short).err
     assert "10 different frames" in cli("finetune", "--mf2f", doubled).err
     assert not list(tmp_path.glob("*.safetensors"))
+
+
+def test_a_clip_with_nothing_to_learn_is_given_up_early_with_a_reason(cli, tmp_path):
+    noisy = synthetic_noise.gaussian(scene(frames=14, size=WIDE), 0.04, np.random.default_rng(0))
+    done = cli("finetune", "--mf2f", write_lossless(tmp_path / "in.mkv", noisy), "--preset", "fast", "--json")
+    assert not done.json["improved"] and done.json["steps"] <= 10 and done.json["reason"] in done.err

@@ -33,7 +33,7 @@ def test_offline_tunes_fastdvdnet_at_the_papers_rate_and_keeps_the_last_weights(
     assert (done["model"], done["improved"], shlex.split(done["command"])[-2:]) == (
         "fastdvdnet",
         True,
-        ["--sigma", "25.0"],
+        ["--sigma", "25"],
     )
     start, tuned = find_weights("fastdvdnet", None).load(), checkpoint.load(source.with_name("in.mf2f.safetensors"))
     with torch.no_grad():

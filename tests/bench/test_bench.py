@@ -134,10 +134,9 @@ def test_an_unsafe_archive_leaves_nothing(tmp_path, name, cause):
 
 def test_the_time_of_each_stage_is_reported(cli):
     (result,) = cli("bench", "--speed", "540p", *QUICK).json["results"]
-    assert {"decode", "flow and noise", "warps", "convolutions", "encode"} <= result["milliseconds_per_frame"].keys()
-    stages = ["decode", "conversion", "motion", "noise map", "network", "finishing", "encode"]
+    stages = ["decode", "conversion", "motion", "noise map", "network", "finishing", "rounding", "encode"]
     assert list(result["milliseconds_by_stage"]) == stages and all(result["milliseconds_by_stage"].values())
-    assert result["milliseconds_per_frame"]["convolutions"] > 0 < result["stand_in_device"]["cpu_milliseconds"]
+    assert result["traffic_bytes"] > 0 < result["stand_in_device"]["cpu_milliseconds"]
     assert result["size"] == "960x540" and result["macs_per_pixel"] > 1000
 
 

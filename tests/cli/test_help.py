@@ -20,8 +20,14 @@ def test_every_option_is_explained_by_a_sentence(name):
         assert len(parameter.help.split()) >= 3 and parameter.help[0].isupper() and parameter.help.endswith(".")
 
 
-def test_training_does_not_offer_int8(cli):
-    assert "int8" in cli("run", "--help").out and "int8" not in cli("train", "--help").out
+def test_training_refuses_int8(cli, tmp_path):
+    done = cli("train", "--data", tmp_path, "--precision", "int8")
+    assert (done.status, "for denoising only" in done.err) == (2, True)
+
+
+def test_the_first_screen_of_run_has_the_common_options_and_no_research(cli):
+    first_screen = "\n".join(cli("run", "--help").out.splitlines()[:40])
+    assert "--preset" in first_screen and "--strength" in first_screen and "--mf2f" not in first_screen
 
 
 def test_shell_completion_knows_the_commands(cli, monkeypatch):

@@ -124,3 +124,12 @@ def test_a_recipe_with_an_impossible_number_is_refused(tmp_path, line):
     (recipe := tmp_path / "recipe.toml").write_text(f'format_version = 1\nmodel = "swift"\n{line}\n')
     with pytest.raises(vdenoise.UsageError, match=line.split()[0]):
         read_recipe(str(recipe))
+
+
+@pytest.mark.parametrize("changed", ["input", "options"])
+def test_an_output_of_another_input_or_of_other_settings_is_not_skipped(cli, run, clips, tmp_path, changed):
+    run(clips, output := tmp_path / "out", *COPY)
+    if changed == "input":
+        make_video(clips / "a.mkv", frames=5)
+    done = cli("run", clips, output, *COPY, *["--crf", 30] * (changed == "options"))
+    assert (done.status, "a.mkv" in done.err, "--overwrite" in done.err) == (1, True, True)

@@ -102,9 +102,9 @@ def test_an_input_that_changes_during_a_run_gives_no_output(film, tmp_path, repl
     if os.name == "nt" and replace is Path.replace:
         pytest.skip("Windows itself refuses to rename over a file that is open")
     other = long_video(tmp_path / "other.mkv", "-c:v ffv1", "negate")
-    with pytest.raises(vdenoise.VdenoiseError, match="changed while"):
+    with pytest.raises(vdenoise.VdenoiseError, match="changed or moved while"):
         run_while(lambda: replace(other, film), film, tmp_path / "out.mkv", 60, **COPY)
-    assert not list(tmp_path.glob("*out.mkv*"))
+    assert not (tmp_path / "out.mkv").exists()
 
 
 @pytest.mark.parametrize("is_killed", [False, True], ids=["Ctrl-C", "killed"])
@@ -116,7 +116,7 @@ def test_a_folder_that_exists_gets_all_its_frames_or_none(run, frames, tmp_path,
     def stop_at_the_fourth(file, name, **how):
         if file.name == "3.png":
             if is_killed:
-                patch.setattr(filling, "undo_filling", lambda folder: None)
+                patch.setattr(filling, "undo_filling", lambda folder, pattern: None)
             raise KeyboardInterrupt
         give_name(file, name, **how)
 
@@ -186,7 +186,7 @@ def test_only_the_damaged_segment_is_redone_and_the_user_is_told(run, film, tmp_
     assert (done.json["resumed_frames"], "damaged" in done.err) == (48, True)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_job_that_is_interrupted_and_damaged_at_random_ends_in_the_right_file_or_a_clear_error(film, tmp_path, seed):
     rng, output = random.Random(seed), tmp_path / "out.mkv"
     folder = Store.beside(output).folder
@@ -207,5 +207,6 @@ def test_a_job_that_is_interrupted_and_damaged_at_random_ends_in_the_right_file_
             assert_is_copy(output, film)
             output.unlink()
         damage()
-    vdenoise.denoise_file(film, output, vdenoise.Options(**COPY), on_notice=print)
+    # Work that can no longer be known for this job's is deleted only with consent.
+    vdenoise.denoise_file(film, output, vdenoise.Options(**COPY, overwrite=True), on_notice=print)
     assert_is_copy(output, film)

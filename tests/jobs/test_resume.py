@@ -6,7 +6,7 @@ import signal
 import subprocess
 import time
 import weakref
-from dataclasses import make_dataclass
+from dataclasses import make_dataclass, replace
 from unittest import mock
 
 import psutil
@@ -16,9 +16,11 @@ import vdenoise
 from tests.support.clips import ffmpeg, long_video, make_video
 from tests.support.commands import COMMAND, assert_same_film, interrupt, wait_for
 from tests.support.reading import frame_times, looks, mean_psnr, pictures
+from vdenoise.jobs.run import Runner
 from vdenoise.jobs.segments import SegmentWriter
 from vdenoise.jobs.store import Store
 from vdenoise.media.video.writer import VideoWriter
+from vdenoise.weights.store import find_weights
 
 SOURCES = {
     "variable.mkv": ("-fps_mode passthrough -enc_time_base 1/1000", "settb=1/1000,setpts='N*40+mod(N,3)*11'"),
@@ -49,36 +51,49 @@ def test_segments_of_every_codec_join_into_a_file_that_decodes_cleanly(run, tmp_
     assert mean_psnr(pictures(output), pictures(source)) > 33
 
 
-@pytest.mark.parametrize("changed", ["input", "options", "weights"])
-def test_a_changed_job_starts_afresh_with_a_notice(cli, tmp_path, changed):
-    source, weights = long_video(tmp_path / "in.mkv"), tmp_path / "w.safetensors"
+@pytest.mark.parametrize(
+    ("changed", "cause"), [("input", "another content"), ("options", "crf=20"), ("weights", "the weights were")]
+)
+def test_a_rerun_that_differs_is_refused_and_deletes_nothing_without_consent(cli, tmp_path, changed, cause):
+    source, weights, output = long_video(tmp_path / "in.mkv"), tmp_path / "w.safetensors", tmp_path / "out.mkv"
     bundled = vdenoise.weights.manifest.manifest()["swift"]
     weights.write_bytes(bundled["fast"].bundled_path.read_bytes())
-    interrupt(source, tmp_path / "out.mkv", 60, strength=0.0, weights=str(weights))
+    interrupt(source, output, 60, strength=0.0, weights=str(weights))
     if changed == "input":
         long_video(source, filters="negate")
     if changed == "weights":
         weights.write_bytes(bundled["balanced"].bundled_path.read_bytes())
-    done = cli(
-        "run",
-        source,
-        tmp_path / "out.mkv",
-        "--strength",
-        0,
-        "--weights",
-        weights,
-        "--json",
-        *["--crf", 20] * (changed == "options"),
-    )
-    assert (done.json["resumed_frames"], f"the {changed} changed" in done.err) == (0, True)
+    command = ("run", source, output, "--strength", 0, "--weights", weights, *["--crf", 20] * (changed == "options"))
+    refused = cli(*command)
+    assert (refused.status, cause in refused.err, Store.beside(output).has_work) == (1, True, True)
+    assert cli(*command, "--overwrite", "--json").json["resumed_frames"] == 0
+
+
+def test_a_rerun_may_spell_out_defaults_and_meet_a_touched_and_renamed_input(run, tmp_path):
+    source, output = long_video(tmp_path / "in.mkv"), tmp_path / "out.mkv"
+    interrupt(source, output, 60, strength=0.0)
+    (renamed := source.rename(tmp_path / "renamed.mkv")).touch()
+    defaults = ("--preset", "balanced", "--codec", "libx264", "--crf", 16, "--depth", 8, "--chroma-strength", 0)
+    assert run(renamed, output, "--strength", 0, *defaults, "--json").json["resumed_frames"] == 48
+
+
+def test_a_job_goes_on_with_its_own_weights_after_an_upgrade(run, tmp_path, monkeypatch):
+    source, output = long_video(tmp_path / "in.mkv"), tmp_path / "out.mkv"
+    run(source, reference := tmp_path / "whole.mkv", "--preset", "fast", "--codec", "ffv1")
+    interrupt(source, output, 60, preset="fast", codec="ffv1")
+    renewed = find_weights(None, "white").path
+    monkeypatch.setattr(Runner, "weights", lambda *_, **__: replace(find_weights(None, "fast"), path=renewed))
+    assert run(source, output, "--preset", "fast", "--codec", "ffv1", "--json").json["resumed_frames"] == 48
+    assert_same_film(output, reference, source)
 
 
 def test_an_unfinished_job_of_a_newer_format_is_left_alone(cli, tmp_path):
     source, output = long_video(tmp_path / "in.mkv"), tmp_path / "out.mkv"
     interrupt(source, output, 60, strength=0.0)
-    (Store.beside(output).folder / "job.json").write_text(json.dumps({"format_version": 99}))
+    folder = Store.beside(output).folder
+    (folder / "job.json").write_text(json.dumps({"format_version": 99}))
     assert "newer vdenoise" in cli("run", source, output, "--strength", 0).err
-    assert list(Store.beside(output).folder.glob("*.segment"))
+    assert list(folder.glob("*.segment"))
 
 
 def test_a_full_disk_is_explained_and_the_job_resumes(cli, tmp_path, monkeypatch):

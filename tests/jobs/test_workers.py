@@ -63,7 +63,7 @@ def test_a_folder_is_mirrored_past_a_bad_file_and_finished_files_are_skipped(cli
     monkeypatch.setattr(checkpoint, "load", lambda *arguments: loads.append(1) or load(*arguments))
     first = cli("run", clips.parent, cleaned := tmp_path / "cleaned")
     assert (first.status, len(loads), "2 done, 0 skipped, 1 failed" in first.err) == (1, 1, True)
-    assert sorted(p.relative_to(cleaned).as_posix() for p in cleaned.rglob("*.*")) == ["day 1/a.MP4", "z.mkv"]
+    assert sorted(p.relative_to(cleaned).as_posix() for p in cleaned.rglob("[!.]*.*")) == ["day 1/a.MP4", "z.mkv"]
     make_video(clips / "bad.mp4", frames=2)
     again = cli("run", clips.parent, cleaned, "--json").json
     assert (again["done"], again["skipped"], again["failed"]) == (1, 2, 0)

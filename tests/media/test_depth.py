@@ -135,7 +135,7 @@ def test_a_folder_can_choose_its_container_and_tells_its_sizes(cli, tmp_path):
     done = cli("run", tapes, output := tmp_path / "out", *options, "--suffix", "mkv", "--json")
     assert names_in(output) == ["a.mkv", "b.avi.mkv", "b.mov.mkv"]
     for key, folder in (("input_bytes", tapes), ("output_bytes", output)):
-        sizes = [path.stat().st_size for path in sorted(folder.iterdir())]
+        sizes = [path.stat().st_size for path in sorted(folder.glob("[!.]*"))]
         assert ([file[key] for file in done.json["files"]], done.json[key]) == (sizes, sum(sizes))
     assert "kB became" in cli("run", tapes / "a.avi", tmp_path / "a.mkv", *options).err
     ffmpeg("-xerror", "-i", output / "a.mkv", "-f", "null", "-")

@@ -9,7 +9,7 @@ from tests.support.commands import interrupt
 from tests.support.reading import audio_tracks, frame_times, looks, luma_of, planes_of
 from vdenoise.media.frames import Layout
 from vdenoise.media.grain.measure import measure_grain
-from vdenoise.media.grain.model import GrainModel
+from vdenoise.media.grain.model import GrainModel, GrainStrength
 from vdenoise.media.picture import Picture
 
 FAST = ("--preset", "fast")
@@ -74,7 +74,9 @@ def test_grain_that_runs_in_one_direction_keeps_that_direction():
     white = np.random.default_rng(0).normal(0, 0.02, (128, 128)).astype("f4")
     slanted, flat = white + np.roll(white, (1, 1), (0, 1)), np.full((128, 128), 0.5, "f4")
     layout, clean = Layout("yuv", full_range=False), Picture((flat,), "grey")
-    model = GrainModel.fitted(measure_grain(Picture((flat + slanted,), "grey"), clean, layout, 0), layout, 1)
+    model = GrainModel.fitted(
+        measure_grain(Picture((flat + slanted,), "grey"), clean, layout, 0), layout, GrainStrength(1)
+    )
     made = model.added_to(clean, 0).planes[0] - flat
     along, across = (np.mean(made * np.roll(made, shift, (0, 1))) / made.var() for shift in ((1, 1), (1, -1)))
     assert (along, across) == pytest.approx((0.5, 0), abs=0.1)

@@ -1,5 +1,7 @@
 """What is kept of a recording beside its frames, and that whatever is not gets a notice."""
 
+import re
+
 import av
 import pytest
 
@@ -102,22 +104,27 @@ def test_the_data_stream_of_a_program_stream_is_named(run, tmp_path):
     assert "dvd_nav_packet data" in run(source, tmp_path / "out.mpg", *UNTOUCHED).err
 
 
-@pytest.mark.parametrize(
-    ("options", "change"),
-    [
-        ("-pix_fmt yuv420p -aspect 16:9", "pixel aspect"),
-        ("-pix_fmt yuv420p10le", "depth"),
-        ("-pix_fmt yuv422p", "chroma format"),
-        ("-pix_fmt yuv420p -s 32x24", "size"),
-    ],
-)
-def test_a_change_of_form_in_mid_stream_is_named_once(run, tmp_path, options, change):
+def of_two_forms(folder, options):
     coding = ("-c:v", "libx264", "-pix_fmt", "yuv420p")
-    first, second = make_video(tmp_path / "a.ts", *coding), make_video(tmp_path / "b.ts", *coding, *options.split())
-    (source := tmp_path / "in.ts").write_bytes(first.read_bytes() + second.read_bytes())
-    notices = run(source, tmp_path / "out.mkv", *UNTOUCHED).err
-    assert (notices.count("changes its"), f"changes its {change}" in notices) == (1, True)
-    assert len(frame_times(tmp_path / "out.mkv")) == 16
+    first, second = make_video(folder / "a.ts", *coding, filters="setsar=1"), folder / "b.ts"
+    ffmpeg("-i", first, *coding, *options.split(), second)
+    (source := folder / "in.ts").write_bytes(first.read_bytes() + second.read_bytes())
+    return source
+
+
+@pytest.mark.parametrize("options", ["-aspect 16:9", "-pix_fmt yuv420p10le", "-pix_fmt yuv422p", "-s 128x96"])
+def test_a_change_of_form_that_would_lose_something_is_refused_with_advice_that_works(cli, run, tmp_path, options):
+    command = (of_two_forms(tmp_path, options), output := tmp_path / "out.mkv", *UNTOUCHED)
+    refused = cli("run", *command)
+    assert (refused.status, "changes its" in refused.err, output.exists()) == (1, True, False)
+    run(*command, *re.search(r"--fit \d+x\d+", refused.err)[0].split())
+    assert len(frame_times(output)) == 16
+
+
+def test_smaller_frames_of_another_shape_keep_that_shape(run, tmp_path):
+    run(of_two_forms(tmp_path, "-vf scale=24:24,setsar=1,lutyuv=y=200"), output := tmp_path / "out.mkv", *UNTOUCHED)
+    is_picture = pictures(output)[-1].planes[0] > 0.5
+    assert (is_picture.any(axis=1).sum(), is_picture.any(axis=0).sum()) == (48, 48)
 
 
 @pytest.mark.parametrize(("codec", "rate"), [("pcm_s24le", "25"), ("pcm_s16le", "30000/1001")])

@@ -63,7 +63,7 @@ def test_the_picture_tells_its_scan(tmp_path, frames, expected, sigma):
     assert scan_of(VideoReader(capture(tmp_path / "in.mkv", frames, sigma=sigma)), thoroughly=True) == expected
 
 
-def test_analyze_and_run_say_when_the_picture_contradicts_the_flags(cli, run, tmp_path):
+def test_analyze_says_when_the_picture_contradicts_the_flags(cli, run, tmp_path):
     source = capture(tmp_path / "in.mkv", interlaced(moments(24), "bottom"), sigma=3)
     scan = cli("analyze", source, "--json").json["scan"]
     assert [scan[key] for key in ("picture", "field_order", "flagged_field_order")] == [
@@ -71,7 +71,7 @@ def test_analyze_and_run_say_when_the_picture_contradicts_the_flags(cli, run, tm
         "bottom",
         "progressive",
     ]
-    assert "--field-order bottom" in run(source, tmp_path / "a.mkv", *COPY).err
+    assert "--field-order bottom" in scan["advice"]
     assert not run(source, marked := tmp_path / "b.mkv", *COPY, "--field-order", "bottom").err
     assert looks(marked)["first_field"] == "bottom"
     assert not run(marked, tmp_path / "c.mkv", *COPY).err
@@ -91,7 +91,7 @@ def test_deinterlacing_follows_the_picture_whatever_the_flag(run, tmp_path, flag
 def test_the_field_order_can_be_forced(run, tmp_path):
     pictures = moments(24)
     source = capture(tmp_path / "in.mkv", interlaced(pictures, "top"))
-    run(source, tmp_path / "out.mkv", "--field-rate", "--field-order", "bff", *COPY)
+    run(source, tmp_path / "out.mkv", "--field-rate", "--field-order", "bottom", *COPY)
     assert rms(luma_of(tmp_path / "out.mkv")[0::2] - pictures[1::2]) < 2
 
 
@@ -107,7 +107,6 @@ def test_deinterlacing_progressive_video_says_that_it_does_nothing(run, tmp_path
 def test_detelecine_gives_back_the_frames_of_the_film(run, tmp_path, name, first_field, depth):
     film = moments(24)
     source = capture(tmp_path / name, telecined(film, first_field), "-pix_fmt", f"yuv420p{depth}")
-    assert "--detelecine" in run(source, source.with_stem("plain"), *COPY).err
     run(source, output := source.with_stem("out"), "--detelecine", *COPY)
     assert np.array_equal(luma_of(output), film)
     assert frame_times(output) == pytest.approx(np.arange(24) * 1001 / 24000, abs=0.002)
@@ -146,3 +145,10 @@ def test_a_pipe_is_deinterlaced_by_its_picture(tmp_path):
 def test_a_patch_of_fine_stripes_that_moves_is_not_taken_for_combing(tmp_path):
     ffmpeg("-f", "lavfi", "-i", "testsrc2=s=160x96:d=1", "-c:v", "ffv1", source := tmp_path / "in.mkv")
     assert scan_of(VideoReader(source), thoroughly=False).first_field is None
+
+
+def test_combed_video_that_is_marked_as_progressive_is_denoised_by_field_and_keeps_its_flags(run, tmp_path):
+    source = capture(tmp_path / "in.mkv", interlaced(moments(24), "top"), sigma=6)
+    run(source, unasked := tmp_path / "unasked.mkv", "--preset", "fast")
+    run(source, by_field := tmp_path / "fields.mkv", "--preset", "fast", "--field-order", "top")
+    assert np.array_equal(luma_of(unasked), luma_of(by_field)) and looks(unasked)["first_field"] is None

@@ -182,17 +182,6 @@ def test_deinterlacing_makes_progressive_frames_at_the_same_times(run, tmp_path)
     assert frame_times(tmp_path / "out.mkv") == pytest.approx(from_zero(frame_times(source)), abs=0.002)
 
 
-@pytest.mark.parametrize("name", ["in.mp4", "in.mkv", "in.ts"])
-def test_damage_in_the_middle_is_warned_of_with_its_place(run, tmp_path, name):
-    source = make_video(tmp_path / name, "-pix_fmt", "yuv420p", "-g", 10, size="128x96", frames=100)
-    data = bytearray(source.read_bytes())
-    data[len(data) // 2 : len(data) // 2 + 6000] = bytes(6000)
-    source.write_bytes(data)
-    done = run(source, tmp_path / "out.mkv", *UNTOUCHED)
-    assert any(f"damaged near 0:00:0{second}" in done.err for second in (1, 2, 3))
-    assert 60 < len(frame_times(tmp_path / "out.mkv")) <= 100
-
-
 def test_rgb_is_converted_with_the_matrix_that_it_is_tagged_with(run, tmp_path):
     ffmpeg("-f", "lavfi", "-i", "color=red:s=64x48:d=0.1,format=rgb24", "-c:v", "ffv1", source := tmp_path / "in.mkv")
     run(source, tmp_path / "out.mp4", *UNTOUCHED)

@@ -70,11 +70,12 @@ def test_a_gif_repeats_as_often_as_before(run, tmp_path, loop):
     assert (int.from_bytes(rest[:2], "little") if mark else -1) == loop
 
 
-@pytest.mark.parametrize(("times", "varies"), [("N*40", False), ("N*N*10", True)])
-def test_y4m_says_when_it_evens_out_a_variable_rate(run, tmp_path, times, varies):
-    keep_times = ("-fps_mode", "passthrough", "-enc_time_base", "1/1000")
-    source = make_video(tmp_path / "in.mkv", *keep_times, filters=f"settb=1/1000,setpts={times}")
-    assert ("one frame rate" in run(source, tmp_path / "out.y4m", *COPY).err) == varies
+@pytest.mark.parametrize("name", ["out.y4m", "out.avi"])
+def test_a_variable_rate_stays_in_step_in_a_container_that_has_one_rate(run, tmp_path, name):
+    keep_times = ("-fps_mode", "passthrough", "-enc_time_base", "1/1000", "-pix_fmt", "yuv420p")
+    source = make_video(tmp_path / "in.mkv", *keep_times, frames=12, filters="settb=1/1000,setpts=N*40+gt(N\\,5)*400")
+    run(source, output := tmp_path / name, *COPY)
+    assert max(frame_times(output)) - min(frame_times(output)) == pytest.approx(frame_times(source)[-1], abs=0.021)
 
 
 def test_a_y4m_that_ends_within_a_frame_is_refused_unless_it_is_salvaged(cli, run, tmp_path):

@@ -14,9 +14,11 @@ from vdenoise.bench.stand_in import StandIn
 from vdenoise.data.synthetic_noise import gaussian
 from vdenoise.media.picture import Picture
 from vdenoise.models.base import Clip, TrainBatch
+from vdenoise.models.processing import Processing
 from vdenoise.models.table import MODELS, build
-from vdenoise.nn.int8 import cpu_has_int8_kernels
+from vdenoise.native.library import kernels
 from vdenoise.noise.profile import NoiseProfile
+from vdenoise.options import Options
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.filters import pad_to
 from vdenoise.tensors.packing import pack
@@ -26,12 +28,13 @@ CONFIGS = [(name, config) for name, model in MODELS.items() for config in model.
 BACK_ENDS = {"native": ("native", CPU), "int8": ("native", INT8), "torch": ("torch", CPU)}
 
 
-@pytest.fixture(params=product(BUNDLED, BACK_ENDS), ids=lambda case: f"{case[0][1] or case[0][0]}-{case[1]}")
+CASES = [case for case in product(BUNDLED, BACK_ENDS) if case[1] != "int8" or (case[0][0] != "cascade" and kernels())]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: f"{case[0][1] or case[0][0]}-{case[1]}")
 def pipeline(request, monkeypatch):
     """Makes the pipeline of one model on one back end."""
     (name, weights), (backend, device) = request.param[0], BACK_ENDS[request.param[1]]
-    if device.int8 and (name == "cascade" or not cpu_has_int8_kernels()):
-        pytest.skip("these weights have no integer form on this CPU")
     monkeypatch.setenv("VDENOISE_BACKEND", backend)
 
     def make(**settings):
@@ -80,17 +83,18 @@ def test_tiles_agree_with_whole_frames(pipeline):
 
 def test_streaming_agrees_with_one_call_on_the_whole_clip(pipeline):
     noisy, sigma, runner = noisy_video(frames=14, size=(32, 64)).noisy, 20 / 255, pipeline()
-    network = runner.backend.network
-    # The network alone is compared, so the pipeline must not hold its brightness.
-    network.processing = network.processing.without("brightness-hold")
-    frames = [frame.stream for frame in analysed(runner, noisy, sigma)]
-    packed, *flows = (
-        [pad_to(getattr(frame, name), network.spec.multiple) for frame in frames[first:]]
-        for name, first in (("packed", 0), ("to_previous", 1), ("from_previous", 1))
-    )
+    # The network alone is compared, with no lead-in before it and no finishing after it.
+    runner.model.processing = Processing(runner.model.processing.estimator)
+    network = runner.backend.runnable(runner.model)
+    frames = [frame.measured.frame for frame in analysed(runner, noisy, sigma)]
+    packed = [pad_to(frame.pixels.packed, network.spec.multiple) for frame in frames]
+    flows = [
+        [pad_to(getattr(frame, name), network.spec.multiple) for frame in frames[1:]]
+        for name in ("to_previous", "from_previous")
+    ]
     bands = torch.from_numpy(NoiseProfile.white(sigma).bands)[None, :, None, None]
-    with runner.backend.working():
-        whole = network(Clip(packed, [bands] * 14, *flows), range(14)).frames
+    with torch.no_grad():
+        whole = network(Clip(packed, [bands] * 14, *flows, ops=runner.backend.ops), range(14)).frames
     for streamed, frame in zip(runner.denoise_pictures(noisy, sigma=sigma), whole, strict=True):
         # A pass backwards in time starts a few frames on, not at the end, so those models are near and not equal.
         floor = 46 if runner.model.spec.chunk > 1 else 80
@@ -130,6 +134,6 @@ def test_every_configuration_takes_a_training_step_and_then_infers(name, config)
 @pytest.mark.parametrize("name", MODELS)
 def test_nothing_is_left_on_the_host_or_read_back_from_the_device(name):
     """The meta device has no data, so any read of a value, or any tensor made on the CPU, raises."""
-    runner = FramePipeline(build(name), StandIn(), tile=96 if name == "swift" else None)
+    runner = FramePipeline(build(name), StandIn(), Options(tile=96 if name == "swift" else None))
     results = runner.denoise_pictures(noisy_video(frames=2, size=(32, 200)).noisy)
     assert [picture.size for picture in results] == [(32, 200)] * 2

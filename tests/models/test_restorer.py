@@ -5,19 +5,18 @@ import pytest
 import torch
 
 from tests.support.clips import noisy_video
-from tests.support.models import CPU, INT8, random_clip, still_clip
+from tests.support.models import CPU, INT8, in_integers, needs_kernels, random_clip, still_clip
 from tests.support.reading import mean_psnr
+from vdenoise.backends.native.backend import integer_bodies
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.table import build
-from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.weights.store import find_weights
 
 METHODS = ["stbn", "fastdvdnet", "ivdnet", "ncfl"]
-needs_int8 = pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has no 8-bit kernels")
 
 
-@needs_int8
+@needs_kernels
 @pytest.mark.parametrize("name", METHODS)
 def test_integers_denoise_as_well_as_floats(name):
     video, model = noisy_video(), find_weights(name, None).load()
@@ -27,20 +26,20 @@ def test_integers_denoise_as_well_as_floats(name):
     assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.15
 
 
-@needs_int8
+@needs_kernels
 @pytest.mark.parametrize("name", METHODS)
 def test_only_calibrated_weights_have_an_integer_form(name):
     model, clip = build(name).eval(), still_clip(0.5 + 0.05 * torch.randn(3, 1, 6, 16, 16))
-    assert not model.has_int8_form
+    assert not integer_bodies(model)
     model.calibrate([TrainBatch(clip, clip, range(3))])
-    assert model.has_int8_form
+    assert integer_bodies(model)
 
 
-@needs_int8
+@needs_kernels
 def test_running_in_integers_leaves_the_model_as_it_was():
     clip = random_clip(model := find_weights("ncfl", None).load(), 2, 16)
     with torch.no_grad():
-        before, rounded = (each(clip, range(2)).frames[1] for each in (model, model.in_integers()))
+        before, rounded = (each(clip, range(2)).frames[1] for each in (model, in_integers(model)))
         assert torch.equal(copy.deepcopy(model)(clip, range(2)).frames[1], before) and not torch.equal(rounded, before)
 
 

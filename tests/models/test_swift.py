@@ -5,14 +5,14 @@ import pytest
 import torch
 
 from tests.support.clips import noisy_video, scene, write_lossless
-from tests.support.models import CPU, INT8, still_clip
+from tests.support.models import CPU, INT8, in_integers, needs_kernels, still_clip
 from tests.support.reading import mean_psnr, pictures
+from vdenoise.backends.native.backend import integer_bodies
 from vdenoise.errors import UsageError
 from vdenoise.models.base import TrainBatch
 from vdenoise.models.swift.guidance import corrected
 from vdenoise.models.table import build
 from vdenoise.nn.dead_relu import dead_relu_penalty
-from vdenoise.nn.int8 import cpu_has_int8_kernels
 from vdenoise.nn.layers import Residual
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.filters import blur
@@ -20,14 +20,12 @@ from vdenoise.training.recipe import Recipe
 from vdenoise.training.start import starting_model
 from vdenoise.weights.store import find_weights
 
-needs_vnni = pytest.mark.skipif(not cpu_has_int8_kernels(), reason="this CPU has no 8-bit kernels")
-
 
 def random_clip(batch=1):
     return still_clip(0.5 + 0.05 * torch.randn(3, batch, 6, 16, 16))
 
 
-@needs_vnni
+@needs_kernels
 @pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
 def test_integers_denoise_as_well_as_floats(preset):
     video, model = noisy_video(), find_weights(None, preset).load()
@@ -36,7 +34,7 @@ def test_integers_denoise_as_well_as_floats(preset):
     assert mean_psnr(results[1], video.clean) > mean_psnr(results[0], video.clean) - 0.1
 
 
-@needs_vnni
+@needs_kernels
 def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
     source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
 
@@ -51,7 +49,6 @@ def test_integers_are_the_default_for_weights_that_have_ranges(cli, tmp_path):
 
 
 def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("vdenoise.backends.device.cpu_has_int8_kernels", lambda: False)
     monkeypatch.setattr("vdenoise.backends.device.kernels", lambda: None)
     source = write_lossless(tmp_path / "in.mkv", scene(frames=2))
     assert "AVX2" in cli("run", source, tmp_path / "out.mkv", "--precision", "int8").err
@@ -59,27 +56,27 @@ def test_without_the_kernels_floats_are_used_and_integers_refused(cli, tmp_path,
     assert len(pictures(tmp_path / "out.mkv")) == 2
 
 
-@needs_vnni
+@needs_kernels
 def test_running_in_integers_leaves_the_model_as_it_was():
     model, clip = find_weights(None, "fast").load(), random_clip()
     with torch.no_grad():
         before = model(clip, range(1)).frames[0]
-        rounded = (model.on_native_kernels() or model.in_integers())(clip, range(1)).frames[0]
+        rounded = in_integers(model)(clip, range(1)).frames[0]
         assert torch.equal(copy.deepcopy(model)(clip, range(1)).frames[0], before) and not torch.equal(rounded, before)
 
 
 def test_only_calibrated_weights_have_an_integer_form():
     model, clip = build("swift", "fast"), random_clip()
-    assert not model.has_int8_form
+    assert not integer_bodies(model)
     model.calibrate([TrainBatch(clip, clip, range(3))])
-    assert model.has_int8_form
+    assert integer_bodies(model)
 
 
 @torch.no_grad()
 def test_a_grown_network_starts_with_the_results_of_the_smaller():
     small, clip = find_weights(None, "fast").load(), random_clip()
     large = build("swift", options=asdict(small.config) | {"widths": [24, 48, 64, 80], "encoder": [1, 1, 2, 1]})
-    large.load_state_dict(large.inherited(small) | {"body.reach": large.body.activation_range})
+    large.load_state_dict(large.inherited(small) | {"body.activation_range": large.body.activation_range})
     assert torch.allclose(*(model(clip, range(3)).frames[-1] for model in (small, large)), atol=1e-5)
 
 

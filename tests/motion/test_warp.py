@@ -6,9 +6,8 @@ import torch
 from tests.support.clips import scene
 from vdenoise.adapt.tvl1 import tvl1_flow
 from vdenoise.data.synthetic_noise import gaussian
-from vdenoise.motion.flow import dis_flow, guide, reverse_flow
+from vdenoise.motion.flow import dis_flow, guide, inverted
 from vdenoise.motion.tensor_flow import tensor_flow
-from vdenoise.tensors.filters import blur, downsample, upsample
 from vdenoise.tensors.warp import warp, warp_frame
 
 
@@ -50,19 +49,6 @@ def test_a_noisy_still_scene_has_no_flow_but_what_moves_in_it_has():
     assert np.median(flow[-48:-8, -48:-8], axis=(0, 1)) == pytest.approx([-1, -2], abs=0.2)
 
 
-@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-def test_nearest_sampling_is_the_same_with_and_without_gradients(layout):
-    image, flow = torch.rand(1, 5, 12, 16).contiguous(memory_format=layout), 4 * torch.randn(1, 2, 12, 16)
-    by_torch = warp(image.clone().requires_grad_(), flow, mode="nearest", padding="zeros")
-    assert (by_torch == 0).any() and torch.equal(warp(image, flow, mode="nearest", padding="zeros"), by_torch)
-
-
-def test_opencv_and_torch_warp_alike():
-    frame, flow = torch.rand(1, 6, 12, 16), torch.randint(-96, 96, (1, 2, 12, 16)) / 32
-    by_torch = warp_frame(frame.clone().requires_grad_(), flow, "yuv420")
-    assert torch.allclose(warp_frame(frame, flow, "yuv420"), by_torch, atol=1e-4)
-
-
 def test_packed_luma_is_warped_as_one_image():
     frame, flow = torch.rand(1, 6, 8, 10), torch.tensor([0.5, -1.25]).view(1, 2, 1, 1)
     whole = warp(torch.pixel_shuffle(frame[:, :4], 2), 2 * flow.expand(1, 2, 16, 20), mode="bicubic")
@@ -71,13 +57,7 @@ def test_packed_luma_is_warped_as_one_image():
     )
 
 
-@pytest.mark.parametrize("operation", [downsample, upsample, blur, lambda x: warp(x, x[:, :2].detach() * 8 - 4)])
-def test_opencv_and_torch_filter_alike(operation):
-    planes = torch.randint(0, 256, (1, 3, 12, 16)) / 256
-    assert torch.allclose(operation(planes), operation(planes.clone().requires_grad_()), atol=1e-5)
-
-
-def test_a_quick_flow_is_inverted_where_it_lands():
+def test_a_flow_is_inverted_where_it_lands():
     centred = np.stack(np.meshgrid(np.arange(64), np.arange(48)), axis=-1).astype("f4") - np.float32([32, 24])
-    reverse = reverse_flow(None, None, centred * np.float32(0.2), "quick")
+    reverse = inverted(centred * np.float32(0.2))
     assert np.abs(reverse + centred / 6)[4:-4, 4:-4].max() < 0.1

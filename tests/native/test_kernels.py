@@ -1,8 +1,6 @@
 """The native kernels against the code that defines them. scripts/check_kernels.sh runs these under AddressSanitizer."""
 
 import os
-import subprocess
-import sys
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,12 +11,14 @@ from torch.nn import functional
 from tests.support.clips import make_video, noisy_video
 from tests.support.models import CPU, INT8
 from tests.support.reading import mean_psnr, pictures
+from vdenoise.backends.native.backend import NativeBackend
+from vdenoise.backends.native.swift import NativeSwift
 from vdenoise.media.spaces import shuffle, unshuffle
 from vdenoise.motion.flow import dis_flow, guide, warp_planes
 from vdenoise.native import build, library
 from vdenoise.native.conv import Grid, NativeConv, Term
 from vdenoise.native.rounding import rounded
-from vdenoise.noise.bands import detail_powers
+from vdenoise.options import Options
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.packing import pack
 from vdenoise.tensors.warp import warp, warp_frame
@@ -41,11 +41,11 @@ def capped(instructions):
     library.kernels.cache_clear()
 
 
-@pytest.fixture(params=["avx2", "avx512"])
+@pytest.fixture(params=sorted({"avx2", getattr(library.kernels(), "instructions", "avx2")}))
 def instructions(request):
+    """Each build of the kernels that this CPU can run."""
     with capped(request.param):
-        if library.kernels().instructions != request.param:
-            pytest.skip("this CPU has no AVX-512 VNNI")
+        assert library.kernels().instructions == request.param
         yield
 
 
@@ -71,11 +71,10 @@ def both_ways(function):
 @pytest.mark.parametrize(("speed", "roughness"), [(0, 0), (0, 0.05), (2.5, 0.3), (1, 1.2), (-7, 0), (0, 5), (300, 40)])
 def test_warps_agree_with_torch_at_borders_and_under_any_motion(size, speed, roughness):
     frame, flow = torch.rand(1, 6, *size), speed + roughness * torch.randn(1, 2, *size)
-    # A gradient keeps torch on its own kernels.
-    packed, planes = warp_frame(frame, flow.clone().requires_grad_(), "yuv420"), warp(frame, flow.requires_grad_())
-    arrays = frame[0].numpy(), flow[0].detach().numpy()
-    assert np.allclose(warp_planes(*arrays, bicubic=True, has_cells=True), packed.detach()[0], atol=2e-4)
-    assert np.allclose(warp_planes(*arrays, bicubic=False), planes.detach()[0], atol=2e-4)
+    packed, planes = warp_frame(frame, flow, "yuv420"), warp(frame, flow)
+    arrays = frame[0].numpy(), flow[0].numpy()
+    assert np.allclose(warp_planes(*arrays, bicubic=True, has_cells=True), packed[0], atol=2e-4)
+    assert np.allclose(warp_planes(*arrays, bicubic=False), planes[0], atol=2e-4)
 
 
 @pytest.mark.usefixtures("instructions")
@@ -144,14 +143,14 @@ def test_the_flow_is_refined_as_without_the_kernels(size):
 @pytest.mark.parametrize("size", [(16, 16), (48, 304)])
 def test_the_noise_map_is_estimated_as_without_the_kernels(size):
     first, second = (torch.from_numpy(pack(p, "yuv420"))[None] for p in noisy_video(frames=2, size=size).noisy)
-    assert torch.allclose(*both_ways(lambda: detail_powers(first)), rtol=1e-3, atol=1e-8)
-    estimator = default_estimator()
-    assert torch.allclose(*both_ways(lambda: estimator(first, first - second, torch.ones(1, 1, 1, 1))), atol=5e-3)
+    defined, given = default_estimator(), (first, first - second, torch.ones(1, 1, 1, 1))
+    native = NativeBackend(INT8).runnable_estimator(defined)
+    assert type(native) is not type(defined) and torch.allclose(native(*given), defined(*given), atol=5e-3)
 
 
 def swift(preset, frames, *, int8, **settings):
-    pipeline = FramePipeline(find_weights(None, preset).load(), INT8 if int8 else CPU, **settings)
-    assert pipeline.backend.is_on_kernels == int8
+    pipeline = FramePipeline(find_weights(None, preset).load(), INT8 if int8 else CPU, Options(**settings))
+    assert isinstance(pipeline.backend.runnable(pipeline.model), NativeSwift) == int8
     return list(pipeline.denoise_pictures(frames))
 
 
@@ -191,9 +190,3 @@ def test_without_the_libraries_the_slow_path_is_taken_and_named_once(cli, tmp_pa
     cli(*command, tmp_path / "exact.mkv", "--precision", "float32")
     for rounded_result in ("slow.mkv", "quick.mkv"):
         assert mean_psnr(pictures(tmp_path / rounded_result), pictures(tmp_path / "exact.mkv")) > 45
-
-
-def test_torchs_own_kernels_are_given_seven_bit_weights_on_avx2():
-    check = "from vdenoise.nn import int8; print(int8._weight_limit())"
-    limits = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2", "ATEN_CPU_CAPABILITY": "avx2"}
-    assert subprocess.run([sys.executable, "-c", check], env=limits, capture_output=True).stdout.split() == [b"63"]

@@ -1,5 +1,6 @@
 """Noise as it reaches users, through the default measurement and the bundled weights."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -124,7 +125,7 @@ def frozen_and_fresh():
 @pytest.mark.parametrize("kind", ["frozen", "fresh"])
 def test_strength_removes_steadily_more_and_moves_no_areas_mean(kind):
     noisy = frozen_and_fresh()[kind]
-    changes = [denoised(noisy, strength=Strength(s, s)) - noisy for s in (0, 0.5, 1, 1.5, 2, 3, 4)]
+    changes = [denoised(noisy, strength=s) - noisy for s in (0, 0.5, 1, 1.5, 2, 3, 4)]
     assert all(rms(more) > 1.002 * rms(less) for less, more in pairwise(changes))
     for change in changes:
         assert np.abs(change.reshape(5, 4, 32, 6, 32).mean(axis=(2, 4))).max() < 1
@@ -143,20 +144,20 @@ def worst_drift(result, noisy):
 @pytest.mark.parametrize("strength", [1, 4])
 def test_shadows_under_clipped_noise_keep_their_brightness(strength):
     noisy = clipped_shadows()
-    assert worst_drift(denoised(noisy, strength=Strength(strength, strength)), noisy) < 1
+    assert worst_drift(denoised(noisy, strength=strength), noisy) < 1
 
 
 def test_weights_that_learned_to_relight_may_do_so():
     noisy, relighting = clipped_shadows(), engine(None, "fast")
-    relighting.model.processing = relighting.model.processing.without("brightness-hold")
+    relighting.model.processing = replace(relighting.model.processing, finishing=())
     results = relighting.denoise_pictures(Picture(((frame / 255).astype("f4"),), "grey") for frame in noisy)
     assert worst_drift(np.stack([result.planes[0] * 255 for result in results]), noisy) > 1
 
 
 def test_a_run_that_changes_almost_nothing_says_so_and_the_option_that_it_names_helps(cli, tmp_path):
     source = write_lossless(tmp_path / "in.mkv", scene(frames=3))
-    first = cli("run", source, tmp_path / "one.mkv", "--quiet")
-    second = cli("run", source, tmp_path / "four.mkv", "--quiet", "--strength", 4)
-    assert "almost unchanged" in first.err and "--strength" in first.err and not second.err
+    first = cli("run", source, tmp_path / "one.mkv")
+    second = cli("run", source, tmp_path / "four.mkv", "--strength", 4)
+    assert "almost unchanged" in first.err and "--strength" in first.err and "almost unchanged" not in second.err
     one, four = (mean_psnr(pictures(tmp_path / name), pictures(source)) for name in ("one.mkv", "four.mkv"))
     assert four < one - 1

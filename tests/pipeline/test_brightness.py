@@ -4,9 +4,10 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from vdenoise.engine import brightness
 
 from vdenoise.noise.profile import BANDS
+from vdenoise.pipeline import brightness
+from vdenoise.tensors.operations import PLAIN
 
 LEVEL = 1 / 255
 
@@ -19,14 +20,15 @@ def flat_map(sigma):
     return torch.full((1, len(BANDS), 1, 1), sigma * LEVEL)
 
 
-def without_drift(change, levels, subsampling=1):
+def without_drift(change, levels, subsampling=1, *, allows_for_blotches=False):
     """`change` as that of luma, or with a `subsampling` of 2 as that of chroma."""
     plane, (height, width) = torch.from_numpy(change)[None, None], change.shape
     if subsampling == 1:
-        held = brightness.without_drift(plane, torch.zeros(1, 2, (height + 1) // 2, (width + 1) // 2), levels)[0]
+        changes = plane, torch.zeros(1, 2, (height + 1) // 2, (width + 1) // 2)
     else:
-        held = brightness.without_drift(torch.zeros(1, 1, 2 * height, 2 * width), plane.repeat(1, 2, 1, 1), levels)[1]
-    return held[0, 0].numpy()
+        changes = torch.zeros(1, 1, 2 * height, 2 * width), plane.repeat(1, 2, 1, 1)
+    held = brightness.without_drift(*changes, levels, PLAIN, allows_for_blotches=allows_for_blotches)
+    return held[subsampling - 1][0, 0].numpy()
 
 
 @pytest.mark.parametrize("shape", [(128, 192), (101, 77), (5, 3)])
@@ -48,3 +50,10 @@ def test_a_bar_that_was_not_changed_takes_no_share_of_the_correction():
     change = fine_noise((128, 128), 3) + 5 * LEVEL
     change[:44] = 0
     assert not without_drift(change, flat_map(3))[:43].any()
+
+
+def test_blotches_are_not_put_back_where_the_noise_grows_towards_the_broad_end():
+    blotches, levels = cv2.GaussianBlur(fine_noise((256, 256), 90), (0, 0), 12), flat_map(3)
+    levels[:, BANDS.index("luma_broad")] *= 3
+    lost = [(without_drift(blotches, levels, allows_for_blotches=on) - blotches).std() for on in (True, False)]
+    assert lost[0] < 0.3 * lost[1]

@@ -22,8 +22,8 @@ from vdenoise.data.degradations import degradation
 from vdenoise.errors import is_out_of_memory
 from vdenoise.models.swift.network import Swift
 from vdenoise.models.table import MODELS
-from vdenoise.motion import warp
 from vdenoise.pipeline.stream import FramePipeline
+from vdenoise.tensors import warp
 from vdenoise.tensors.sampling import sample_by_indexing
 from vdenoise.weights import checkpoint
 from vdenoise.weights.download import sha256_of
@@ -32,7 +32,7 @@ from vdenoise.weights.store import find_weights
 
 RELEASED = sorted(Path(__file__).parents[1].glob("released/*/*.safetensors"))
 BUNDLED = [entry.bundled_path for entry in doctor.bundled_weights()]
-FILES = list({sha256_of(path): path for path in RELEASED + BUNDLED}.values())
+FILES = list({sha256_of(path): path for path in BUNDLED + RELEASED}.values())
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -77,7 +77,7 @@ def test_an_overflow_in_float16_is_redone_in_float32_with_a_notice(frame, backen
 
 
 def test_a_result_that_is_not_finite_never_reaches_a_file(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("vdenoise.models.swift.network._limited", lambda change, limit: change * np.nan)
+    monkeypatch.setattr("vdenoise.nn.view.FrameView.changed", lambda view, change: change.float() * np.nan)
     done = cli("run", make_video(tmp_path / "in.mp4"), tmp_path / "out.mp4", "--precision", "float32")
     assert (done.status, "not finite" in done.err, (tmp_path / "out.mp4").exists()) == (1, True, False)
 
@@ -165,7 +165,9 @@ def two_models(monkeypatch):
 
 
 @pytest.mark.usefixtures("nvidia_card", "two_models")
-@pytest.mark.parametrize(("cuda", "remedy"), [(None, "Install a CUDA build"), ("13.0", "Update the NVIDIA driver")])
+@pytest.mark.parametrize(
+    ("cuda", "remedy"), [(None, "Install a CUDA build"), ("13.0", "its driver is missing, or too old")]
+)
 def test_run_and_doctor_say_when_torch_cannot_use_an_nvidia_card(cli, tmp_path, monkeypatch, cuda, remedy):
     monkeypatch.setattr(torch.version, "cuda", cuda)
     command = ("run", write_lossless(tmp_path / "in.mkv", scene(frames=1)), tmp_path / "out.mkv", "-y", "-q")
@@ -175,11 +177,13 @@ def test_run_and_doctor_say_when_torch_cannot_use_an_nvidia_card(cli, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("capability", "driver", "build"), [("6.1", "581.2", "cu126"), ("8.9", "566.3", "cu126"), ("8.9", "581.2", "cu130")]
+    ("capability", "driver", "build"),
+    [("12.0", "572.1", "cu130"), ("6.1", "581.2", "cu126"), ("8.9", "566.3", "cu126"), ("8.9", "581.2", "cu130")],
 )
 def test_the_command_for_a_better_torch_suits_the_card_and_its_driver(monkeypatch, capability, driver, build):
     monkeypatch.setattr(nvidia, "_asked", lambda *question: f"{capability}, {driver}")
-    assert nvidia.install_command().endswith(
+    assert ("Update the NVIDIA driver" in nvidia.how_to_install()) == (capability == "12.0")
+    assert nvidia.how_to_install().endswith(
         f"--force-reinstall torch --index-url https://download.pytorch.org/whl/{build}"
     )
 
@@ -193,13 +197,13 @@ def test_doctor_checks_every_bundled_model_and_really_opens_encoders(cli):
 
 @pytest.mark.usefixtures("two_models")
 def test_doctor_fails_on_a_wrong_result_and_says_what_to_do(cli, monkeypatch):
-    step = Swift._step
+    step = Swift.step
 
     def wrong_in_bfloat16(self, *arguments):
         state = step(self, *arguments)
         return replace(state, result=state.result + 0.05 * torch.is_autocast_enabled("cpu"))
 
-    monkeypatch.setattr(Swift, "_step", wrong_in_bfloat16)
+    monkeypatch.setattr(Swift, "step", wrong_in_bfloat16)
     done = cli("doctor", "--device", "cpu", "--precision", "bfloat16")
     assert (done.status, done.out.count("WRONG")) == (1, 1)
     assert "swift/fast" in done.err and "--precision float32" in done.err

@@ -6,13 +6,14 @@ import torch
 
 from vdenoise.noise.profile import NoiseProfile
 from vdenoise.pipeline.steady import SteadyDetail
+from vdenoise.tensors.operations import PLAIN
 
 SHAPE, SIGMA, FRAMES = (6, 64, 96), 6 / 255, 24
 
 
 def put_back(removed):
     """What is added to the last of some plain results, from each of which `removed` was taken."""
-    stage, plain, sigma = SteadyDetail(), torch.full((1, *SHAPE), 0.4), NoiseProfile.white(SIGMA).luma
+    stage, plain, sigma = SteadyDetail(PLAIN), torch.full((1, *SHAPE), 0.4), NoiseProfile.white(SIGMA).luma
     for number, part in enumerate(torch.from_numpy(removed).float()):
         restored = stage.restored(plain + part, plain, plain[0, 0].numpy(), sigma, starts_scene=not number)
     return (restored - plain)[0].numpy()

@@ -55,18 +55,17 @@ def test_an_endless_stream_is_read_only_a_little_ahead():
     assert threading.active_count() == threads
 
 
-def test_strength_chroma_strength_and_grain_scale_what_is_removed():
+def test_strength_and_chroma_strength_scale_what_is_removed():
     noisy = noisy_video(frames=2).noisy
 
-    def removed(strength):
-        result = next(iter(swift(strength=strength).denoise_pictures(noisy)))
+    def removed(**options):
+        result = next(iter(swift(**options).denoise_pictures(noisy)))
         return np.array([np.std(a - b) for a, b in zip(result.planes, noisy[0].planes, strict=True)])
 
-    full = removed(Strength())
-    assert removed(Strength(0.5, 0.5)) == pytest.approx(full / 2, rel=1e-3)
-    assert removed(Strength(chroma=0)) == pytest.approx(full * [1, 0, 0], rel=1e-3)
-    assert removed(Strength(keep_grain=0.25)) == pytest.approx(full * [0.75, 1, 1], rel=1e-3)
-    assert removed(Strength(2))[0] > full[0]
+    full = removed()
+    assert removed(strength=0.5) == pytest.approx(full / 2, rel=1e-3)
+    assert removed(chroma_strength=0) == pytest.approx(full * [1, 0, 0], rel=1e-3)
+    assert removed(strength=2)[0] > full[0]
 
 
 def test_full_resolution_chroma_keeps_its_detail():

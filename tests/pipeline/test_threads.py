@@ -25,7 +25,7 @@ def test_two_calls_run_at_once_and_give_the_results_of_one_at_a_time(name):
     def meet(*_):
         both_began.wait()
 
-    in_pairs.backend.network.register_forward_pre_hook(meet)
+    in_pairs.model.register_forward_pre_hook(meet)
     assert difference(in_pairs.denoise_pictures(noisy), in_turn.denoise_pictures(noisy)).mean() < 0.1 / 255
 
 

@@ -7,47 +7,55 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from vdenoise.tensors.host import torch_only
 
 from tests.support.clips import make_video, noisy_video, rgb_pictures, scene
 from tests.support.models import engine
 from tests.support.reading import mean_psnr, pictures
 from vdenoise.backends import device as devices
 from vdenoise.backends.device import Device
+from vdenoise.backends.native.operations import NativeOperations
 from vdenoise.bench.stand_in import host_costs
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.frames import Frame
 from vdenoise.media.samples import Levels, Samples
 from vdenoise.models.table import MODELS
 from vdenoise.motion.flow import dis_flow, guide
-from vdenoise.motion.tensor_flow import reverse_tensor_flow, tensor_flow
+from vdenoise.motion.tensor_flow import inverted_flow, tensor_flow
 from vdenoise.native import library
-from vdenoise.tensors import filters
+from vdenoise.tensors.operations import PLAIN
 from vdenoise.weights.store import find_weights
 
-FILTERS = {
-    "box": lambda x: filters.box(x, 7),
-    "small box": lambda x: filters.box(x, 3),
-    "even box": lambda x: filters.box(x, 8, anchor=3),
-    "blur": filters.blur,
-    "gaussian": lambda x: filters.gaussian(x, 1.25),
-    "small gaussian": lambda x: filters.gaussian(x, 0.6, radius=1),
-    "shrink": lambda x: filters.shrink(x, [(side + 2) // 3 for side in x.shape[2:]]),
-    "resample": lambda x: filters.resample(x, [2 * x.shape[2], (x.shape[3] + 1) // 2]),
-    "quantiles": lambda x: filters.quantiles(x, 0.1, 0.5),
+
+def flow_for(x):
+    return torch.randint(-96, 96, (1, 2, *x.shape[2:]), generator=torch.Generator().manual_seed(0)) / 32 + 1 / 32
+
+
+OPERATIONS = {
+    "box": lambda ops, x: ops.box(x, 7),
+    "small box": lambda ops, x: ops.box(x, 3),
+    "even box": lambda ops, x: ops.box(x, 8, anchor=3),
+    "blur": lambda ops, x: ops.blur(x),
+    "gaussian": lambda ops, x: ops.gaussian(x, 1.25),
+    "small gaussian": lambda ops, x: ops.gaussian(x, 0.6, radius=1),
+    "shrink": lambda ops, x: ops.shrink(x, [(side + 2) // 3 for side in x.shape[2:]]),
+    "resample": lambda ops, x: ops.resample(x, [2 * x.shape[2], (x.shape[3] + 1) // 2]),
+    "up and down": lambda ops, x: ops.downsample(ops.upsample(x)),
+    "unshuffle": lambda ops, x: ops.unshuffle(x[:, :1]),
+    "shuffle": lambda ops, x: ops.shuffle(x[:, :4]),
+    "warp": lambda ops, x: ops.warp(x, flow_for(x)),
+    "nearest warp": lambda ops, x: ops.warp_nearest(x, flow_for(x) + 1 / 64),
+    "warp of a frame": lambda ops, x: ops.warp_frame(x, flow_for(x), "yuv420"),
 }
 
 
-@pytest.mark.parametrize("name", FILTERS)
-@pytest.mark.parametrize("size", [(1, 1), (3, 50), (36, 48), (201, 210)])
-def test_a_filter_is_the_same_in_torch_as_in_opencv(name, size):
-    x = torch.rand(1, 2, *size)
-    with torch_only():
-        in_torch = FILTERS[name](x)
-    assert torch.allclose(in_torch, FILTERS[name](x), atol=1e-4)
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_native_operation_gives_what_its_definition_does(name):
+    for size in [(1, 1), (3, 50), (36, 48), (201, 210)]:
+        x = torch.rand(1, 6, *size)
+        assert torch.allclose(OPERATIONS[name](PLAIN, x), OPERATIONS[name](NativeOperations(), x), atol=1e-4), size
 
 
-@pytest.mark.parametrize("quality", ["quick", "fine"])
+@pytest.mark.parametrize("quality", ["coarse", "quick", "steady", "fine"])
 @pytest.mark.parametrize("shift", [(0, 0), (3, -1), (-13, 9)])
 def test_the_tensor_flow_finds_a_shift_under_noise_as_well_as_dis_does(shift, quality):
     rng = np.random.default_rng(0)
@@ -55,10 +63,8 @@ def test_the_tensor_flow_finds_a_shift_under_noise_as_well_as_dis_does(shift, qu
     first, second = (
         guide(np.roll(wall, by, (1, 0))[30:-30, 30:-30] + rng.normal(0, 0.02, (140, 200))) for by in ((0, 0), shift)
     )
-    with torch_only():
-        guides = [torch.from_numpy(image).float()[None, None] for image in (first, second)]
-        flow = tensor_flow(*guides, quality)
-        found = [flow, -reverse_tensor_flow(*guides, flow, quality)]
+    flow = tensor_flow(*(torch.from_numpy(image).float()[None, None] for image in (first, second)), quality)
+    found = [flow, -inverted_flow(flow)]
 
     def error(flow):
         return np.abs(flow[20:-20, 20:-20] - shift).mean()
@@ -85,7 +91,7 @@ def without_opencv_or_kernels(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("kind", ["yuv", "rgb"])
 def test_no_frame_passes_through_opencv_and_the_result_is_as_good_as_the_native_one(name, kind, monkeypatch):
-    pair, strength = noisy_video(frames=5, pan=0 if kind == "rgb" else 2), Strength(1.2, 1.2)
+    pair, strength = noisy_video(frames=5, pan=0 if kind == "rgb" else 2), 1.2
     noisy, clean = pair.noisy, pair.clean
     if kind == "rgb":
         clip = scene(frames=5, pan=0)
@@ -105,7 +111,7 @@ def test_files_come_out_alike_on_both_back_ends(run, tmp_path, form, monkeypatch
         monkeypatch.setenv("VDENOISE_BACKEND", backend)
         run(source, tmp_path / f"{backend}.mkv", "--preset", "fast", "--precision", "float32")
     before, native, by_torch = (pictures(tmp_path / f"{name}.mkv") for name in ("in", "native", "torch"))
-    assert mean_psnr(by_torch, native) > mean_psnr(before, native) + 10
+    assert mean_psnr(by_torch, native) > mean_psnr(before, native) + 20
 
 
 def test_a_frame_of_1080p_costs_one_wait_one_transfer_each_way_and_900_operations_at_most():
@@ -113,7 +119,7 @@ def test_a_frame_of_1080p_costs_one_wait_one_transfer_each_way_and_900_operation
     frame = Frame(0, 1, Samples(planes, (Levels(16, 219, 255), *[Levels(128, 224, 255)] * 2), "yuv"))
     costs = host_costs(find_weights(None, None).load(), [frame])
     assert (costs["waits"], costs["uploads"], costs["downloads"]) == (1, 1, 1)
-    assert 300 < costs["operations"] <= 900
+    assert 300 < costs["operations"] <= 900 and costs["traffic_bytes"] > 10**9
 
 
 @pytest.fixture

@@ -149,7 +149,7 @@ def test_rotated_anamorphic_video_is_shown_as_a_player_would(chromium, cli, tmp_
     choose(chromium, "zoom", 1)
     press(chromium, "wipe", Keys.END)
     assert np.array_equal(picture(chromium), np.rot90(frame_of(plain, 0).repeat(2, 1)))
-    assert chromium.find_element("id", "facts").text.startswith("48\N{MULTIPLICATION SIGN}64")
+    assert chromium.find_element("id", "facts").text.startswith("48\N{MULTIPLICATION SIGN}128")
     assert chromium.get_log("browser") == [] and chromium.get_log("performance")
 
 
@@ -167,6 +167,8 @@ def test_the_repairs_have_a_view_only_when_some_are_on(page, tmp_path):
     choose(page, "view", "repairs")
     red, _, blue = picture(page).mean(axis=(0, 1))
     assert blue > red + 100
+    choose(page, "view", "removed")
+    assert abs(picture(page).mean() - 128) < 2 and picture(page).std() < 6
 
 
 def test_the_choices_hold_after_going_to_another_page_and_back(page):
@@ -184,13 +186,16 @@ def test_the_choices_hold_after_going_to_another_page_and_back(page):
     assert page.find_element("id", "grain").get_attribute("value") == "0.1"
 
 
-def test_fresh_grain_and_depth_are_shown_as_their_command_gives_them(page, run, tmp_path):
+@pytest.mark.parametrize(("preset", "strength"), [("balanced", 1), ("fast", 4)])
+def test_fresh_grain_and_depth_are_shown_as_their_command_gives_them(page, run, tmp_path, preset, strength):
+    choose(page, "preset", preset)
+    choose(page, "strength", strength)
     press(page, "wipe", Keys.HOME)
     plain = picture(page)
     press(page, "regrain", Keys.HOME, *[Keys.RIGHT] * 10)
     choose(page, "depth", 10)
     words = shlex.split(page.find_element("id", "command").text)
-    assert words[4:] == ["--regrain", "0.5", "--depth", "10"]
+    assert words[-4:] == ["--regrain", "0.5", "--depth", "10"]
     run(words[2], tmp_path / "out.mkv", *words[4:], "--codec", "ffv1")
     assert (picture(page) - plain).std() == pytest.approx((frame_of(tmp_path / "out.mkv", 6) - plain).std(), rel=0.2)
 
@@ -205,9 +210,7 @@ def test_a_finger_drags_the_wipe(page, zoom):
     choose(page, "zoom", zoom)
     wait_until_drawn(page)
     x, y = page.execute_script("const r = handle.getBoundingClientRect(); return [r.x + r.width / 2, r.y + 40]")
-    for kind, shift in [("Start", 0), *(("Move", 10 * step) for step in range(1, 6)), ("End", None)]:
-        points = [] if shift is None else [{"x": x + shift, "y": y}]
-        page.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+    touch(page, [(x + 10 * step, y) for step in range(6)])
     wanted = 50 + 100 * 50 / page.execute_script("return visibleWidth()")
     WebDriverWait(page, 10, 0.02).until(lambda _: wipe_of(page) == pytest.approx(wanted, abs=1))
 
@@ -238,7 +241,86 @@ def test_the_noise_map_has_a_scale_and_a_verdict(page):
     assert "This crop has a lot of noise" in page.find_element("id", "caption").text
 
 
-def test_a_rotated_clip_has_its_size_and_its_crop_given_as_a_player_shows_them(page):
+def test_a_rotated_clip_has_its_crop_given_as_a_player_shows_it(page):
     crop = {"left": 100, "top": 40, "width": 480, "height": 272}
-    page.execute_script("Object.assign(data, {width: 1920, height: 1080, orientation: [0, 1, -1, 0]})")
-    assert page.execute_script("return asTurned(arguments[0])", crop) == {"size": [1080, 1920], "corner": [768, 100]}
+    page.execute_script("data.to_shown = [0, 1, -1, 0, 1080, 0]")
+    shown = page.execute_script("return shownCrop(arguments[0])", crop)
+    assert shown == {"x": 768, "y": 100, "width": 272, "height": 480}
+
+
+def middle_of(page, name):
+    script = "const r = byId(arguments[0]).getBoundingClientRect(); return [r.x + r.width / 2, r.y + r.height / 2]"
+    return page.execute_script(script, name)
+
+
+def touch(page, places):
+    for kind, place in [("Start", places[0]), *(("Move", place) for place in places[1:]), ("End", None)]:
+        points = [{"x": place[0], "y": place[1]}] if place else []
+        page.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+
+
+def marked_area(page):
+    words = shlex.split(page.find_element("id", "command").text)
+    return words[words.index("--noise-sample") + 1]
+
+
+@pytest.mark.parametrize("pointer", ["mouse", "finger"])
+def test_a_dragged_rectangle_becomes_the_commands_noise_sample(page, pointer):
+    page.find_element("id", "mark").click()
+    if pointer == "mouse":
+        drag = ActionChains(page).move_to_element_with_offset(page.find_element("id", "picture"), -54, -38)
+        drag.click_and_hold().move_by_offset(60, 50).release().perform()
+    else:
+        x, y = middle_of(page, "picture")
+        touch(page, [(x - 54 + 12 * step, y - 38 + 10 * step) for step in range(6)])
+    area, _, time = marked_area(page).partition("@")
+    assert list(map(int, area.split(","))) == pytest.approx([10, 10, 60, 50], abs=1) and time == "0.24"
+
+
+def test_the_keyboard_moves_resizes_and_removes_the_rectangle(page):
+    press(page, "mark", Keys.ENTER)
+    x, y, width, height = map(int, marked_area(page).partition("@")[0].split(","))
+    press(page, "sample", Keys.LEFT, Keys.SHIFT, Keys.UP)
+    assert marked_area(page) == f"{x - 8},{y},{width},{height - 8}@0.24"
+    press(page, "sample", Keys.DELETE)
+    assert "--noise-sample" not in page.find_element("id", "command").text
+
+
+@pytest.mark.parametrize("height", [720, 800])
+def test_no_setting_with_the_focus_is_hidden_by_the_command(page, height):
+    page.set_window_size(1280, height)
+    for control in ("#regrain", "#depth input:checked", "#grain"):
+        assert page.execute_script(
+            """const control = document.querySelector(arguments[0]);
+            control.focus();
+            const r = control.getBoundingClientRect();
+            return Boolean(document.elementFromPoint(r.x + r.width / 2, r.y + r.height / 2)?.closest(".dials"));""",
+            control,
+        ), control
+
+
+def test_the_wheel_scrolls_over_the_wipe_and_focus_leaves_the_labels_visible(page):
+    page.set_window_size(1280, 560)
+    choose(page, "zoom", 4)
+    wait_until_drawn(page)
+    page.execute_script("scroller.scrollTop = 0; scroller.focus()")
+    x, y = middle_of(page, "handle")
+    page.execute_cdp_cmd("Input.dispatchMouseEvent", {"type": "mouseWheel", "x": x, "y": y, "deltaX": 0, "deltaY": 30})
+    WebDriverWait(page, 10, 0.02).until(lambda _: page.execute_script("return scroller.scrollTop") > 0)
+    page.execute_script("byId('left-label').style.pointerEvents = 'auto'")
+    on_top = page.execute_script("return document.elementFromPoint(...arguments).id", *middle_of(page, "left-label"))
+    assert on_top == "left-label"
+
+
+def test_a_phone_held_sideways_has_a_tall_picture_and_a_true_caption(page):
+    phone = {"width": 500, "height": 360, "deviceScaleFactor": 1, "mobile": True}
+    page.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    page.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    try:
+        page.execute_script("state.zoom = 4; draw()")
+        wait_until_drawn(page)
+        assert page.execute_script("return scroller.clientHeight") > 220
+        assert "Drag the white line" in page.find_element("id", "caption").text
+    finally:
+        page.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
+        page.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

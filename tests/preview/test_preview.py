@@ -11,11 +11,12 @@ import tifffile
 from tests.support.clips import make_video, save_frames, scene, write_lossless
 from vdenoise.jobs.sources import open_source
 from vdenoise.media.picture import Picture
+from vdenoise.media.video.form import Form
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.options import Options
 from vdenoise.preview.display import Display
 from vdenoise.preview.moments import telling_moments
-from vdenoise.preview.noise_maps import add_noise_maps
+from vdenoise.preview.noise_maps import CropNoise, add_noise_maps
 from vdenoise.preview.render import render_preview
 from vdenoise.preview.seeking import Seeker
 
@@ -43,11 +44,11 @@ def test_it_finds_the_noisiest_darkest_most_detailed_and_fastest(tmp_path):
 @pytest.mark.parametrize("suffix", ["mp4", "mkv", "ts"])
 def test_a_long_video_is_not_read_through(tmp_path, monkeypatch, suffix):
     source = make_video(tmp_path / f"in.{suffix}", "-g", 25, "-preset", "ultrafast", "-pix_fmt", "yuv420p", frames=3000)
-    decoded = []
-    monkeypatch.setattr(VideoReader, "_check_form", lambda *arguments: decoded.append(1))
-    monkeypatch.setattr(VideoReader, "_packet_times", property(lambda _: pytest.fail("it was indexed")))
+    decoded, form_of = [], Form.of
+    monkeypatch.setattr(Form, "of", lambda *arguments: decoded.append(1) or form_of(*arguments))
+    monkeypatch.setattr(VideoReader, "index", property(lambda _: pytest.fail("it was indexed")))
     data = render_preview(source, FAST, [100])
-    assert data["moments"][0]["seconds"] == pytest.approx(100) and len(decoded) < 400
+    assert data["moments"][0]["seconds"] == pytest.approx(100) and 0 < len(decoded) < 400
 
 
 def test_a_crop_with_repairs_agrees_with_a_run(run, tmp_path):
@@ -104,12 +105,12 @@ def test_a_time_beyond_the_end_and_a_pipe_are_refused(cli, tmp_path):
     assert cli("preview", "-", *output).status == 2 and not output[1].exists()
 
 
-def test_the_command_works_from_another_folder(run, tmp_path, monkeypatch):
+def test_the_page_names_no_folder_that_the_command_did_not(run, tmp_path, monkeypatch):
     (tmp_path / "clips").mkdir()
     make_video(tmp_path / "clips" / "in.MOV", "-pix_fmt", "yuv420p", frames=2)
     monkeypatch.chdir(tmp_path)
     data = render_preview(Path("clips", "in.MOV"), FAST, [])
-    monkeypatch.chdir(tmp_path / "clips")
+    assert tmp_path.name not in json.dumps(data)
     run(*shlex.split(data["command"])[2:], *["--depth", 10] * data["offers_ten_bits"])
     assert VideoReader(tmp_path / "clips" / "in.denoised.MOV").info.layout.bits == 10
 
@@ -126,7 +127,7 @@ def test_crops_show_different_places_where_that_costs_little(tmp_path):
 
 def test_maps_share_one_scale_and_the_noisiest_is_the_one_that_measures_so():
     shown = [{"title": "Noisiest"}, {"title": "Fastest"}]
-    scale = add_noise_maps(shown, [np.full((4, 4), sigma, "f4") for sigma in (1.5, 6)])
+    scale = add_noise_maps(shown, [CropNoise(np.full((4, 4), sigma, "f4"), sigma / 2) for sigma in (1.5, 6)])
     assert [moment["title"] for moment in shown] == ["Plain area", "Fastest, noisiest"] and scale["most"] == 6
     assert [moment["noise"]["verdict"][0] for moment in shown] == ["a little noise", "a lot of noise"]
     assert np.array_equal([pixels(m["noise"]["image"])[0, 0] for m in shown], pixels(scale["colours"])[0, [64, 255]])

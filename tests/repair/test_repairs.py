@@ -14,6 +14,7 @@ from vdenoise import Options, UsageError, denoise_frames
 from vdenoise.media.picture import Picture
 from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.reader import VideoReader
+from vdenoise.options import REPAIRS
 
 FRAMES, HEIGHT, WIDTH = 24, 144, 192
 TIMES = np.arange(FRAMES)[:, None, None, None]
@@ -32,12 +33,13 @@ def any_pipeline():
     return engine(None, "fast")
 
 
-def repaired_pictures(pictures, repairs):
-    return any_pipeline().with_settings(Strength(0, 0), repairs).denoise_pictures(pictures)
+def repaired_pictures(pictures, **amounts):
+    options = Options(strength=0, **{f"{name}_amount": amount for name, amount in amounts.items()})
+    return any_pipeline().with_options(options).denoise_pictures(pictures)
 
 
 def repaired(clip, **amounts):
-    return np.stack([picture.interleaved() for picture in repaired_pictures(rgb_pictures(clip), Repairs(**amounts))])
+    return np.stack([picture.interleaved() for picture in repaired_pictures(rgb_pictures(clip), **amounts)])
 
 
 def error(a, b):
@@ -45,10 +47,15 @@ def error(a, b):
 
 
 def dusty(clip):
+    """Five ragged specks in each frame, from a pixel or two across to seven, with soft edges."""
     rng, clip = np.random.default_rng(2), clip.copy()
     for frame in clip:
         for x, y in rng.integers(8, (WIDTH - 8, HEIGHT - 8), (5, 2)).tolist():
-            cv2.circle(frame, (x, y), int(rng.integers(1, 4)), [float(frame[y, x].mean() < 0.5)] * 3, -1)
+            turns, cover = np.linspace(0, 2 * np.pi, 7, endpoint=False), np.zeros((HEIGHT, WIDTH), "u1")
+            radii = rng.uniform(1.2, 3.5) * rng.uniform(0.5, 1.2, (7, 1))
+            corners = (x, y) + radii * np.column_stack([np.cos(turns), np.sin(turns)])
+            cv2.fillPoly(cover, [np.rint(corners * 16).astype("i4")], 255, cv2.LINE_AA, shift=4)
+            frame += (float(frame[y, x].mean() < 0.5) - frame) * cover[..., None] / 255
     return clip
 
 
@@ -240,7 +247,7 @@ def test_hot_pixels_leave_a_bayer_burst():
     whole = grainy(through_a_lens)[..., 1] * np.tile([[0.5, 1], [1, 0.6]], (HEIGHT // 2, WIDTH // 2)).astype("f4")
     damaged = whole.copy()
     damaged[:, 31, 40] = damaged[:, 100, 101] = 1.5
-    frames = repaired_pictures([Picture((mosaic,), "bayer") for mosaic in damaged], Repairs(1, 1, 1, 1))
+    frames = repaired_pictures([Picture((mosaic,), "bayer") for mosaic in damaged], **dict.fromkeys(REPAIRS, 1))
     assert np.abs(np.stack([frame.planes[0] for frame in frames]) - whole).max() < 0.15
 
 

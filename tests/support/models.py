@@ -1,16 +1,21 @@
 """Models, and tensors to call them with."""
 
 import numpy as np
+import pytest
 import torch
 
 from tests.support.clips import save_frames
 from vdenoise.backends.device import Device
+from vdenoise.backends.native.backend import NativeBackend
 from vdenoise.data.footage import Footage
 from vdenoise.data.generated_images import dead_leaves
+from vdenoise.errors import ignore
 from vdenoise.media.frames import frames_of
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip
+from vdenoise.native.library import kernels
 from vdenoise.noise.profile import BANDS
+from vdenoise.options import Options
 from vdenoise.pipeline.inputs import ClipInfo
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.training.denoising import Denoising
@@ -21,6 +26,7 @@ from vdenoise.weights.store import find_weights
 
 CPU = Device.choose("cpu", "float32")
 INT8 = Device(torch.device("cpu"), int8=True)
+needs_kernels = pytest.mark.skipif(kernels() is None, reason="the kernels need an x86 CPU with AVX2")
 NARROW = {
     "stbn": {"width": 8, "srfe_width": 32, "units": [1, 1, 1, 1]},
     "fastdvdnet": {"per_frame": 8, "widths": [16, 16, 16]},
@@ -31,10 +37,14 @@ NARROW = {
 """Options that make a paper's network quick."""
 
 
-def engine(name, weights, **settings):
+def engine(name, weights, device=CPU, notify=ignore, **options):
     model = find_weights(name, weights).load()
     model.fold()
-    return FramePipeline(model, settings.pop("device", CPU), **settings)
+    return FramePipeline(model, device, Options(**options), notify)
+
+
+def in_integers(model):
+    return NativeBackend(INT8).runnable(model)
 
 
 def analysed(pipeline, pictures, sigma=None):

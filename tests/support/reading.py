@@ -87,4 +87,5 @@ def streams(path):
 
 
 def names_in(folder):
-    return sorted(path.name for path in folder.iterdir())
+    """Without the record that a folder's run keeps of its outputs."""
+    return sorted(path.name for path in folder.iterdir() if path.name != ".vdenoise-outputs.json")

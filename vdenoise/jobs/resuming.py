@@ -14,6 +14,10 @@ from vdenoise.weights.store import Weights
 def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple[Store, Weights]:
     """The store with the job's key, and the weights to go on with. Nothing is deleted without `--overwrite`."""
     description, earlier = describe(job, weights), store.description()
+    adopted = replace(store, key=description.key)
+    # The seals of the segments tell whose they are, even if the record is damaged.
+    if earlier and earlier != description and adopted.has_own_work:
+        earlier = description
     # What was read from a pipe cannot be known again.
     if not store.has_work or (earlier and not earlier.files):
         differences = None
@@ -21,8 +25,6 @@ def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple
         differences = store.set_older_job_aside(job, weights, notify)
         earlier = None
     elif earlier is None:
-        # The seals of the segments tell whose they are.
-        adopted = replace(store, key=description.key)
         is_ours = adopted.has_own_work and not adopted.changed_input(job.original)
         differences = [] if is_ours else ["its record cannot be read"]
     else:
@@ -41,7 +43,5 @@ def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple
     if differences != []:
         store.clear()
     elif earlier and (copy := store.copy_of_weights(earlier)):
-        return replace(store, key=earlier.key), replace(weights, path=copy)
-    elif earlier:
-        description = earlier
+        return store.begin(earlier, replace(weights, path=copy))
     return store.begin(description, weights)

@@ -248,7 +248,7 @@ class Options:
     )
     precision: str = declare(
         "auto",
-        "Compute in float32, float16, bfloat16 or int8; by default in the fastest safe one.",
+        "Compute in float32, float16 or bfloat16, or denoise in int8; by default in the fastest safe one.",
         _MACHINE,
         MACHINE,
         "TYPE",

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
+from safetensors.torch import load as deserialise
 from safetensors.torch import save as serialise
 from torch import Tensor, nn
 
@@ -44,19 +45,22 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]
         partial.write_bytes(serialise({k: v.detach().cpu().contiguous().clone() for k, v in tensors.items()}, metadata))
 
 
+def _metadata_in(safetensors: bytes) -> dict[str, str]:
+    length = int.from_bytes(safetensors[:8], "little")
+    return json.loads(safetensors[8 : 8 + length]).get("__metadata__") or {}
+
+
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors of a safetensors file, and its header in the newest form. That is empty if the file is not ours."""
     try:
-        with safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {}).get("vdenoise", "{}"))
-            if header.get("format_version", 0) > FORMAT_VERSION:
-                raise VdenoiseError(
-                    f"{path} has format version {header['format_version']}, and this vdenoise reads up to "
-                    f"{FORMAT_VERSION}. Upgrade vdenoise."
-                )
-            # Copies, since Windows refuses to replace a file that is still mapped into memory.
-            names = file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
+        # The library's own reader takes only UTF-8 paths, and maps the file, which Windows then refuses to replace.
+        data = path.read_bytes()
+        tensors, header = deserialise(data), json.loads(_metadata_in(data).get("vdenoise", "{}"))
+        if header.get("format_version", 0) > FORMAT_VERSION:
+            raise VdenoiseError(
+                f"{path} has format version {header['format_version']}, and this vdenoise reads up to "
+                f"{FORMAT_VERSION}. Upgrade vdenoise."
+            )
         return upgraded(tensors, header) if header and header["format_version"] < FORMAT_VERSION else (tensors, header)
     except (SafetensorError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise VdenoiseError(f"{path} is not a weights file, or is damaged ({error}).") from error
