@@ -14,6 +14,7 @@ tune_memory()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=20, phases=[Phase.generate]
 )
+settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1000)
 settings.load_profile("seeded")
 
 

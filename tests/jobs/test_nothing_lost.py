@@ -102,7 +102,7 @@ def test_an_input_that_changes_during_a_run_gives_no_output(film, tmp_path, repl
     if os.name == "nt" and replace is Path.replace:
         pytest.skip("Windows itself refuses to rename over a file that is open")
     other = long_video(tmp_path / "other.mkv", "-c:v ffv1", "negate")
-    with pytest.raises(vdenoise.VdenoiseError, match="changed or moved while"):
+    with pytest.raises(vdenoise.VdenoiseError, match=r"changed or moved while|is damaged"):
         run_while(lambda: replace(other, film), film, tmp_path / "out.mkv", 60, **COPY)
     assert not (tmp_path / "out.mkv").exists()
 

@@ -54,3 +54,14 @@ def test_a_hardware_encoder_gets_420_that_players_take_with_true_tags(family, co
     assert replace(target.layout, full_range=True) == Layout("yuv", bits, "420")
     assert layout.colour == "yuv" or (target.matrix, target.layout.full_range) == (1, False)
     assert bool(notices) == (layout.colour != "grey")
+
+
+def test_nvenc_is_not_asked_to_code_fields(monkeypatch):
+    monkeypatch.setattr(encoders, "formats_of", lambda name: FORMATS["nvenc"])
+    monkeypatch.setattr(encoders, "_known", lambda name: name)
+    interlaced = replace(INFO, first_field="top")
+    plans = [
+        encoders.plan_encoder("mp4", interlaced, encoders.EncoderChoice(name), print)
+        for name in ("h264_nvenc", "libx264")
+    ]
+    assert [plan.target.first_field for plan in plans] == [None, "top"]

@@ -205,3 +205,11 @@ def test_a_raw_file_that_is_no_dng_keeps_its_make_and_model(run, tmp_path):
     run(source, tmp_path / "out.dng", "--strength", 0)
     with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
         assert [tiff.pages[0].tags[code].value for code in (271, 272)] == ["Make", "Model"]
+
+
+def test_a_dng_keeps_its_users_crop_and_its_third_illuminant(run, tmp_path):
+    tags = [(51125, 5, 4, (1, 8, 1, 8, 7, 8, 7, 8)), (52529, 3, 1, 17)]
+    source = camera_dng(tmp_path / "in.dng", np.full((32, 32), 500, "u2"), *tags)
+    run(source, tmp_path / "out.dng", "--strength", 0)
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        assert [tiff.pages[0].tags[code].value for code, *_ in tags] == [value for *_, value in tags]

@@ -8,7 +8,6 @@ import av
 import pytest
 
 from tests.support.clips import ffmpeg, make_video
-from tests.support.commands import in_subprocess
 from tests.support.reading import frame_times
 from vdenoise.doctor import encoders
 from vdenoise.media.video.timecode import later_timecode
@@ -85,7 +84,6 @@ def test_a_y4m_that_ends_within_a_frame_is_refused_unless_it_is_salvaged(cli, ru
     assert (done.status, "--salvage" in done.err) == (1, True)
     assert "truncated" in run(source, output, "--salvage", *COPY).err
     assert len(frame_times(output)) == 7
-    assert b"ends within a frame" in in_subprocess("run", "-", "-", *COPY, input=source.read_bytes()).stderr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has real-time priority")

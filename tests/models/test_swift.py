@@ -16,6 +16,7 @@ from vdenoise.nn.dead_relu import dead_relu_penalty
 from vdenoise.nn.layers import Residual
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.filters import blur
+from vdenoise.tensors.operations import PLAIN
 from vdenoise.training.recipe import Recipe
 from vdenoise.training.start import starting_model
 from vdenoise.weights.store import find_weights
@@ -76,7 +77,7 @@ def test_only_calibrated_weights_have_an_integer_form():
 def test_a_grown_network_starts_with_the_results_of_the_smaller():
     small, clip = find_weights(None, "fast").load(), random_clip()
     large = build("swift", options=asdict(small.config) | {"widths": [24, 48, 64, 80], "encoder": [1, 1, 2, 1]})
-    large.load_state_dict(large.inherited(small) | {"body.activation_range": large.body.activation_range})
+    large.load_state_dict(large.inherited(small) | {"body.reach": large.body.activation_range})
     assert torch.allclose(*(model(clip, range(3)).frames[-1] for model in (small, large)), atol=1e-5)
 
 
@@ -102,7 +103,7 @@ def test_a_draft_needs_both_directions():
 
 def test_a_wrong_flow_is_corrected_on_clean_frames():
     first = blur(torch.rand(1, 1, 48, 48)) * 255
-    flow = corrected(torch.full((1, 2, 48, 48), 1.5), first, first.roll((1, 2), (2, 3)))
+    flow = corrected(torch.full((1, 2, 48, 48), 1.5), first, first.roll((1, 2), (2, 3)), PLAIN)
     assert flow[0, :, 8:-8, 8:-8].flatten(1).median(dim=1).values.tolist() == pytest.approx([2, 1], abs=0.05)
 
 

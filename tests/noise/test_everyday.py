@@ -31,7 +31,7 @@ def compressed_shot(folder):
 def test_noise_that_an_encoder_has_frozen_is_measured_and_removed(cli, tmp_path):
     source, clean = compressed_shot(tmp_path)
     done = cli("run", source, tmp_path / "out.mkv", "--codec", "ffv1", "--json")
-    assert done.json["noise"]["luma"] > 1 and "almost unchanged" not in done.err
+    assert done.json["noise"]["luma"] > 1 and "Little noise" not in done.err
     assert mean_psnr(pictures(tmp_path / "out.mkv"), clean) > mean_psnr(pictures(source), clean) + 2
     assert cli("analyze", source, "--json").json["scenes"][0]["frozen"] > 0.3
 
@@ -158,6 +158,6 @@ def test_a_run_that_changes_almost_nothing_says_so_and_the_option_that_it_names_
     source = write_lossless(tmp_path / "in.mkv", scene(frames=3))
     first = cli("run", source, tmp_path / "one.mkv")
     second = cli("run", source, tmp_path / "four.mkv", "--strength", 4)
-    assert "almost unchanged" in first.err and "--strength" in first.err and "almost unchanged" not in second.err
+    assert "Little noise" in first.err and "--strength" in first.err and "Little noise" not in second.err
     one, four = (mean_psnr(pictures(tmp_path / name), pictures(source)) for name in ("one.mkv", "four.mkv"))
     assert four < one - 1

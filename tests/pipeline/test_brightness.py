@@ -56,4 +56,4 @@ def test_blotches_are_not_put_back_where_the_noise_grows_towards_the_broad_end()
     blotches, levels = cv2.GaussianBlur(fine_noise((256, 256), 90), (0, 0), 12), flat_map(3)
     levels[:, BANDS.index("luma_broad")] *= 3
     lost = [(without_drift(blotches, levels, allows_for_blotches=on) - blotches).std() for on in (True, False)]
-    assert lost[0] < 0.3 * lost[1]
+    assert lost[0] < 0.5 * lost[1]

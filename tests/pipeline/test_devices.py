@@ -22,6 +22,7 @@ from vdenoise.data.degradations import degradation
 from vdenoise.errors import is_out_of_memory
 from vdenoise.models.swift.network import Swift
 from vdenoise.models.table import MODELS
+from vdenoise.pipeline.finish import Finishing
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors import warp
 from vdenoise.tensors.sampling import sample_by_indexing
@@ -207,3 +208,19 @@ def test_doctor_fails_on_a_wrong_result_and_says_what_to_do(cli, monkeypatch):
     done = cli("doctor", "--device", "cpu", "--precision", "bfloat16")
     assert (done.status, done.out.count("WRONG")) == (1, 1)
     assert "swift/fast" in done.err and "--precision float32" in done.err
+
+
+def test_a_gpu_that_runs_out_of_memory_outside_the_network_hands_over_to_the_cpu(cli, tmp_path, monkeypatch):
+    gpu, choose, push = accelerator(monkeypatch, "cuda"), Device.choose, Finishing.push
+
+    def finish(self, frame):
+        if self.backend.device == gpu:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return push(self, frame)
+
+    monkeypatch.setattr(Device, "choose", lambda name, *rest, **more: choose(name) if name == "cpu" else gpu)
+    monkeypatch.setattr(Device, "release", lambda self: None)
+    monkeypatch.setattr(Finishing, "push", finish)
+    command = ("run", make_video(tmp_path / "in.mp4", frames=2), tmp_path / "out.mp4", "--preset", "fast")
+    assert "Pass --device cpu" in cli(*command, "--device", "cuda").err
+    assert cli(*command, "--json").json["device"] == "cpu"

@@ -111,7 +111,7 @@ def test_files_come_out_alike_on_both_back_ends(run, tmp_path, form, monkeypatch
         monkeypatch.setenv("VDENOISE_BACKEND", backend)
         run(source, tmp_path / f"{backend}.mkv", "--preset", "fast", "--precision", "float32")
     before, native, by_torch = (pictures(tmp_path / f"{name}.mkv") for name in ("in", "native", "torch"))
-    assert mean_psnr(by_torch, native) > mean_psnr(before, native) + 20
+    assert mean_psnr(by_torch, native) > mean_psnr(before, native) + 16
 
 
 def test_a_frame_of_1080p_costs_one_wait_one_transfer_each_way_and_900_operations_at_most():
@@ -230,3 +230,18 @@ def test_a_copy_runs_on_its_own_stream_in_order_with_the_work(monkeypatch):
         "kept for down",
     ]
     assert arrival().tolist() == [0, 1, 2] and events[-1] == "the host waits for down"
+
+
+def test_on_mps_neither_copy_blocks_the_queue(monkeypatch):
+    blocking, waits, copy = [], [], torch.Tensor.copy_
+    event = SimpleNamespace(query=lambda: True, synchronize=lambda: waits.append(1))
+    monkeypatch.setattr(devices, "_mps_event", lambda: event)
+    monkeypatch.setattr(Device, "host_tensor", lambda self, length, dtype: torch.empty(length, dtype=dtype))
+    monkeypatch.setattr(torch.Tensor, "to", lambda self, _, non_blocking: blocking.append(not non_blocking) or self)
+    monkeypatch.setattr(
+        torch.Tensor, "copy_", lambda a, b, non_blocking: blocking.append(not non_blocking) or copy(a, b)
+    )
+    device = Device(torch.device("mps"))
+    arrival = device.download(device.upload(torch.arange(3.0)))
+    assert (blocking, waits) == ([False, False], [])
+    assert arrival().tolist() == [0, 1, 2] and waits

@@ -127,7 +127,7 @@ def test_crops_show_different_places_where_that_costs_little(tmp_path):
 
 def test_maps_share_one_scale_and_the_noisiest_is_the_one_that_measures_so():
     shown = [{"title": "Noisiest"}, {"title": "Fastest"}]
-    scale = add_noise_maps(shown, [CropNoise(np.full((4, 4), sigma, "f4"), sigma / 2) for sigma in (1.5, 6)])
+    scale = add_noise_maps(shown, [CropNoise(np.full((4, 4), sigma, "f4"), sigma) for sigma in (1.5, 6)])
     assert [moment["title"] for moment in shown] == ["Plain area", "Fastest, noisiest"] and scale["most"] == 6
     assert [moment["noise"]["verdict"][0] for moment in shown] == ["a little noise", "a lot of noise"]
     assert np.array_equal([pixels(m["noise"]["image"])[0, 0] for m in shown], pixels(scale["colours"])[0, [64, 255]])

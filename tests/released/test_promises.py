@@ -75,10 +75,10 @@ def test_a_stored_checkpoint_gives_the_same_result_in_int8_but_for_rounding(stor
 
 @pytest.mark.parametrize("stage", ["steady-detail", "brightness-hold"])
 def test_the_stored_results_show_each_finishing_stage(stored, stage, tmp_path):
-    model = checkpoint.load(stored("0.2.0/own-swift"))
+    model = checkpoint.load(stored("0.2.0/swift"))
     model.processing = replace(model.processing, finishing=tuple(set(model.processing.finishing) - {stage}))
     checkpoint.save(model, path := tmp_path / "without.safetensors")
-    assert distance_from_release(path, "0.2.0/own-swift") > 0.01
+    assert distance_from_release(path, "0.2.0/swift") > 0.01
 
 
 @every_release

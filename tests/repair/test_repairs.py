@@ -114,6 +114,21 @@ def patterned(clip):
     return clip + (rng.normal(0, 0.012, WIDTH) + 0.4 * (rng.random((HEIGHT, WIDTH)) < 0.002))[..., None]
 
 
+def with_fine_dust(clip):
+    """Faint specks of a pixel or two, and short hairs."""
+    rng, marks = np.random.default_rng(9), np.zeros(clip.shape[:3], "f4")
+    for frame in marks:
+        for x, y, length in rng.integers((8, 8, 1), (WIDTH - 8, HEIGHT - 16, 9), (8, 3)).tolist():
+            cv2.line(frame, (x, y), (x + 1, y + length), 0.15)
+        frame[:] = cv2.GaussianBlur(frame, (0, 0), 0.6)
+    return clip - marks[..., None]
+
+
+def with_alternating_columns(clip):
+    """Their strength jumps from frame to frame."""
+    return clip + np.random.default_rng(5).uniform(0.004, 0.04, TIMES.shape) * np.resize([1, -1], WIDTH)[:, None]
+
+
 DAMAGES = [
     (dusty, "dust"),
     (scratched, "scratches"),
@@ -123,6 +138,8 @@ DAMAGES = [
     (patchily_tinted, "deflicker"),
     (blotched, "dust"),
     (with_demosaicked_hot_pixels, "fixed_pattern"),
+    (with_fine_dust, "dust"),
+    (with_alternating_columns, "fixed_pattern"),
     (banded, "deflicker"),
     (patterned, "fixed_pattern"),
 ]
@@ -152,6 +169,16 @@ def with_pole(clip):
     return clip
 
 
+def with_near_door(clip):
+    """It slides over the scene ever faster, and has a seam."""
+    door = cv2.resize(scene(1, (HEIGHT, WIDTH), seed=5)[0], (2 * WIDTH, HEIGHT)) * 0.5 + 0.35
+    door[:, 74] *= 0.4
+    for t, frame in enumerate(clip):
+        left = round(0.8 * t + 0.06 * t * t)
+        frame[:, :90] = door[:, left : left + 90]
+    return clip
+
+
 def with_stars(clip):
     stars = np.random.default_rng(6).random((HEIGHT, WIDTH)) < 0.002
     return clip * 0.2 + cv2.GaussianBlur(stars.astype("f4"), (0, 0), 0.7)[..., None] * 2
@@ -167,6 +194,7 @@ LOOKALIKES = {
     "nothing": lambda clip: clip,
     "ball": with_ball,
     "pole": with_pole,
+    "door": with_near_door,
     "stars": with_stars,
     "fade": lambda clip: clip * (1 - TIMES / 30),
     "lamp": lambda clip: clip * (0.7 + 0.3 * (TIMES > 11)),

@@ -67,7 +67,7 @@ class Accelerator(Device):
         return host.as_subclass(OnAccelerator)
 
     def download(self, tensor):
-        return super().download(tensor) if self.where.type == "mps" else tensor.cpu().numpy
+        return tensor.cpu().numpy
 
     def budget(self):
         return 2**30

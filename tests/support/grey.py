@@ -30,3 +30,18 @@ def denoised(clip, preset="fast", **settings):
 
 def rms(error):
     return np.sqrt(np.mean(np.square(error)))
+
+
+def blurred(clip, sigma):
+    return np.stack([cv2.GaussianBlur(frame, (0, 0), sigma) for frame in clip])
+
+
+def texture(width, seed=7, size=SIZE):
+    """Of sigma 1, with details about so many pixels wide."""
+    (plane,) = blurred(np.random.default_rng(seed).normal(size=(1, *size)), width)
+    return plane / plane.std()
+
+
+def share(part, whole):
+    """How much of `whole` there is in `part`."""
+    return np.sum(part * whole) / np.sum(whole * whole)

@@ -67,6 +67,21 @@ def with_dust(clip: Array, rng: Generator) -> Array:
     return result
 
 
+def with_fine_dust(clip: Array, rng: Generator) -> Array:
+    """Many specks of a pixel or two, and short hairs, a few times as strong as grain."""
+    count, softness, result = log_uniform(rng, 3, 16), rng.uniform(0.4, 0.9), clip.copy()
+    contrast = log_uniform(rng, 25, 110) / 255 * rng.choice([-1, -1, 1])
+
+    def draw(canvas: Array) -> None:
+        for place in rng.random((rng.poisson(count), 2)) * clip.shape[:0:-1]:
+            length = rng.normal(0, rng.choice([0.7, 0.7, 5]), 2)
+            _stroke(canvas, np.array([place, place + length]), rng.uniform(0.8, 1.6), int(rng.integers(140, 256)))
+
+    for frame in result:
+        frame += contrast * _drawn(frame.shape, draw, softness)
+    return result.clip(0, 1)
+
+
 def _with_balls(clip: Array, rng: Generator) -> None:
     """Or birds, or hands: blurred by their speed, and sometimes turning."""
     for _ in range(rng.integers(1, 4)):
@@ -137,7 +152,7 @@ def _with_glints(clip: Array, rng: Generator) -> None:
         frame += area * (0.025 * waves + 0.5 * (waves - rarity).clip(0))
 
 
-_LOOKALIKES = ((_with_figure, 0.12), (_with_lamps, 0.12), (_with_glints, 0.08), (_with_balls, 0.25))
+_LOOKALIKES = ((_with_figure, 0.18), (_with_lamps, 0.12), (_with_glints, 0.08), (_with_balls, 0.25))
 
 
 def with_lookalikes(clip: Array, rng: Generator) -> Array:

@@ -16,6 +16,7 @@ _OPTIONS_OF_0_1 = {
 _BEST_OF_0_3: Table = {
     "widths": [48, 80, 96, 96],
     "encoder": [1, 1, 0, 1],
+    "merge_width": 32,
     "flow": "quick",
     "most_change": 2.0,
     "draft_widths": [32, 64, 96, 96],

@@ -16,6 +16,8 @@ _BANDS, _MOST_ROWS = 8, 320
 _LEAST_OFFSET = 0.25 / 255
 _EDGE_SIGMAS = 3.5
 _LEVELS = 6
+_ZIGZAG_COLUMNS = 16
+_ZIGZAG_ROWS = 25
 _MOST_OF_THE_FLOOR = 4
 """A camera softens the offsets, so at some wavelengths they have this many times their usual power."""
 
@@ -89,3 +91,25 @@ def _by_brightness(offsets: Array, mean: Array, brightness: Array) -> Array:
     # Small differences are the picture's.
     gains = np.where(np.abs(gains - 1) < 0.15, 1, gains)
     return np.asarray(offsets * np.interp(brightness, edges[1::2], gains), np.float32)
+
+
+def _zigzag(plane: Array) -> Array:
+    """How much brighter the even columns are than the odd ones beside them, halved, at each pixel."""
+    return np.asarray(cv2.filter2D(plane, -1, np.array([[-0.25, 0.5, -0.25]])) * _even_and_odd(plane))
+
+
+def _even_and_odd(plane: Array) -> Array:
+    return np.resize(np.array([1, -1], np.float32), plane.shape[1])
+
+
+def columns_alternate(mean: Array, amount: float) -> bool:
+    """Whether even and odd columns differ over most of the frame, as two amplifiers make them do, and no lens can."""
+    columns = np.median(_zigzag(mean), axis=0)
+    stretches = columns[: len(columns) // _ZIGZAG_COLUMNS * _ZIGZAG_COLUMNS].reshape(-1, _ZIGZAG_COLUMNS)
+    least = np.maximum(stretches.std(axis=1), _LEAST_OFFSET / max(1, amount))
+    return bool(2 * np.sum(np.abs(stretches.mean(axis=1)) > least) > len(stretches) > 1)
+
+
+def alternation(plane: Array) -> Array:
+    """The offsets of its even and odd columns. They follow the gain and the light, so each frame has its own."""
+    return np.asarray(cv2.blur(_zigzag(plane), (_ZIGZAG_COLUMNS + 1, _ZIGZAG_ROWS)) * _even_and_odd(plane))

@@ -15,7 +15,7 @@ from vdenoise.media.picture import Array, Picture
 from vdenoise.media.spaces import shuffle, unshuffle
 from vdenoise.repair.frames import RepairFrame, resized
 from vdenoise.repair.hot_pixels import SIDES, lone_pixels, still_spots
-from vdenoise.repair.line_offsets import line_offsets
+from vdenoise.repair.line_offsets import alternation, columns_alternate, line_offsets
 from vdenoise.stages import Each, Groups, Spread, Stage, Window
 
 BLOCK = 16
@@ -39,6 +39,7 @@ class _Pattern:
 
     offsets: Array
     pixels: tuple[Array, ...]
+    alternates: bool
 
 
 def _own_planes(picture: Picture) -> list[Array]:
@@ -72,6 +73,9 @@ def _patterns(window: list[_Block], amount: float) -> tuple[list[_Pattern], dict
     """For each plane; and what was found."""
     count, is_bayer = sum(len(block.frames) for block in window), window[0].is_bayer
     means = [np.sum(sums, axis=0) / count for sums in zip(*(block.sums for block in window), strict=True)]
+    alternate = [columns_alternate(mean, amount) for mean in means]
+    zigzags = [alternation(mean) * np.float32(is_on) for mean, is_on in zip(means, alternate, strict=True)]
+    means = list(map(np.subtract, means, zigzags))
     lines = [line_offsets(mean, cv2.blur(resized(means[0], mean.shape), (9, 9)), amount) for mean in means]
     levelled = list(map(np.subtract, means, lines))
     pixels = lone_pixels(levelled, is_bayer, amount)
@@ -80,14 +84,17 @@ def _patterns(window: list[_Block], amount: float) -> tuple[list[_Pattern], dict
     spots, spot_count = still_spots(levelled, some, _has_moved(frames, means[0].shape) & (not is_bayer), amount)
     bad_pixels = max(spot_count, sum(len(rows) for rows, _ in pixels))
     found = {"bad_pixels": bad_pixels, "bad_share": bad_pixels / means[0].size}
-    found["line_offsets"] = 255 * max(float(offsets.std()) for offsets in lines)
-    return list(map(_Pattern, map(np.add, lines, spots), pixels)), found
+    found["line_offsets"] = 255 * max(float(offsets.std()) for offsets in [*lines, *zigzags])
+    return list(map(_Pattern, map(np.add, lines, spots), pixels, alternate)), found
 
 
 def _without(picture: Picture, patterns: list[_Pattern], offsets: list[Array], share: float) -> Picture:
     planes = []
     for plane, pattern, offset in zip(_own_planes(picture), patterns, offsets, strict=True):
-        planes.append(mended := plane - offset)
+        mended = plane - offset
+        if pattern.alternates:
+            mended -= alternation(mended) * np.float32(share)
+        planes.append(mended)
         (y, x), (height, width) = pattern.pixels, plane.shape
         sides = [mended[(y + down).clip(0, height - 1), (x + across).clip(0, width - 1)] for down, across in SIDES]
         mended[y, x] += (np.median(sides, axis=0) - mended[y, x]) * share

@@ -7,7 +7,7 @@ through, so that is recovered rather than painted over.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import cv2
@@ -27,6 +27,8 @@ _LEAST_HEIGHT, _WHOLE_HEIGHT = 0.45, 0.85
 _MOST_STEP, _LEAST_WANDER, _LEAST_DRIFT = 3.6, 0.3, 2.0
 _OPAQUE, _MOST_OVERSHOOT = 0.8, 8 / 255
 _MOST_LINES = 40
+_MOST_SLIP = 0.45
+"""The share of its travel by which a line of the scene may differ from the flow around it."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class _Line:
     sign: int
     height: float
     """The share of the frame's height in which it shows."""
+    shift: float = 0.0
+    """How far its own surroundings have moved to the right since the last frame."""
 
 
 @dataclass(frozen=True)
@@ -78,24 +82,35 @@ def _find_lines(luma: Array, scale: float, least_contrast: float) -> list[_Line]
 def _study(frame: RepairFrame, amount: float) -> _Studied:
     luma, flow = frame.planes()[0], frame.flow
     scale = max(1, luma.shape[1] / _STANDARD_WIDTH)
-    shift = 0.0 if flow is None else -float(np.median(flow[..., 0])) * luma.shape[1] / flow.shape[1]
-    return _Studied(frame, _find_lines(luma, scale, _LEAST_CONTRAST / max(1, amount)), scale, shift)
+    lines = _find_lines(luma, scale, _LEAST_CONTRAST / max(1, amount))
+    if flow is None:
+        return _Studied(frame, lines, scale, 0.0)
+    cell = luma.shape[1] / flow.shape[1]
+    shifts = -cell * flow[..., 0]
+    lines = [replace(line, shift=float(np.median(shifts[:, int(line.column / cell)]))) for line in lines]
+    return _Studied(frame, lines, scale, float(np.median(shifts)))
 
 
-def _track(window: list[_Studied], at: int, line: _Line, scene: Array) -> dict[int, float]:
-    """The line's column in each frame in which it can be followed, as it moves with `scene` or not at all."""
-    columns = {at: line.column}
+def _track(window: list[_Studied], at: int, line: _Line, scene: Array) -> dict[int, _Line]:
+    """The line in each frame in which it can be followed, as it moves with `scene` or not at all."""
+    track = {at: line}
     for frames in (range(at + 1, len(window)), range(at - 1, -1, -1)):
         last = at
         for t in frames:
-            expected = columns[last] + scene[t] - scene[last]
-            others = [other.column for other in window[t].lines if other.sign == line.sign]
-            nearest = min(others, key=lambda column: abs(column - expected), default=np.inf)
-            if abs(nearest - expected) <= _MOST_STEP * window[at].scale:
-                columns[t], last = nearest, t
+            expected = track[last].column + scene[t] - scene[last]
+            others = [other for other in window[t].lines if other.sign == line.sign]
+            nearest = min(others, key=lambda other: abs(other.column - expected), default=None)
+            if nearest and abs(nearest.column - expected) <= _MOST_STEP * window[at].scale:
+                track[t], last = nearest, t
             elif abs(t - last) > 1:
                 break
-    return columns
+    return track
+
+
+def _moves_with_its_surroundings(track: dict[int, _Line]) -> bool:
+    """As the seam of a near door does, whatever the rest of the scene does."""
+    steps = [(line.column - track[t - 1].column, line.shift) for t, line in track.items() if t - 1 in track]
+    return sum(abs(step - shift) for step, shift in steps) < _MOST_SLIP * sum(abs(step) for step, _ in steps)
 
 
 def _wander(times: Array, positions: Array) -> float:
@@ -109,7 +124,9 @@ def _is_scratch(window: list[_Studied], at: int, line: _Line) -> bool:
     track = max(with_scene, on_screen, key=len)
     if len(track) < 3:
         return len(window) >= 3 and line.height >= _WHOLE_HEIGHT
-    times, columns = np.array(list(track)), np.array(list(track.values()))
+    if _moves_with_its_surroundings(track):
+        return False
+    times, columns = np.array(list(track)), np.array([each.column for each in track.values()])
     drift = np.ptp(columns - scene[times])
     stands_still = drift > _LEAST_DRIFT * scale and np.ptp(columns) < 0.5 * np.ptp(scene[times])
     wander = min(_wander(times, columns - scene[times]), _wander(times, columns))

@@ -23,7 +23,7 @@ from torch.nn import functional
 from vdenoise.backends.device import Device
 from vdenoise.backends.native.backend import NativeBackend
 from vdenoise.backends.schedule import Schedule
-from vdenoise.data.film_dust import with_dust, with_lookalikes
+from vdenoise.data.film_dust import with_dust, with_fine_dust, with_lookalikes
 from vdenoise.data.footage import Footage
 from vdenoise.data.synthetic_motion import animate
 from vdenoise.data.synthetic_noise import log_uniform
@@ -43,6 +43,7 @@ from vdenoise.training.ranks import Ranks
 from vdenoise.training.recipe import Phase, Recipe
 from vdenoise.training.task import Task
 from vdenoise.weights.checkpoint import read_tensors, write_tensors
+from vdenoise.weights.manifest import detectors
 
 _FRAMES = 6
 _SIZE = (160, 224)
@@ -88,6 +89,7 @@ def _examples_of_a_clip(footage: Footage, rng: Generator, *, held_out: bool) -> 
     scene = animate(partial(footage.photo, rng, held_out=held_out), rng, _FRAMES, _SIZE) @ RGB_TO_YUV[0]
     scene = with_lookalikes(scene, rng)
     dusty = with_dust(scene, rng) if rng.random() < 0.6 else scene
+    dusty = with_fine_dust(dusty, rng) if rng.random() < 0.35 else dusty
     pictures = [Picture((frame,), "grey") for frame in _as_recorded(dusty, rng)]
     moved = _with_motion(pictures)
     for frame in moved:
@@ -121,6 +123,9 @@ class DustDetection(Task[Examples, Examples]):
         self.recipe, self.ranks = recipe, ranks
         torch.manual_seed(recipe.seed)
         self.networks = nn.ModuleDict({"model": ranks.device.place(DustDetector())})
+        if recipe.init:
+            start = detectors()[recipe.init].bundled_path if recipe.init in detectors() else Path(recipe.init)
+            self.networks["model"].load_state_dict(read_tensors(start)[0])
         self.held_out = make_examples(footage, recipe.validation_clips, held_out=True, seed=recipe.seed)
         stored = folder / f"dust-{recipe.seed}-{recipe.pool}.safetensors"
         if not stored.exists():

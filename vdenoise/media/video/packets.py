@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from fractions import Fraction
 from functools import cached_property
 from math import nan
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
@@ -31,6 +32,8 @@ _RESTART_SECONDS = 0.5
 _JOIN_SECONDS = 1
 """Where two recordings were joined, FFmpeg calls the packets within this time corrupt."""
 _TRANSPORT_PACKET_BYTES = (188, 192, 204)
+_MATROSKA_PARENTS = tuple(map(bytes.fromhex, ("18538067", "1f43b675")))
+"""The segment and its clusters."""
 _SYNC_BYTE = 0x47
 
 
@@ -104,6 +107,8 @@ class PacketIndex:
             index._find_corrupt(clock)
             if "matroska" in container.format.name:
                 stopped = stopped or index._ends_early(container, video_index)
+                positions = [np.nanmin(each.rows["position"], initial=np.inf) for each in index.streams.values()]
+                index.damage += [] if _is_matroska_up_to(path, min(positions)) else [video.keyframe_before(0)]
             if container.format.name == "mpegts":
                 index.damage += _times_at(video, _lost_sync(path))
             index.damage += [float(np.nanmax(video.starts, initial=0))] if stopped else []
@@ -169,6 +174,24 @@ def _times_at(video: Packets, positions: list[int]) -> list[float]:
     known = ~np.isnan(video.rows["position"] + video.ticks)
     numbers = np.searchsorted(video.rows["position"][known], positions).clip(1) - 1
     return list(video.starts[known][numbers].tolist()) if known.any() else []
+
+
+def _ebml_number(file: BinaryIO) -> bytes:
+    """Its first byte tells its length, by the zeros before its first one. Nothing if there is no such number."""
+    first = file.read(1)
+    return first + file.read(8 - first[0].bit_length()) if first.strip(b"\0") else b""
+
+
+def _is_matroska_up_to(path: Path, first_packet: float) -> bool:
+    """Whether its elements follow one another that far. Damage before any packet leaves no hole between two."""
+    with path.open("rb") as file:
+        while file.tell() < min(first_packet, path.stat().st_size):
+            kind, size = _ebml_number(file), _ebml_number(file)
+            if not (kind and size):
+                return False
+            if kind not in _MATROSKA_PARENTS:
+                file.seek(int.from_bytes(size) - (1 << 7 * len(size)), os.SEEK_CUR)
+    return True
 
 
 def _lost_sync(path: Path) -> list[int]:
