@@ -15,8 +15,10 @@ from vdenoise.media.picture import Array
 from vdenoise.models.table import ablated
 from vdenoise.pipeline.stream import FramePipeline
 
-_FRAMES, _SIZE = 8, (192, 384)
-_JUMP, _SPEED = 56, 48
+_FRAMES = 8
+_SIZE = (192, 384)
+_JUMP = 56
+_SPEED = 48
 """In pixels a frame."""
 _PARTS = {
     "stbn": ("srfe", "merge-block", "restorer"),

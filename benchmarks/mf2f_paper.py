@@ -13,7 +13,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from vdenoise.adapt.choices import PAPER_SIGMA
 
 from benchmarks.common import Clips, adapted, centre, command, engine, report
 from benchmarks.files import mean_psnr
@@ -21,11 +20,13 @@ from vdenoise.adapt.offline import Plan
 from vdenoise.data.collection import find_clip_pairs
 from vdenoise.data.degradations import degradation
 from vdenoise.data.pairs import Degraded
+from vdenoise.options import PAPER_SIGMA
 from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.process import tune_memory
 
 _NOISES = ("poisson:8", "box:3:40", "box:5:65", "demosaicked:4")
-_FRAMES, _SIZE = 16, (96, 96)
+_FRAMES = 16
+_SIZE = (96, 96)
 _SIGMA = PAPER_SIGMA / 255
 _RECIPE = (
     "config=paper",

@@ -19,7 +19,8 @@ from vdenoise.media.picture import Array, Picture
 from vdenoise.models.table import MODELS
 from vdenoise.options import PRESETS
 
-_FRAMES, _SIZE = 10, (288, 512)
+_FRAMES = 10
+_SIZE = (288, 512)
 _NOISES = ("camera", "compressed", "streamed", "mottled", "uneven", "grain", "analogue", "banded")
 
 

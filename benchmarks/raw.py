@@ -14,7 +14,8 @@ from vdenoise.media.picture import Array
 from vdenoise.media.raw.dng import develop, encode_dng
 from vdenoise.media.raw.reader import Sensor
 
-BLACK, WHITE = 240, 4095
+BLACK = 240
+WHITE = 4095
 SENSOR = Sensor("RGGB", (BLACK,) * 4, WHITE, (0.5, 1, 0.6))
 
 

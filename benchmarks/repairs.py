@@ -15,7 +15,8 @@ from vdenoise.data.film_dust import with_dust
 from vdenoise.data.pairs import as_video
 from vdenoise.media.picture import Array
 
-_SIZE, _GRAIN = (512, 288), 3 / 255
+_SIZE = (512, 288)
+_GRAIN = 3 / 255
 
 
 def _dusty(clip: Array, rng: Generator) -> Array:

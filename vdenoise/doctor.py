@@ -22,9 +22,9 @@ from vdenoise.data.demo_scene import demo_scene
 from vdenoise.data.pairs import Degraded
 from vdenoise.errors import ignore
 from vdenoise.jobs.loading import make_pipeline
-from vdenoise.media.frames import Frame, Layout, VideoInfo
+from vdenoise.media.frames import Frame, VideoInfo
+from vdenoise.media.layout import Layout, levels_of
 from vdenoise.media.picture import Picture
-from vdenoise.media.pixels import levels_of
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.encoders import EncoderChoice, plan_encoder
 from vdenoise.native.library import SLOW_PATH, are_missing, kernels

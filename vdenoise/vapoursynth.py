@@ -20,7 +20,7 @@ import numpy as np
 from vdenoise.api import Pipeline
 from vdenoise.errors import UsageError
 from vdenoise.jobs.loose_frames import PlanarFrame, clip_of, frame_of, sampled_in
-from vdenoise.media.frames import Layout
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Array
 from vdenoise.options import Options
 from vdenoise.options.values import FrameCount

@@ -5,7 +5,8 @@ from fractions import Fraction
 
 import pytest
 
-from vdenoise.media.frames import Layout, VideoInfo
+from vdenoise.media.frames import VideoInfo
+from vdenoise.media.layout import Layout
 from vdenoise.media.video import encoders
 from vdenoise.media.video.encoder_options import default_options
 

@@ -7,9 +7,9 @@ import pytest
 from tests.support.clips import ffmpeg, make_video, tone, write_luma, write_yuv
 from tests.support.commands import interrupt
 from tests.support.reading import audio_tracks, frame_times, looks, luma_of, planes_of
-from vdenoise.media.frames import Layout
 from vdenoise.media.grain.measure import measure_grain
 from vdenoise.media.grain.model import GrainModel, GrainStrength
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Picture
 
 FAST = ("--preset", "fast")

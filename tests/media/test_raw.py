@@ -182,7 +182,7 @@ def test_a_matrix_that_libraw_does_not_tell_is_found_once_for_a_burst(run, tmp_p
         camera_dng(tmp_path / "in" / f"{number}.dng", np.full((32, 32), 500 + number, "u2"))
     found = []
     monkeypatch.setattr("vdenoise.media.raw.reader.applied_matrix", lambda path: found.append(path) or np.eye(3))
-    monkeypatch.setattr("vdenoise.media.raw.reader._told_matrix", lambda raw: None)
+    monkeypatch.setattr("vdenoise.media.raw.reader._stated_matrix", lambda raw: None)
     run(tmp_path / "in", tmp_path / "out", "--strength", 0)
     assert len(found) == 1
 

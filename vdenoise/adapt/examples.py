@@ -23,7 +23,8 @@ from vdenoise.pipeline.analysed import AnalysedFrame
 
 STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
-TARGET, CENTRE = 3, 4
+TARGET = 3
+CENTRE = 4
 _CROP_PIXELS = 96
 _BT601_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 

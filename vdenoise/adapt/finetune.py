@@ -14,9 +14,10 @@ from vdenoise.adapt.offline import Outcome, Plan, Run, adapt
 from vdenoise.backends.device import Device
 from vdenoise.errors import Notify, UsageError
 from vdenoise.files import atomic, check_output
-from vdenoise.media.frames import Frame, Layout
+from vdenoise.media.frames import Frame
 from vdenoise.media.heat import heat_map
 from vdenoise.media.images import files as images
+from vdenoise.media.layout import Layout
 from vdenoise.models.base import Denoiser
 from vdenoise.models.tuned_noise import TunedNoise
 from vdenoise.pipeline.inputs import Input

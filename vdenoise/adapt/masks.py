@@ -11,8 +11,10 @@ from vdenoise.media.picture import Array
 from vdenoise.media.spaces import resample
 from vdenoise.motion.flow import remap
 
-_MAX_DENSITY, _MAX_SHEAR = 1.6, 0.75
-_CALM_QUANTILE, _CALM_MARGIN = 0.15, 1.5
+_MAX_DENSITY = 1.6
+_MAX_SHEAR = 0.75
+_CALM_QUANTILE = 0.15
+_CALM_MARGIN = 1.5
 """Pure noise, even in streaks or specks, mostly stays within this margin of that quantile."""
 
 

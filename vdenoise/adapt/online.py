@@ -24,11 +24,15 @@ from vdenoise.pipeline.analysed import AnalysedFrame
 
 _LOOK_AHEAD = STACK + 2
 """So that the first frames already have a tested student."""
-_CROPS, _TEST_CROPS = 24, 16
+_CROPS = 24
+_TEST_CROPS = 16
 _RATE_SHARE = 0.6
 """Of the offline learning rate."""
-_REMEMBERED, _TESTS = 6, 2
-_FIRST_STACKS, _FIRST_STEPS, _STEPS = 3, 24, 4
+_REMEMBERED = 6
+_TESTS = 2
+_FIRST_STACKS = 3
+_FIRST_STEPS = 24
+_STEPS = 4
 _STANDARD_ERRORS_TO_SWITCH = 5.0
 """The student is tested at every frame, on crops that overlap, so now and then it passes the usual test by chance."""
 

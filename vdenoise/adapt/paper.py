@@ -25,9 +25,12 @@ from vdenoise.noise.maps import block_side
 from vdenoise.options import PAPER_SIGMA
 from vdenoise.pipeline.analysed import AnalysedFrame
 
-STEPS, BATCH = 200, 20
+STEPS = 200
 """Offline."""
-_ONLINE_STEPS, _ONLINE_BATCH = 20, 2
+BATCH = 20
+"""In frames, offline."""
+_ONLINE_STEPS = 20
+_ONLINE_BATCH = 2
 _LARGEST_PIXELS = 800
 _WEIGHT_DECAY = 1e-5
 _START_SIGMA = PAPER_SIGMA / 255

@@ -12,8 +12,12 @@ from torch.nn import functional
 from vdenoise.media.picture import Array
 from vdenoise.tensors.warp import scale_flow, warp
 
-_TAU, _LAMBDA, _THETA = 0.25, 0.15, 0.3
-_WARPS, _ITERATIONS, _TOLERANCE = 5, 300, 0.01
+_TAU = 0.25
+_LAMBDA = 0.15
+_THETA = 0.3
+_WARPS = 5
+_ITERATIONS = 300
+_TOLERANCE = 0.01
 _CHECK_EVERY = 5
 
 

@@ -19,7 +19,8 @@ from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.writer import write_rgb_video
 
 _SIZE = (360, 480)
-_SHOT_NOISE, _READ_NOISE = 0.012, 0.02
+_SHOT_NOISE = 0.012
+_READ_NOISE = 0.02
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ PEERS: dict[str, tuple[str, tuple[float, ...]]] = {
     ),
     "bm3d": ("bm3d=sigma={0}", (4, 7, 12, 20, 32, 50, 80, 125, 200)),
 }
-_TUNING_FRAMES, _TUNING_SIZE = 9, (192, 256)
+_TUNING_FRAMES = 9
+_TUNING_SIZE = (192, 256)
 
 
 def run_peer(name: str, strength: float, pictures: Sequence[Picture]) -> list[Picture]:

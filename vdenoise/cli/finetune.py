@@ -107,7 +107,7 @@ def finetune(
         )
     outcome = tuned.outcome
     words = ["vdenoise", "run", source, beside.with_stem(f"{beside.stem}.clean"), "--weights", output]
-    sigma = None if tuned.sigma or opened.is_bayer else options.told_sigma
+    sigma = None if tuned.sigma or opened.is_bayer else options.given_sigma
     command = shlex.join([*map(str, words), *Options(sigma=sigma, **options.given(Scope.READING)).words()])
     if paper and not outcome.improved:
         console.show_notice(f"the loss did not fall, but --paper keeps the last weights. They are in {output}.")

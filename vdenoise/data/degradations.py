@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from vdenoise.data import artefacts, synthetic_noise, weather
 from vdenoise.data.collection import CRVD_NOISE, CRVD_SENSOR
-from vdenoise.data.mix import mix, told_white
+from vdenoise.data.mix import known_white, mix
 from vdenoise.data.pairs import Degrade, Degraded, as_raw, as_rgb, as_video
 from vdenoise.data.roundtrip import Encoding
 from vdenoise.errors import UsageError, require_choice
@@ -79,7 +79,7 @@ _KINDS: dict[str, tuple[tuple[float, ...], Callable[..., Degraded]]] = {
     "banded": ((3,), _banded),
     "rain": ((), lambda c, r: as_rgb(c, weather.rain(c, r))),
     "haze": ((), lambda c, r: as_rgb(c, weather.haze(c, r))),
-    "white": ((), told_white),
+    "white": ((), known_white),
     "mix": ((), mix),
     "raw": ((), _raw),
 }

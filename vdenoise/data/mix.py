@@ -14,7 +14,7 @@ from vdenoise.media.picture import Array, Picture
 
 _SOURCES = {
     "none": 0.09,
-    "told": 0.04,
+    "known white": 0.04,
     "beyond white": 0.01,
     "white": 0.1,
     "camera": 0.23,
@@ -38,7 +38,7 @@ def _choose(shares: dict[str, float], rng: Generator) -> str:
     return str(rng.choice(list(shares), p=list(shares.values())))
 
 
-def told_white(clip: Array, rng: Generator) -> Degraded:
+def known_white(clip: Array, rng: Generator) -> Degraded:
     """The papers' protocol: unclipped white noise, whose sigma the model is told."""
     sigma = rng.uniform(5, 55) / 255
     return as_rgb(clip, synthetic_noise.gaussian(clip, sigma, rng), sigma)
@@ -47,8 +47,8 @@ def told_white(clip: Array, rng: Generator) -> Degraded:
 def mix(clip: Array, rng: Generator) -> Degraded:
     clip = _exposed(clip, rng)
     source = _choose(_SOURCES, rng)
-    if source == "told":
-        return told_white(clip, rng)
+    if source == "known white":
+        return known_white(clip, rng)
     if source == "beyond white":
         return _beyond_white(clip, rng)
     if source == "none":

@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 _LEAD_IN = 20
 """Frames denoised and thrown away before a range, so that the noise map and a recurrent state have settled."""
 _LONGEST_SEGMENT_SECONDS = 40
-_SHORTEST_SEGMENT, _LONGEST_SEGMENT = 48, 240
+_SHORTEST_SEGMENT = 48
+_LONGEST_SEGMENT = 240
 _CPU_SEGMENT_PIXELS = 70_000_000
 """About 16 seconds of the default model on two cores."""
 

@@ -9,9 +9,10 @@ import av
 import numpy as np
 
 from vdenoise.errors import UsageError
-from vdenoise.media.frames import Frame, Layout, VideoInfo
+from vdenoise.media.frames import Frame, VideoInfo
+from vdenoise.media.layout import Layout, levels_of
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.pixels import from_av, from_light, layout_of, levels_of, to_av, to_light
+from vdenoise.media.pixels import from_av, from_light, layout_of, to_av, to_light
 from vdenoise.media.samples import Samples
 from vdenoise.media.video.side_data import with_side_data
 from vdenoise.noise.sample import sample_noise

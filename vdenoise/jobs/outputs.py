@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from vdenoise.errors import Notify, VdenoiseError
 from vdenoise.files import already_there, atomic, check_output, identity, remove
 from vdenoise.jobs.filling import filling
-from vdenoise.media.frames import EncodedFrame, Frame, Layout, Sink, Source
+from vdenoise.media.frames import EncodedFrame, Frame, Sink, Source
 from vdenoise.media.images import files as images
 from vdenoise.media.images import metadata
 from vdenoise.media.images.sequences import (
@@ -20,6 +20,7 @@ from vdenoise.media.images.sequences import (
     list_files,
     pattern_files,
 )
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import PictureSource
 from vdenoise.media.video.losses import lost_from_container, lost_side_data
 from vdenoise.media.video.probe import PIPE

@@ -16,10 +16,9 @@ import tifffile
 
 from vdenoise.errors import Notify, UsageError
 from vdenoise.jobs.outputs import Output, Render, is_folder_name, is_numbered, place_of
-from vdenoise.media.frames import Frame, Layout, LayoutChoice, Source, VideoInfo
+from vdenoise.media.frames import Frame, Source, VideoInfo
 from vdenoise.media.geometry import Box, part_of
 from vdenoise.media.grain.model import GrainStrength
-from vdenoise.media.grain.table import GrainTableWriter
 from vdenoise.media.heat import heat_map
 from vdenoise.media.images import files as images
 from vdenoise.media.images.sequences import (
@@ -30,8 +29,8 @@ from vdenoise.media.images.sequences import (
     is_pattern,
 )
 from vdenoise.media.images.stacks import StackReader, StackWriter
+from vdenoise.media.layout import SUBSAMPLINGS, Layout, LayoutChoice
 from vdenoise.media.picture import Array, Picture, PictureSource
-from vdenoise.media.pixels import SUBSAMPLINGS
 from vdenoise.media.raw.dng import develop, encode_dng, keep_peak
 from vdenoise.media.raw.reader import RawReader
 from vdenoise.media.spaces import to_rgb
@@ -40,6 +39,7 @@ from vdenoise.media.video.containers import ONE_RATE, WITH_SIDE_DATA, muxer_for
 from vdenoise.media.video.encoder_options import Effort
 from vdenoise.media.video.encoders import EncoderChoice
 from vdenoise.media.video.even_rate import at_one_rate
+from vdenoise.media.video.grain_table import GrainTableWriter
 from vdenoise.media.video.probe import PIPE, open_input
 from vdenoise.media.video.reader import video_file
 from vdenoise.media.video.writer import VideoWriter

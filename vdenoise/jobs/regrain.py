@@ -8,16 +8,17 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING
 
-from vdenoise.media.frames import Layout
 from vdenoise.media.grain.measure import GrainSums, measure_grain
 from vdenoise.media.grain.model import FrameGrain, GrainModel, GrainStrength
+from vdenoise.media.layout import Layout
 
 if TYPE_CHECKING:
     from vdenoise.pipeline.frames import Denoised
 
-_PERIOD, _PERIODS = 8, 3
-"""Frames wait for the end of their period, and get the model of their scene's last few periods. Those lie within the
-lead-in of a job that resumes."""
+_PERIOD = 8
+"""In frames. They wait for the end of their period."""
+_PERIODS = 3
+"""A frame gets the model of so many periods of its scene. Those lie within the lead-in of a job that resumes."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from typing import BinaryIO
 
 from vdenoise.media.frames import EncodedFrame
 
-BEGINNING, END = -(2**62), 2**62
+BEGINNING = -(2**62)
+END = 2**62
 """Times before and after every frame."""
 RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
 _STATISTICS = 255

@@ -37,9 +37,11 @@ from vdenoise.weights.store import Weights
 _TASK_FRAMES = 480
 """Long enough for a task's lead-in and look-ahead to stay under a twentieth of its work."""
 _CORES_FOR_A_WORKER = 4
-_LEAST_FRAMES, _LEAST_PIXELS = 144, 100_000_000
+_LEAST_FRAMES = 144
+_LEAST_PIXELS = 100_000_000
 """With less work than this, a worker spends too much of its time on its lead-in, or on starting."""
-_WORKER_BYTES, _WORKER_BYTES_A_PIXEL = 900 * 2**20, 1100
+_WORKER_BYTES = 900 * 2**20
+_WORKER_BYTES_A_PIXEL = 1100
 """With room to spare, for the models that need most."""
 _RETRIES = 5
 _FIRST_SAFE_RAY = (2, 61)

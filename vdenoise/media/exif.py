@@ -12,11 +12,15 @@ from typing import BinaryIO
 
 import numpy as np
 
-_EXIF, _GPS = 34665, 34853
-MAKE, MODEL, ORIENTATION = 271, 272, 274
+_EXIF = 34665
+_GPS = 34853
+MAKE = 271
+MODEL = 272
+ORIENTATION = 274
 DESCRIPTIVE = (MAKE, MODEL, ORIENTATION, 306, 315, 33432)
 """The others are the date, the artist and the copyright."""
-_BIG_TIFF, _SEARCHED_BYTES = b"+", 2**18
+_BIG_TIFF = b"+"
+_SEARCHED_BYTES = 2**18
 _POINT_INTO_THE_OLD_FILE = (37500, 40965)
 """The maker's notes, and the interoperability directory."""
 _TYPES = {
@@ -33,8 +37,11 @@ _TYPES = {
     11: "f4",
     12: "f8",
 }
-_SHORT, _LONG, _RATIONAL = 3, 4, 5
-_ENTRY_BYTES, _MAX_VALUE_BYTES = 12, 2**20
+_SHORT = 3
+_LONG = 4
+_RATIONAL = 5
+_ENTRY_BYTES = 12
+_MAX_VALUE_BYTES = 2**20
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
-from vdenoise.errors import UsageError, VdenoiseError
+from vdenoise.errors import VdenoiseError
+from vdenoise.media.grain.model import FrameGrain
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Array, Picture
-
-if TYPE_CHECKING:
-    from vdenoise.media.grain.model import FrameGrain
 
 LONGEST_SIDE = 16384
 MAX_PIXELS = 150_000_000
@@ -24,42 +23,6 @@ UNSPECIFIED = 2
 def check_size(name: object, width: int, height: int) -> None:
     if max(width, height) > LONGEST_SIDE or width * height > MAX_PIXELS:
         raise VdenoiseError(f"{name} has frames of {width}x{height}, beyond the limit of {LIMITS}.")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How samples are stored."""
-
-    colour: Literal["yuv", "rgb", "grey"]
-    bits: int = 8
-    """32 means floating point."""
-    subsampling: str = "444"
-    alpha: bool = False
-    full_range: bool = True
-
-
-@dataclass(frozen=True)
-class LayoutChoice:
-    """What the user asked of an output's samples; all of it is optional."""
-
-    depth: int | None = None
-    subsampling: str | None = None
-
-    def applied(self, layout: Layout) -> Layout:
-        if self.subsampling:
-            is_full = layout.colour == "yuv" and layout.full_range
-            layout = replace(layout, colour="yuv", subsampling=self.subsampling, full_range=is_full)
-        return replace(layout, bits=self.depth or layout.bits)
-
-    def is_met_by(self, held: Layout) -> bool:
-        return replace(self.applied(held), full_range=held.full_range) == held
-
-    def require(self, held: Layout, holder: str, remedy: str) -> None:
-        """Raise an error unless `held`, which is the nearest that `holder` comes, is as asked."""
-        if self.depth not in (None, held.bits):
-            raise UsageError(f"{holder} cannot hold --depth {self.depth}. {remedy}")
-        if not self.is_met_by(held):
-            raise UsageError(f"{holder} cannot hold --subsampling {self.subsampling}. {remedy}")
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,15 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange
 
-from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, VideoInfo
+from vdenoise.media.frames import UNSPECIFIED, Frame, VideoInfo
+from vdenoise.media.layout import SUBSAMPLINGS, Layout, levels_of
 from vdenoise.media.picture import Array, Picture, mix_planes
 from vdenoise.media.samples import FLOATS, Levels, Rounding, Samples, to_floats, to_samples
 from vdenoise.media.spaces import resample
 
-SUBSAMPLINGS = {"444": (1, 1), "422": (2, 1), "440": (1, 2), "420": (2, 2), "411": (4, 1), "410": (4, 4)}
-BT709, BT601, RGB_MATRIX = 1, 6, 0
+BT709 = 1
+BT601 = 6
+RGB_MATRIX = 0
 GAMMA = 2.2
 _RED_AND_BLUE = {1: (0.2126, 0.0722), 4: (0.3, 0.11), 6: (0.299, 0.114), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
 """Their shares of luma, by FFmpeg's number for a matrix."""
@@ -56,14 +58,6 @@ def plane_views(frame: av.VideoFrame, layout: Layout) -> list[Array]:
     views = [np.frombuffer(cast(bytes, p), kind, p.height * abs(p.line_size) // kind.itemsize) for p in frame.planes]
     views = [view.reshape(p.height, -1)[:, : p.width] for view, p in zip(views, frame.planes, strict=True)]
     return [views[2], views[0], views[1], *views[3:]] if layout.colour == "rgb" else views
-
-
-def levels_of(layout: Layout) -> tuple[Levels, ...]:
-    """Of each plane but alpha."""
-    peak, step = (1, 0) if layout.bits == 32 else (2**layout.bits - 1, 2 ** (layout.bits - 8))
-    luma = Levels(0, peak, peak) if layout.full_range else Levels(16 * step, 219 * step, peak)
-    chroma = Levels(128 * step, peak if layout.full_range else 224 * step, peak)
-    return {"yuv": (luma, chroma, chroma), "rgb": (luma,) * 3, "grey": (luma,)}[layout.colour]
 
 
 def _alpha_levels(layout: Layout) -> Levels:

@@ -31,8 +31,10 @@ from vdenoise.tensors.warp import scale_flow, warp
 _COARSEST_SIDE = 24
 _SHIFT_COST = 0.03
 """The share by which each pixel of a shift raises its cost, so that plain areas stay as they are."""
-_TEMPERATURE, _LEAST_TEMPERATURE = 0.06, 0.02
-"""Shifts are averaged over costs that differ by about this share of the least cost, and by this many levels."""
+_TEMPERATURE = 0.06
+"""Shifts are averaged over costs that differ by about this share of the least cost."""
+_LEAST_TEMPERATURE = 0.02
+"""They are always averaged over so many levels."""
 
 
 def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick") -> Tensor:

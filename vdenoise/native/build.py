@@ -8,6 +8,7 @@ for another system. It gets no C library, which it would first have to compile f
 
 from __future__ import annotations
 
+import argparse
 import os
 import platform
 import shlex
@@ -78,4 +79,8 @@ def compile_kernels(folder: Path, more_flags: Sequence[str] = (), *, portable_fo
 
 
 if __name__ == "__main__":
-    compile_kernels(Path(sys.argv[1]) if sys.argv[1:] else SOURCES, sys.argv[2:])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", nargs="?", type=Path, default=SOURCES)
+    parser.add_argument("flags", nargs=argparse.REMAINDER)
+    arguments = parser.parse_args()
+    compile_kernels(arguments.folder, arguments.flags)

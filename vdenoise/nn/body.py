@@ -25,7 +25,8 @@ VIEW_LIMIT = 6.0
 HINT_LIMIT = 2.0
 DESCRIPTION_LIMIT = 5.0
 _CLIPPED_SHARE = 1e-3
-_SUM_RANGE_SHARE, _INSIDE_RANGE_SHARE = 0.7, 1.05
+_SUM_RANGE_SHARE = 0.7
+_INSIDE_RANGE_SHARE = 1.05
 """In a running sum, clipping the rarest values of the busiest clip costs less than coarser steps for all. Inside a
 block the values are never negative, so their steps are twice as fine already, and clipping them costs more."""
 

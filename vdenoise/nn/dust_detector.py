@@ -5,7 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-SIDE, VIEW_PLANES, NUMBERS = 24, 4, 7
+SIDE = 24
+VIEW_PLANES = 4
+NUMBERS = 7
 
 
 def _tower() -> nn.Sequential:

@@ -8,7 +8,8 @@ from torch.nn import functional
 
 BLOCK = 8
 """The side of a block, in positions of `yuv420`."""
-LUMA_SCALES, CHROMA_SCALES = 4, 3
+LUMA_SCALES = 4
+CHROMA_SCALES = 3
 DETAILS = 3 * (LUMA_SCALES + CHROMA_SCALES)
 """Channels of `detail_powers`."""
 _QUIET_SHARE = 0.01

@@ -22,8 +22,10 @@ _AGREEMENT = 0.3
 """Earlier estimates count only where their logarithm is about this close to the newest."""
 _CELL = 32
 _QUIET_SIDE = 0.25
-_JUMP, _JUMPED_SHARE = 0.4, 0.04
-"""The estimator runs at once when the finest detail changes by this logarithm in this share of the cells."""
+_JUMP = 0.4
+"""The change of the finest detail, as a logarithm, that counts as a jump."""
+_JUMPED_SHARE = 0.04
+"""The estimator runs at once when this share of the cells has jumped."""
 
 
 def finest_detail(frame: Tensor, ops: Operations = PLAIN) -> tuple[Tensor, Tensor]:

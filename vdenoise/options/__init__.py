@@ -374,12 +374,12 @@ class Options:
         return self.strength == self.colour_strength == 0
 
     @property
-    def told_sigma(self) -> float | None:
+    def given_sigma(self) -> float | None:
         return PAPER_SIGMA if self.paper and self.sigma is None else self.sigma
 
     @property
     def unit_sigma(self) -> float | None:
-        return None if self.told_sigma is None else self.told_sigma / 255
+        return None if self.given_sigma is None else self.given_sigma / 255
 
     @property
     def repairs(self) -> dict[str, float]:

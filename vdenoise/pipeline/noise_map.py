@@ -26,7 +26,7 @@ def _uniform(profile: NoiseProfile, backend: TorchBackend) -> NoiseMap:
     return NoiseMap(backend.transfers.upload([[levels[0]]])[0][0], OnHost(levels))
 
 
-class ToldNoise(Measuring):
+class GivenNoise(Measuring):
     """White noise of a known `sigma`."""
 
     def __init__(self, sigma: float, space: Space, backend: TorchBackend) -> None:

@@ -27,7 +27,7 @@ from vdenoise.pipeline.frames import Denoised, InferredFrame, MeasuredFrame, Mov
 from vdenoise.pipeline.inputs import ClipInfo
 from vdenoise.pipeline.motion import find_motion
 from vdenoise.pipeline.network import Network, prepared
-from vdenoise.pipeline.noise_map import Measuring, NoiseMaps, NoiseProfiles, ToldNoise
+from vdenoise.pipeline.noise_map import GivenNoise, Measuring, NoiseMaps, NoiseProfiles
 from vdenoise.pipeline.repair import HostFrame, Repairing, reach_of, to_device, to_host
 from vdenoise.pipeline.repeats import merge_repeats
 from vdenoise.pipeline.rounding import Rounder, arrived
@@ -104,7 +104,7 @@ class FramePipeline:
 
     def _measuring(self, sigma: float | None) -> Measuring:
         if sigma is not None:
-            return ToldNoise(sigma, self.model.spec.space, self.backend)
+            return GivenNoise(sigma, self.model.spec.space, self.backend)
         if isinstance(self._estimator, ProfileEstimator):
             return NoiseProfiles(self._estimator, self.model.spec.space, self.backend)
         return NoiseMaps(self._estimator, self.model.spec.space, self.backend)

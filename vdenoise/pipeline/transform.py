@@ -22,17 +22,22 @@ if TYPE_CHECKING:
     from vdenoise.tensors.packing import Planes
 
 _OUTLIER_SHARE = 0.001
-_NARROW, _WIDE = 0.25, 4.0
-"""Values that span less, or reach further, are stretched to fit."""
-_LOW, _SPAN = 0.1, 0.7
-_CORE_SPREADS, _LONG_TAILS = 12, 8
-"""The bulk of a picture lies within so many interquartile ranges of its median. Tails are long if they are so many
-times as wide as that."""
+_NARROW = 0.25
+"""Values that span less than this share of white are stretched to fit."""
+_WIDE = 4.0
+"""So are values that reach beyond so many times white."""
+_LOW = 0.1
+_SPAN = 0.7
+_CORE_SPREADS = 12
+"""The bulk of a picture lies within so many interquartile ranges of its median."""
+_LONG_TAILS = 8
+"""Tails are long if they are so many times as wide as the bulk."""
 _WEAK_NOISE = 1.5 / 255
 """The networks remove little of noise that is a smaller share of their range than this."""
 _FAINTEST_NOISE = 0.25 / 255
 """A network's own error is about as large as this, so it cannot improve on less."""
-_RUN, _NOISIEST_SHARE = 32, 0.95
+_RUN = 32
+_NOISIEST_SHARE = 0.95
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,16 @@ from vdenoise.media.spaces import resample
 from vdenoise.pipeline.transform import Transform
 from vdenoise.tensors.packing import Planes
 
-_BT709, _BT601, _BT2020 = (0.2126, 0.7152, 0.0722), (0.299, 0.587, 0.114), (0.2627, 0.678, 0.0593)
+_BT709 = (0.2126, 0.7152, 0.0722)
+_BT601 = (0.299, 0.587, 0.114)
+_BT2020 = (0.2627, 0.678, 0.0593)
 _LUMA_WEIGHTS = {1: _BT709, 9: _BT2020, 10: _BT2020}
-_PQ, _HLG, _WIDE_PRIMARIES = 16, 18, 9
+_PQ = 16
+_HLG = 18
+_WIDE_PRIMARIES = 9
 _BT2020_TO_BT709 = np.array([[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]])
-_REFERENCE_WHITE_NITS, _HLG_PEAK_NITS = 203, 1000
+_REFERENCE_WHITE_NITS = 203
+_HLG_PEAK_NITS = 1000
 _KNEE = 0.5
 
 

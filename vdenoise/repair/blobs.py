@@ -15,10 +15,15 @@ from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma
 REACH = 3
 _REPEAT_SHARE = 0.3
 """A frame that changes less than this share of what is usual is a repeat, dust and all."""
-_LEAST_CONTRAST, _SEED_SIGMAS, _EDGE_SIGMAS = 11 / 255, 5.0, 2.5
-_LARGEST_SHARE, _MOST_BLOBS = 0.06, 300
-_LONGEST_IN_VIEW, _WIDER = 16, 2
-"""A blob's close view is halved until it is no longer than this, and its wide view twice more."""
+_LEAST_CONTRAST = 11 / 255
+_SEED_SIGMAS = 5.0
+_EDGE_SIGMAS = 2.5
+_LARGEST_SHARE = 0.06
+_MOST_BLOBS = 300
+_LONGEST_IN_VIEW = 16
+"""In pixels. A blob's close view is halved until it is no longer than this."""
+_WIDER = 2
+"""Its wide view is halved so many times more."""
 _SQUARE = np.ones((3, 3), np.uint8)
 
 

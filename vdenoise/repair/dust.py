@@ -22,15 +22,22 @@ from vdenoise.stages import Each, Stage, Window
 
 _FRAMES_AROUND = 6
 REACH = blobs.REACH + paths.REACH + _FRAMES_AROUND
-_SURE, _BY_CHANCE = 3.0, 0.003
-"""A blob is sure dust from this logarithm of its odds on. Among the others, this share seems so by chance."""
-_SURE_IN_A_FRAME, _LEAST_ODDS = (0.1, 0.45), (8.0, -0.5)
-"""As the sure dust of the frames around goes from the first to the second, so do the odds that a blob needs."""
-_SHARE_IN_TRAINING, _CAUTION = 0.26, 1.0
+_SURE = 3.0
+"""A blob is sure dust from this logarithm of its odds on."""
+_BY_CHANCE = 0.003
+"""Among the other blobs, this share seems sure by chance."""
+_SURE_IN_A_FRAME = (0.1, 0.45)
+_LEAST_ODDS = (8.0, -0.5)
+"""The odds that a blob needs, as the sure dust of the frames around goes through `_SURE_IN_A_FRAME`."""
+_SHARE_IN_TRAINING = 0.26
+_CAUTION = 1.0
 _ON_A_PATH = 4.5
 """What a blob loses of its odds if it seems to fly. Dense dust falls into a line by chance now and then."""
-_SMALL_AREA, _USUAL_DISAGREEMENT = 40, 0.25
+_SMALL_AREA = 40
+"""In pixels. A larger blob needs better odds."""
+_USUAL_DISAGREEMENT = 0.25
 _MARGIN = 4
+"""In pixels, around a blob."""
 _DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
 
 

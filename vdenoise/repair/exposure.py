@@ -12,12 +12,14 @@ from vdenoise.media.picture import Array
 from vdenoise.repair.alignment import aligned
 from vdenoise.repair.frames import Planes, resized
 
-_ROWS, _COLUMNS = 72, 64
+_ROWS = 72
+_COLUMNS = 64
 """The size at which frames are compared."""
 _KNOTS = (5, 7)
 _TONES = (0.08, 0.25, 0.5, 0.85)
 _STIFFNESS = 0.01
-_DARK, _CLIPPED = 0.04, 0.97
+_DARK = 0.04
+_CLIPPED = 0.97
 _EXPLAINED = (0.7, 1.2)
 """Flicker in a part of the frame is believed as its size, over what it leaves unexplained, rises through these."""
 _LIGHT = 0.6

@@ -18,17 +18,21 @@ from vdenoise.repair.frames import Planes, RepairFrame, resized, scene_of
 from vdenoise.repair.lamps import Lamps, find_lamps
 from vdenoise.stages import Each, Stage, Window, WithPrevious
 
-_TREND_REACH, _PIXEL_REACH, _LAMP_REACH = 22, 3, 2
+_TREND_REACH = 22
+_PIXEL_REACH = 3
+_LAMP_REACH = 2
 REACH = _TREND_REACH + _PIXEL_REACH + _LAMP_REACH
 _LEAST_SWING = 0.008
 """In the logarithm of the exposure. Smaller swings cannot be told from motion."""
 _SWINGING_SHARE = (0.06, 0.11)
 """The correction fades in as the share of frames at which the exposure turns round goes from one to the other."""
 _FLASH = 0.9
-_EVENT_SIGMAS, _LEAST_EVENT = 4.0, 0.06
+_EVENT_SIGMAS = 4.0
+_LEAST_EVENT = 0.06
 _MOST_SIGMAS = 4.0
-_FOLLOWING, _LEAST_EXPECTED = (0.1, 0.25), 1.5 / 255
+_FOLLOWING = (0.1, 0.25)
 """A pixel's correction fades in as it changes by these shares of what the flicker should do to it."""
+_LEAST_EXPECTED = 1.5 / 255
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,15 @@ from vdenoise.media.spaces import shuffle
 from vdenoise.repair.frames import resized, robust_sigma
 
 SIDES = ((-1, 0), (1, 0), (0, -1), (0, 1))
-_LEAST_EXCESS, _EXCESS_SIGMAS = 12 / 255, 5.0
+_LEAST_EXCESS = 12 / 255
+_EXCESS_SIGMAS = 5.0
 _MOST_SPREAD = 0.17
 """The share of its excess that a hot pixel's neighbours may have. Those of the sharpest stars have a quarter."""
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
-_LEAST_SPOT, _MOST_BESIDE = 5 / 255, 0.4
-_FEWEST_SURE, _LEAST_SURE = 3, 0.1
+_LEAST_SPOT = 5 / 255
+_MOST_BESIDE = 0.4
+_FEWEST_SURE = 3
+_LEAST_SURE = 0.1
 _AROUND_A_PIXEL = np.pad(np.zeros((3, 3), np.uint8), 3, constant_values=1)
 _MOST_WAVERING = 0.4
 _SPOT = np.ones((5, 5), np.uint8)

@@ -14,10 +14,12 @@ import numpy as np
 from vdenoise.media.picture import Array
 from vdenoise.repair.frames import Planes, resized
 
-_LEAST_FRAMES, _LEAST_SIGMA = 12, 5 / 255
+_LEAST_FRAMES = 12
+_LEAST_SIGMA = 5 / 255
 _SLOWEST = 1.2
 """The c of a period of about seven frames."""
-_MOST_UNEXPLAINED, _LEAST_IN_PHASE = 0.45, 0.8
+_MOST_UNEXPLAINED = 0.45
+_LEAST_IN_PHASE = 0.8
 _MOST_MOTION = 0.1
 """For each frame, in pixels of the small flow."""
 

@@ -12,7 +12,8 @@ import numpy as np
 from vdenoise.media.picture import Array
 from vdenoise.repair.frames import robust_sigma
 
-_BANDS, _MOST_ROWS = 8, 320
+_BANDS = 8
+_MOST_ROWS = 320
 _LEAST_OFFSET = 0.25 / 255
 _EDGE_SIGMAS = 3.5
 _LEVELS = 6

@@ -9,7 +9,8 @@ from vdenoise.media.picture import Array
 
 _FULLY_MARKED = 12 / 255
 _DIMMED = 0.55
-_BRIGHTER, _DARKER = np.array([1, 0.25, 0.1], np.float32), np.array([0.1, 0.7, 1], np.float32)
+_BRIGHTER = np.array([1, 0.25, 0.1], np.float32)
+_DARKER = np.array([0.1, 0.7, 1], np.float32)
 
 
 def marked(before: Array, after: Array) -> Array:

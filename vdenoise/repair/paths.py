@@ -9,8 +9,10 @@ import numpy as np
 from vdenoise.media.picture import Array
 
 REACH = 2
-_FASTEST, _MOST_SWERVE = 0.3, 0.008
-"""Shares of the frame's width, from one frame to the next."""
+_FASTEST = 0.3
+"""The share of the frame's width that something may fly from one frame to the next."""
+_MOST_SWERVE = 0.008
+"""The share of that width by which it may miss a straight line."""
 
 
 @dataclass(frozen=True)

@@ -18,14 +18,23 @@ from vdenoise.repair.frames import Planes, RepairFrame, resized, robust_sigma, s
 from vdenoise.stages import Each, Stage, Window
 
 REACH = 5
-_BANDS, _ROWS_IN_BAND = 16, 12
+_BANDS = 16
+_ROWS_IN_BAND = 12
 _STANDARD_WIDTH = 640
 """Lengths in pixels are for frames up to this wide, and grow with wider ones."""
 _HALF_WIDTH = 3
 _LEAST_CONTRAST = 5 / 255
-_LEAST_HEIGHT, _WHOLE_HEIGHT = 0.45, 0.85
-_MOST_STEP, _LEAST_WANDER, _LEAST_DRIFT = 3.6, 0.3, 2.0
-_OPAQUE, _MOST_OVERSHOOT = 0.8, 8 / 255
+_LEAST_HEIGHT = 0.45
+"""A share of the frame's height."""
+_WHOLE_HEIGHT = 0.85
+_MOST_STEP = 3.6
+"""In pixels from one frame to the next."""
+_LEAST_WANDER = 0.3
+"""In pixels, as a standard deviation."""
+_LEAST_DRIFT = 2.0
+"""In pixels against the scene."""
+_OPAQUE = 0.8
+_MOST_OVERSHOOT = 8 / 255
 _MOST_LINES = 40
 _MOST_SLIP = 0.45
 """The share of its travel by which a line of the scene may differ from the flow around it."""

@@ -10,7 +10,8 @@ from torch import Tensor
 
 Sampling = Literal["nearest", "bilinear", "bicubic"]
 Padding = Literal["border", "zeros"]
-TORCH_CUBIC, CATMULL_ROM = -0.75, -0.5
+TORCH_CUBIC = -0.75
+CATMULL_ROM = -0.5
 """Values of the parameter a of Keys' cubic kernel."""
 
 

@@ -53,7 +53,7 @@ class Draw:
     """The frames that each step scores."""
     whole: list[WholeFrames]
     """For each step, unless no clip's noise needs the estimator."""
-    told: Tensor
+    known_noise: Tensor
     """(N, bands): the noise of the clips that are not for the estimator, and NaN for the others."""
     flip: Flip
 
@@ -68,7 +68,7 @@ class Window:
     clean_flow: Tensor
     centres: Tensor
     whole: WholeFrames | None
-    told: Tensor
+    known_noise: Tensor
     start: int
     span: range
     progress: float
@@ -121,17 +121,17 @@ class Denoising(Task[Draw, Window]):
         spec = self.model.spec
         # It is rounded down to a size that the network takes, so that a recipe outlives a network's shape.
         side = max(1, crop // CELL[spec.space] // spec.multiple) * spec.multiple
-        told = np.stack([self._told(sample, len(orders[0])) for sample in samples])
+        known_noise = np.stack([self._known_noise(sample, len(orders[0])) for sample in samples])
         whole = []
-        if np.isnan(told).any() and self.model.tuned_noise is None:
+        if np.isnan(known_noise).any() and self.model.tuned_noise is None:
             width = samples[0].noisy.shape[2] * self.recipe.scenes
             for span in spans:
                 pairs = [_with_neighbour(order, span.start) for order in orders]
                 learns = self.recipe.train_estimator
                 whole.append(whole_frames(samples, pairs, spec.space, width, self._allocate, learns=learns))
-        return Draw(cut(samples, orders, side, rng, self._allocate), spans, whole, torch.from_numpy(told), flip)
+        return Draw(cut(samples, orders, side, rng, self._allocate), spans, whole, torch.from_numpy(known_noise), flip)
 
-    def _told(self, sample: Sample, frames: int) -> np.ndarray[Any, Any]:
+    def _known_noise(self, sample: Sample, frames: int) -> np.ndarray[Any, Any]:
         if not sample.needs_measuring:
             return sample.noise.astype(np.float32)
         if isinstance(self.estimator, ProfileEstimator):
@@ -165,7 +165,7 @@ class Denoising(Task[Draw, Window]):
                 clean_flow=clean_flow[start : stop - 1],
                 centres=centres[start:stop],
                 whole=drawn.whole[index] if drawn.whole else None,
-                told=drawn.told[:, :, None, None],
+                known_noise=drawn.known_noise[:, :, None, None],
                 start=start,
                 span=range(span.start - start, span.stop - start),
                 progress=progress,
@@ -183,7 +183,7 @@ class Denoising(Task[Draw, Window]):
 
     def with_noise_maps(self, networks: nn.ModuleDict, window: Window) -> tuple[TrainBatch, Tensor | None]:
         """The window as a model takes it, and the estimator's error if that learns."""
-        noise, map_error = window.told.expand(len(window.noisy), -1, -1, -1, -1), None
+        noise, map_error = window.known_noise.expand(len(window.noisy), -1, -1, -1, -1), None
         if self.model.tuned_noise is not None:
             noise = self.model.tuned_noise(window.noisy[0]).expand_as(noise)
         elif window.whole:

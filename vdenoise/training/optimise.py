@@ -14,7 +14,8 @@ from vdenoise.training.recipe import Recipe
 _MOMENTUM = 0.93
 _ADAM_STEP_SIZE = 0.2
 """The typical root-mean-square of an update by Adam, to which Muon's is scaled."""
-_WARM_UP_STEPS, _DECAY_SHARE = 60, 0.6
+_WARM_UP_STEPS = 60
+_DECAY_SHARE = 0.6
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from vdenoise.media.frames import Layout
+from vdenoise.media.layout import SUBSAMPLINGS, Layout, levels_of
 from vdenoise.media.picture import Array, Picture
-from vdenoise.media.pixels import SUBSAMPLINGS, levels_of
 from vdenoise.media.samples import Levels
 from vdenoise.media.spaces import resample, yuv_planes
 
@@ -17,12 +16,15 @@ LAG = 3
 NEIGHBOURS = 2 * LAG * (LAG + 1)
 """The samples that come before one in raster order, within the lag."""
 BINS = 12
-_BLOCK, _LEAST_BLOCK = 32, 16
-_BLOCKS, _BLOCKS_FOR_THE_SHAPE = 96, 24
+_BLOCK = 32
+_LEAST_BLOCK = 16
+_BLOCKS = 96
+_BLOCKS_FOR_THE_SHAPE = 24
 _OUTLIER_SIGMAS = 4
-_FLAT_SLOPE, _HIDING_SLOPE = 0.15, 5.0
-"""In sigmas of the grain for each pixel. Texture hides grain from a denoiser. So a block as busy as the first counts
-half, and in one as busy as the second only half of the grain's power has been removed."""
+_FLAT_SLOPE = 0.15
+"""In sigmas of the grain for each pixel. Texture hides grain from a denoiser, so a block this busy counts half."""
+_HIDING_SLOPE = 5.0
+"""In a block this busy, only half of the grain's power has been removed."""
 _MOST_HIDDEN = 2.5
 
 

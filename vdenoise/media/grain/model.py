@@ -10,10 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from vdenoise.media.frames import Layout
 from vdenoise.media.grain.measure import LAG, NEIGHBOURS, GrainSums
+from vdenoise.media.layout import SUBSAMPLINGS, Layout, levels_of
 from vdenoise.media.picture import YUV_TO_RGB, Array, Picture, mix_planes
-from vdenoise.media.pixels import SUBSAMPLINGS, levels_of
 from vdenoise.media.spaces import resample, yuv_planes
 
 COEFFICIENT_UNIT = 64
@@ -25,8 +24,10 @@ _LEAST_RESPONSE = 0.01
 _TRIAL_SIZE = (192, 192)
 _LEAST_SHARE = 0.002
 """A brightness with less of the weight than this takes its strength from its neighbours."""
-_BLACK_SLACK, _ABOVE_BLACK = 2, 4
-"""Lossy coding moves black by a code or two. Grain fades in between so many codes above it."""
+_BLACK_SLACK = 2
+"""In codes. Lossy coding moves black by so much."""
+_ABOVE_BLACK = 4
+"""In codes above black, by which grain has faded in."""
 
 
 def _response(coefficients: Array, shape: tuple[int, ...]) -> Array:

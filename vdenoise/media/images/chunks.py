@@ -7,11 +7,14 @@ import zlib
 from fractions import Fraction
 from typing import NamedTuple
 
-_PNG, _JPEG = b"\x89PNG\r\n\x1a\n", b"\xff\xd8"
+_PNG = b"\x89PNG\r\n\x1a\n"
+_JPEG = b"\xff\xd8"
 _PNG_HEADER_END = len(_PNG) + 25
 _COLOUR_TYPE = 25
 _OF_THE_OLD_PIXELS = (b"tRNS", b"bKGD", b"hIST", b"sBIT", b"sPLT", b"acTL", b"fcTL", b"fdAT", b"iDOT", b"caBX")
-_START_OF_SCAN, _ADOBE, _COMMENT = 0xDA, 0xEE, 0xFE
+_START_OF_SCAN = 0xDA
+_ADOBE = 0xEE
+_COMMENT = 0xFE
 _NAMES = {
     b"iCCP": "ICC profile",
     b"ICC_PROFILE": "ICC profile",

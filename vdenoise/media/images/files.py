@@ -17,11 +17,12 @@ import tifffile
 
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.exif import Exif, with_directories
-from vdenoise.media.frames import LIMITS, MAX_PIXELS, Frame, Layout, VideoInfo, check_size
+from vdenoise.media.frames import LIMITS, MAX_PIXELS, Frame, VideoInfo, check_size
 from vdenoise.media.images import dpx, exr
 from vdenoise.media.images.chunks import with_chunks_of, with_pixel_aspect
 from vdenoise.media.images.metadata import Portable
 from vdenoise.media.images.tiff import tags_of, write_page
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_av, from_light, layout_of, planar_format, plane_views, to_av, to_light
 from vdenoise.media.samples import Samples

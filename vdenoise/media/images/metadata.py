@@ -17,7 +17,11 @@ from vdenoise.media.images import exr
 from vdenoise.media.images.chunks import chunks_of
 from vdenoise.media.images.tiff import DESCRIPTION, OF_THE_PIXELS
 
-_XMP, _ICC, _LAYERS, _PAGE_NUMBER, _LUMA_WEIGHTS = 700, 34675, 37724, 297, 529
+_XMP = 700
+_ICC = 34675
+_LAYERS = 37724
+_PAGE_NUMBER = 297
+_LUMA_WEIGHTS = 529
 _OPENCV_KINDS = (cv2.IMAGE_METADATA_EXIF, cv2.IMAGE_METADATA_XMP, cv2.IMAGE_METADATA_ICCP)
 _WITH_BLOCKS = (".jpg", ".jpeg", ".png", ".webp")
 _OF_A_SENSOR = {33421, 33422, 37398, *range(50706, 50721), 50733, 50734, 50738, 50739, 50780, 50829, 50830}
@@ -89,8 +93,8 @@ def _tag_name(code: int) -> str:
 
 
 def _in_exif(exif: Exif) -> set[str]:
-    told = [entry.code for entry in exif.described if entry.code != ORIENTATION or entry.data[:1] != b"\1"]
-    return set(map(_tag_name, [*told, *(code for code, entries in exif.directories.items() if entries)]))
+    described = [entry.code for entry in exif.described if entry.code != ORIENTATION or entry.data[:1] != b"\1"]
+    return set(map(_tag_name, [*described, *(code for code, entries in exif.directories.items() if entries)]))
 
 
 def contents(path: Path) -> set[str]:

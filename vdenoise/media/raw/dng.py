@@ -14,7 +14,12 @@ from vdenoise.media.exif import Exif, with_directories
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.raw.reader import CFA, LINEAR_RAW, Sensor, raw_page
 
-_BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _SIGNED_RATIONAL = 1, 2, 3, 4, 5, 10
+_BYTE = 1
+_ASCII = 2
+_SHORT = 3
+_LONG = 4
+_RATIONAL = 5
+_SIGNED_RATIONAL = 10
 _DESCRIPTIVE = (270, 700, 33723, 50708, 50730, 50731, 50732, 50735, 50736, 51043, 51044, 51058, 51081)
 _ORIGIN = (50781, 50827, 51105, 51109, 51110)
 _COLOUR = (

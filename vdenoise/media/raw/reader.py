@@ -15,8 +15,9 @@ import tifffile
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore, require_choice
 from vdenoise.media.exif import MAKE, MODEL, Exif, Exposure
-from vdenoise.media.frames import Frame, Layout, check_size
+from vdenoise.media.frames import Frame, check_size
 from vdenoise.media.images import files as images
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import from_light, to_light
 from vdenoise.media.video.probe import require_file
@@ -29,7 +30,8 @@ RAW = frozenset(f".{suffix}" for suffix in _SUFFIXES.split())
 PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 """In the order of the red sample's place in the 2x2 cell."""
 _XYZ_TO_SRGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
-CFA, LINEAR_RAW = 32803, 34892
+CFA = 32803
+LINEAR_RAW = 34892
 _ACTIVE_AREA = 50829
 _ORIENTATION_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 
@@ -139,7 +141,7 @@ def raw_page(tiff: tifffile.TiffFile) -> Any:
     return next((page for page in pages if page is not None and page.photometric in (CFA, LINEAR_RAW)), first)
 
 
-def _told_matrix(raw: Any) -> Array | None:
+def _stated_matrix(raw: Any) -> Array | None:
     """LibRaw's matrix from white-balanced camera colours to sRGB, if it tells."""
     return np.array(raw.color_matrix[:, :3], float) if raw.color_matrix.any() else None
 
@@ -153,7 +155,7 @@ def _sensor(raw: Any, path: Path, find_matrix: Callable[[], Array]) -> Sensor:
     gains = next((g[:3] for g in (raw.camera_whitebalance, raw.daylight_whitebalance) if min(g[:3]) > 0), (1, 1, 1))
     matrix = np.array(raw.rgb_xyz_matrix[:3], float)
     if not matrix.any():
-        to_srgb = find_matrix() if (told := _told_matrix(raw)) is None else told
+        to_srgb = find_matrix() if (stated := _stated_matrix(raw)) is None else stated
         matrix = np.linalg.pinv(to_srgb * np.maximum(raw.daylight_whitebalance[:3], 1e-3)) @ _XYZ_TO_SRGB
     neutral = tuple(gains[1] / gain for gain in gains)
     linear = Sensor(

@@ -38,7 +38,8 @@ _AUDIO_CODECS = {
     "mpeg": "ac3",
 }
 _REMEDY = "Write an .mkv (for a folder of videos, pass --suffix .mkv), or pass --drop-streams."
-_USUAL_RATE, _BITS_PER_CHANNEL = 48_000, 96_000
+_USUAL_RATE = 48_000
+_BITS_PER_CHANNEL = 96_000
 _TEXT_CODECS = {"webm": "webvtt", "matroska": "ass", **dict.fromkeys(QUICKTIME, "mov_text")}
 _PRIMING_SECONDS = Fraction(1, 20)
 """A decoder needs the sound of so long before the first that is heard."""

@@ -24,15 +24,22 @@ from vdenoise.media.video.reader import VideoReader
 FieldOrder = Literal["top", "bottom"]
 CYCLE = 5
 """Pulldown makes five frames of four, by showing one top field and one bottom field twice."""
-_STRETCH_FRAMES, _PIPED_FRAMES = 2 * CYCLE + 1, 10 * CYCLE + 1
-_COLUMNS_AVERAGED, _BAND, _LEAST_ROWS = 8, 16, 32
-_CLEARLY, _BY_CHANCE = 0.3, 20
-"""Motion must add this share to the combing; and in a small frame, the second over the root of the samples heard."""
-_COMBED, _COMB_ROWS = 1.25, 14
+_STRETCH_FRAMES = 2 * CYCLE + 1
+_PIPED_FRAMES = 10 * CYCLE + 1
+_COLUMNS_AVERAGED = 8
+_BAND = 16
+_LEAST_ROWS = 32
+_CLEARLY = 0.3
+"""Motion must add this share to the combing."""
+_BY_CHANCE = 20
+"""In a small frame it must add this, over the root of the number of samples."""
+_COMBED = 1.25
+_COMB_ROWS = 14
 _FOURTH_DIFFERENCE = np.array([[1], [-4], [6], [-4], [1]], np.float32)
 _REPEAT = 0.7
 """A repeated field changes by less than this share of what any other in its cycle does."""
-_LEAST_VOTES, _ENOUGH_VOTES = 3, 8
+_LEAST_VOTES = 3
+_ENOUGH_VOTES = 8
 
 
 @dataclass(frozen=True)

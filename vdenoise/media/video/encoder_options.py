@@ -6,7 +6,7 @@ from typing import Literal
 
 from vdenoise.errors import UsageError
 from vdenoise.media.frames import Hdr10, VideoInfo
-from vdenoise.media.pixels import SUBSAMPLINGS
+from vdenoise.media.layout import SUBSAMPLINGS
 from vdenoise.media.video import dolby_vision
 
 LIBAOM = "libaom-av1"

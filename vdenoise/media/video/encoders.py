@@ -12,8 +12,9 @@ from av.codec.codec import UnknownCodecError
 from av.codec.context import Flags
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError
-from vdenoise.media.frames import UNSPECIFIED, Frame, Layout, LayoutChoice, VideoInfo
-from vdenoise.media.pixels import BT709, RGB_MATRIX, SUBSAMPLINGS, colour_range, layout_of
+from vdenoise.media.frames import UNSPECIFIED, Frame, VideoInfo
+from vdenoise.media.layout import SUBSAMPLINGS, Layout, LayoutChoice
+from vdenoise.media.pixels import BT709, RGB_MATRIX, colour_range, layout_of
 from vdenoise.media.video import dolby_vision
 from vdenoise.media.video.containers import trial_output
 from vdenoise.media.video.encoder_options import (
@@ -38,7 +39,8 @@ _ALIASES = {
 }
 _LOSSLESS = ("ffv1", "huffyuv", "ffvhuff", "utvideo", "magicyuv", "png", "qtrle", "v210")
 _NEEDS_EVEN_SIDES = ("libx264", "libx265", "h264_", "hevc_")
-_TOP_FIRST, _BOTTOM_FIRST = 4, 5
+_TOP_FIRST = 4
+_BOTTOM_FIRST = 5
 _HOLD_HEVC = ("mp4", "mov", "matroska", "mpegts")
 _MOVIES = (*_HOLD_HEVC, "avi", "flv", "nut", "3gp", "h264", "hevc")
 

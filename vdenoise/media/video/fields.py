@@ -31,7 +31,9 @@ class Conversion:
     makes: int
 
 
-FRAME_RATE, FIELD_RATE, FILM = Conversion(1, 1), Conversion(1, 2), Conversion(CYCLE, CYCLE - 1)
+FRAME_RATE = Conversion(1, 1)
+FIELD_RATE = Conversion(1, 2)
+FILM = Conversion(CYCLE, CYCLE - 1)
 
 
 def _groups(items: Iterable[Item], size: int) -> Iterator[list[Item]]:

@@ -8,8 +8,9 @@ from fractions import Fraction
 
 import av
 
-from vdenoise.media.frames import UNSPECIFIED, Layout, VideoInfo, check_size
-from vdenoise.media.pixels import SUBSAMPLINGS, colour_range, layout_of, planar_format
+from vdenoise.media.frames import UNSPECIFIED, VideoInfo, check_size
+from vdenoise.media.layout import SUBSAMPLINGS, Layout
+from vdenoise.media.pixels import colour_range, layout_of, planar_format
 from vdenoise.media.video.filters import filtered
 
 _SAME_SIZE = Fraction(1, 50)

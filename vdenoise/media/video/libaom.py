@@ -20,14 +20,16 @@ import numpy as np
 from vdenoise.errors import VdenoiseError
 from vdenoise.media.frames import EncodedFrame, Encoder, Frame, VideoInfo
 from vdenoise.media.grain.model import GrainModel
-from vdenoise.media.grain.table import table_of
 from vdenoise.media.picture import Picture
 from vdenoise.media.pixels import colour_range, plane_views, to_av
 from vdenoise.media.video.encoder_options import LIBAOM, with_overrides
 from vdenoise.media.video.encoders import EncoderPlan, OutputTimes
 from vdenoise.media.video.ffmpeg import run_ffmpeg
+from vdenoise.media.video.grain_table import table_of
 
-_FRAMES, _TABLE, _CODED = "frames.yuv", "grain.tbl", "coded.mkv"
+_FRAMES = "frames.yuv"
+_TABLE = "grain.tbl"
+_CODED = "coded.mkv"
 
 
 class LibaomEncoder(Encoder):

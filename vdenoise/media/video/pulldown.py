@@ -11,7 +11,8 @@ from collections.abc import Iterable, Iterator
 import av
 import numpy as np
 
-from vdenoise.media.frames import Frame, Layout, VideoInfo
+from vdenoise.media.frames import Frame, VideoInfo
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import to_uint8
 from vdenoise.media.pixels import planar_format, plane_views, to_av
 from vdenoise.media.spaces import resample, yuv_planes
@@ -19,7 +20,8 @@ from vdenoise.media.video.combing import CYCLE
 from vdenoise.media.video.filters import filtered
 
 _NUMBERS_HELD = 4 * CYCLE
-_COLUMNS_AVERAGED, _LEAST_WIDTH = 2, 32
+_COLUMNS_AVERAGED = 2
+_LEAST_WIDTH = 32
 
 
 def _proxy(frame: Frame, number: int) -> av.VideoFrame:

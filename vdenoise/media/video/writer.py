@@ -21,7 +21,8 @@ from av.packet import PacketSideData, packet_sidedata_type_from_literal
 
 from vdenoise.errors import Notify, UsageError, VdenoiseError, ignore
 from vdenoise.files import atomic
-from vdenoise.media.frames import UNSPECIFIED, EncodedFrame, Encoder, Frame, Hdr10, Layout, VideoInfo
+from vdenoise.media.frames import UNSPECIFIED, EncodedFrame, Encoder, Frame, Hdr10, VideoInfo
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Array, Picture
 from vdenoise.media.pixels import RGB_MATRIX
 from vdenoise.media.video import dolby_vision, dynamic_hdr, quicktime

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from vdenoise.errors import Notify, ignore
-from vdenoise.media.frames import EncodedFrame, Frame, IntraEncoder, Layout, LayoutChoice, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Frame, IntraEncoder, VideoInfo
+from vdenoise.media.layout import Layout, LayoutChoice
 from vdenoise.media.pixels import planar_format, plane_views, to_av
 from vdenoise.media.video.probe import PIPE
 

@@ -13,7 +13,8 @@ from vdenoise.models.base import Clip, Denoiser, Loss, Result, TrainBatch
 from vdenoise.models.cascade.patches import PatchGrid, take_rows
 from vdenoise.models.parts import MethodConfig
 
-_TOLERATED_DB, _TOLERANT_SHARE = 0.05, 0.9
+_TOLERATED_DB = 0.05
+_TOLERANT_SHARE = 0.9
 _LIKELIHOOD_WEIGHT = 0.25
 
 Matched = TypeVar("Matched")

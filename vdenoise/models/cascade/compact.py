@@ -22,7 +22,8 @@ from vdenoise.tensors.operations import PLAIN, Operations
 
 _TYPICAL_LOG_VARIANCE = -2
 """Where an untrained network's uncertainty starts, in units of the noise's variance."""
-_FIRST_STRICTNESS, _SECOND_STRICTNESS = 8.0, 0.25
+_FIRST_STRICTNESS = 8.0
+_SECOND_STRICTNESS = 0.25
 """Heavy noise leaves the least uncertainty relative to itself, yet gains most from a second iteration. Few patches
 gain from a third."""
 _CLEARLY_BETTER = 0.9

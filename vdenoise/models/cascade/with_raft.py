@@ -16,7 +16,8 @@ from vdenoise.models.flow.raft import Raft, RaftState
 from vdenoise.models.objective import balanced_error
 from vdenoise.nn.layers import channels_last, conv, expand_like, planar
 
-_PRE_DENOISER_WEIGHT, _FLOW_WEIGHT = 0.2, 0.05
+_PRE_DENOISER_WEIGHT = 0.2
+_FLOW_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)

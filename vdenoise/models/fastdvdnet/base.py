@@ -13,7 +13,8 @@ from vdenoise.models.fastdvdnet.blocks import ConvBlock, DenBlock, FastDvdConfig
 
 Triple = tuple[int, ...]
 """The numbers in their scene of a frame and its two neighbours, in order. They are mirrored at the scene's ends."""
-_ORTHOGONALISE_EVERY, _ORTHOGONALISE_UNTIL = 10, 0.76
+_ORTHOGONALISE_EVERY = 10
+_ORTHOGONALISE_UNTIL = 0.76
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from vdenoise.nn.whitening import cell_means, mismatch, mismatch_prior, soft_cli
 from vdenoise.noise.profile import BANDS
 from vdenoise.tensors.operations import Operations
 
-EVIDENCE, CONTEXT = 5, len(BANDS) + 2
-"""Channels of `evidence` and of `context`."""
+EVIDENCE = 5
+"""Channels of `evidence`."""
+CONTEXT = len(BANDS) + 2
+"""Channels of `context`."""
 _MAX_LOGIT = 8
 
 

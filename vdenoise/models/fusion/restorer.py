@@ -16,7 +16,8 @@ from vdenoise.nn.whitening import soft_clip
 PLANES = CHANNELS["yuv420"]
 MULTIPLE = 8
 """Of the sides of the grid."""
-_FIXED_UNTIL, _RATE = 0.05, 0.35
+_FIXED_UNTIL = 0.05
+_RATE = 0.35
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
 from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 
-_FLOW_FROZEN_UNTIL, _FLOW_RATE = 0.025, 0.125
+_FLOW_FROZEN_UNTIL = 0.025
+_FLOW_RATE = 0.125
 
 
 class PaperPropagation(Propagation):

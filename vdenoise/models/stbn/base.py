@@ -19,8 +19,10 @@ from vdenoise.models.stbn.priors import PixelPrior
 from vdenoise.nn.layers import channels_last
 from vdenoise.tensors.warp import warp
 
-_DISTILLATION_WEIGHT, _FLOW_WEIGHT_DECAY = 5e-4, 4e-4
-_TAUGHT_FLOW_RATE, _FLOW_RATE = 0.3, 1 / 30
+_DISTILLATION_WEIGHT = 5e-4
+_FLOW_WEIGHT_DECAY = 4e-4
+_TAUGHT_FLOW_RATE = 0.3
+_FLOW_RATE = 1 / 30
 
 
 @dataclass(frozen=True)

@@ -138,9 +138,9 @@ class CompactStbn(Denoiser):
             aligned = frame.new_zeros(len(frame), self.config.width, *frame.shape[2:])
             difference = hint = torch.zeros_like(frame)
         clipped = soft_clip(difference)
-        told = [expand_like(view.noise.description, frame)] if self.config.sigma_map else []
+        noise_map = [expand_like(view.noise.description, frame)] if self.config.sigma_map else []
         sides = [compress((side - around) * unit) for side in shifted(frame, SIDES)]
-        out = cell(channels_last(clipped, clipped.abs(), aligned, *told), channels_last(*sides, hint))
+        out = cell(channels_last(clipped, clipped.abs(), aligned, *noise_map), channels_last(*sides, hint))
         single = torch.ones_like(view.texture)
         if not state:
             return _Side(out), Propagated(frame, single, out)

@@ -11,7 +11,8 @@ from torch.nn import functional
 from vdenoise.models.base import Clip
 from vdenoise.tensors.operations import Operations
 
-_STEPS, _STIFFNESS = 3, 0.1
+_STEPS = 3
+_STIFFNESS = 0.1
 
 
 def lucas_kanade_step(flow: Tensor, first: Tensor, second: Tensor, ops: Operations) -> Tensor:

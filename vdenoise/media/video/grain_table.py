@@ -8,15 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
-from vdenoise.media.frames import EncodedFrame, Encoder, Frame, Layout, VideoInfo
+from vdenoise.media.frames import EncodedFrame, Encoder, Frame, VideoInfo
 from vdenoise.media.grain.measure import LAG, NEIGHBOURS, GrainSums
 from vdenoise.media.grain.model import COEFFICIENT_UNIT, GrainModel, GrainStrength
+from vdenoise.media.layout import Layout
 from vdenoise.media.picture import Array
 
-_TICKS_A_SECOND, _FOR_EVER = 10**7, 2**63 - 1
-_NOISE_SIGMA, _MOST_SIGMA = 32, 44
-"""In 8-bit codes. A decoder starts from noise of the first sigma, and clips the filtered noise at 128."""
-_GRAIN_SHIFTS, _SCALING_SHIFTS = (0, 1, 2, 3), (11, 10, 9, 8)
+_TICKS_A_SECOND = 10**7
+_FOR_EVER = 2**63 - 1
+_NOISE_SIGMA = 32
+"""In 8-bit codes: the noise from which a decoder starts."""
+_MOST_SIGMA = 44
+"""In 8-bit codes. A decoder clips the filtered noise at 128."""
+_GRAIN_SHIFTS = (0, 1, 2, 3)
+_SCALING_SHIFTS = (11, 10, 9, 8)
 _MOST_CHROMA_POINTS = 10
 _CHROMA_FOLLOWS_LUMA = (128, 192, 256)
 """The multipliers of chroma and of luma, and the offset, by which chroma's strength goes with the brightness."""
