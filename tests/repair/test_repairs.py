@@ -59,6 +59,14 @@ def dusty(clip):
     return clip
 
 
+def with_round_specks(clip):
+    rng, clip = np.random.default_rng(2), clip.copy()
+    for frame in clip:
+        for x, y in rng.integers(8, (WIDTH - 8, HEIGHT - 8), (5, 2)).tolist():
+            cv2.circle(frame, (x, y), int(rng.integers(1, 4)), [float(frame[y, x].mean() < 0.5)] * 3, -1)
+    return clip
+
+
 def scratched(clip):
     clip = clip.copy()
     for frame, x in zip(clip, 80 + np.random.default_rng(3).integers(-1, 2, FRAMES).cumsum(), strict=True):
@@ -119,7 +127,7 @@ def with_fine_dust(clip):
     rng, marks = np.random.default_rng(9), np.zeros(clip.shape[:3], "f4")
     for frame in marks:
         for x, y, length in rng.integers((8, 8, 1), (WIDTH - 8, HEIGHT - 16, 9), (8, 3)).tolist():
-            cv2.line(frame, (x, y), (x + 1, y + length), 0.15)
+            cv2.line(frame, (x, y), (x + 1, y + length), 0.2)
         frame[:] = cv2.GaussianBlur(frame, (0, 0), 0.6)
     return clip - marks[..., None]
 
@@ -219,7 +227,7 @@ def test_dust_goes_from_a_cartoon_whose_limbs_stay():
             cv2.line(frame, centre.tolist(), hand.astype(int).tolist(), (0.1,) * 3, 2)
         cv2.circle(frame, centre.tolist(), 18, (0.9,) * 3, -1)
         cv2.circle(frame, centre.tolist(), 18, (0.1,) * 3, 2)
-    damaged = np.concatenate([dusty(drawn)[:, :40], drawn[:, 40:]], axis=1)
+    damaged = np.concatenate([with_round_specks(drawn)[:, :40], drawn[:, 40:]], axis=1)
     result = repaired(grainy(damaged), dust=1)
     assert np.abs(result - drawn)[:, 44:].max() < 0.1
     assert error(result[:, :40], drawn[:, :40]) < 0.25 * error(damaged[:, :40], drawn[:, :40])

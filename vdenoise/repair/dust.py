@@ -24,16 +24,16 @@ _FRAMES_AROUND = 6
 REACH = blobs.REACH + paths.REACH + _FRAMES_AROUND
 _SURE = 3.0
 """A blob is sure dust from this logarithm of its odds on."""
-_BY_CHANCE = 0.003
+_BY_CHANCE = 0.01
 """Among the other blobs, this share seems sure by chance."""
-_SURE_IN_A_FRAME = (0.1, 0.45)
+_SURE_IN_A_FRAME = (0.2, 0.6)
 _LEAST_ODDS = (8.0, -0.5)
 """The odds that a blob needs, as the sure dust of the frames around goes through `_SURE_IN_A_FRAME`."""
 _SHARE_IN_TRAINING = 0.26
-_CAUTION = 1.0
+_CAUTION = 0.5
 _ON_A_PATH = 4.5
 """What a blob loses of its odds if it seems to fly. Dense dust falls into a line by chance now and then."""
-_SMALL_AREA = 40
+_SMALL_AREA = 100
 """In pixels. A larger blob needs better odds."""
 _USUAL_DISAGREEMENT = 0.25
 _MARGIN = 4
