@@ -112,3 +112,13 @@ def test_a_dark_sky_does_not_band_in_the_default_output(run, tmp_path):
     # A band is a wide area of one value.
     assert np.mean(np.ptp(luma.reshape(6, 16, 8, 48, 8), axis=(2, 4)) == 0) < 0.15
     assert (luma - ramp).std() < 1.5
+
+
+def test_ntsc_dv_with_a_crop_is_not_tagged_as_pal(run, tmp_path):
+    source = make_video(
+        tmp_path / "in.mov", "-c:v", "dvvideo", "-pix_fmt", "yuv411p", "-r", "ntsc", size="720x480", frames=1
+    )
+    add_crop(source, Crop(left=8, right=8, top=0, bottom=0))
+    run(source, output := tmp_path / "out.mov", *COPY)
+    with av.open(output) as container:
+        assert container.streams.video[0].codec_context.codec_tag == "dvc "

@@ -79,7 +79,8 @@ class Recipe:
     validate_every: Count = 500
     half: bool = False
 
-    def __post_init__(self) -> None:
+    def check_crops(self) -> None:
+        """Only once all changes are made, since a crop and the size of the clips can be set apart."""
         if (crop := max(phase.crop for phase in self.phases)) > self.clip_size:
             raise UsageError(f"a crop of {crop} does not fit the recipe's clip_size of {self.clip_size}.")
 

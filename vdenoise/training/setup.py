@@ -75,6 +75,7 @@ def train(
     on_step: Callable[[float, float], None] | None = None,
 ) -> TrainPosition:
     """Train, or resume the unfinished run of `paths`. The pool of clips is removed at the end, unless it is shared."""
+    recipe.check_crops()
     check_output(paths.weights, overwrite=True)
     if paths.weights.exists() and not (restart or paths.state.exists()):
         raise VdenoiseError(f"{paths.weights} already exists, with no run to resume. Pass --restart to replace it.")

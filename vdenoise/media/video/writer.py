@@ -126,8 +126,10 @@ class VideoWriter:
 
     @property
     def _muxer_options(self) -> dict[str, str]:
-        # FFmpeg counts the boxes of MP4 for a sphere, for stereo and for Dolby Vision as unofficial.
-        options = {"strict": "unofficial"} if self._has_stream_side_data else {}
+        # FFmpeg counts the boxes of MP4 for a sphere, for stereo and for Dolby Vision as unofficial. Others must stay
+        # strict, or DV gets the wrong tag.
+        is_unofficial = self.plan.target.side_data & PER_STREAM or self.plan.target.dolby_vision
+        options = {"strict": "unofficial"} if is_unofficial else {}
         target = self.plan.target
         if self.muxer in QUICKTIME and {target.matrix, target.primaries, target.transfer} - {UNSPECIFIED, RGB_MATRIX}:
             options["movflags"] = "write_colr"
