@@ -69,7 +69,7 @@ def make_input(name):
     else:
         rate = {"in.mp4": "1/10", "film.mkv": "1/300", "dusk.mp4": "1"}.get(name, "25")
         lossless = write_lossless(Path("lossless.mkv"), noisy(11))
-        ffmpeg("-r", rate, "-i", lossless, *(["-c", "copy"] if path.suffix == ".mkv" else ["-crf", 8]), path)
+        ffmpeg("-r", rate, "-i", lossless, *(["-c:v", "ffv1"] if path.suffix == ".mkv" else ["-crf", 8]), path)
         lossless.unlink()
 
 

@@ -90,7 +90,8 @@ clips = st.builds(
     st.sampled_from(["25", "24000/1001", "60", "7"]),
     st.booleans(),
     st.sampled_from([None, None, None, None, 0.3, 0.7]),
-)
+    # FFmpeg cannot read its own transport stream of a few tiny frames.
+).filter(lambda clip: clip.frames > 5 or clip.coding[0] != ".ts")
 some_options = st.lists(st.sampled_from(list(OPTIONS)), max_size=3, unique=True).flatmap(
     lambda names: st.fixed_dictionaries({name: OPTIONS[name] for name in names})
 )
@@ -105,7 +106,7 @@ class Played:
 
     @classmethod
     def of(cls, path, has_sound):
-        video = ("-i", path, "-map", "0:v", "-fps_mode", "passthrough", "-enc_time_base", "1/10000")
+        video = ("-i", path, "-map", "0:v:0", "-fps_mode", "passthrough", "-enc_time_base", "1/10000")
         listing = ffmpeg(*video, "-f", "framecrc", "-")
         times = np.array(re.findall(rb"^0, +-?\d+, +(-?\d+)", listing, re.MULTILINE), float) / 10000
         colours = np.frombuffer(ffmpeg(*video, "-f", "rawvideo", "-pix_fmt", "yuv444p", "-"), "u1")
@@ -146,5 +147,7 @@ def test_a_run_gives_the_right_file_or_a_clear_error_and_loses_nothing(clip, opt
             return
         assert len(after.times) == len(before.times) and np.abs(after.times - before.times).max() < 0.003
         if not clip.damage_at:
-            assert np.abs(after.means - before.means).max() < (12 if "deflicker" in options else 5)
+            # On a small frame, heavy noise has a mean of several levels, and more so if it is clipped.
+            may_shift = "deflicker" in options or clip.picture == "clipped" or clip.width * clip.height < 500
+            assert np.abs(after.means - before.means).max() < (12 if may_shift else 5)
             assert abs(after.sound_seconds - before.sound_seconds) < 0.06

@@ -65,10 +65,25 @@ def test_a_pipe_that_breaks_off_is_an_error(tmp_path):
     assert (done.returncode, output.exists()) == (1, False)
 
 
-def test_damage_before_the_first_frame_is_an_error_too(cli, tmp_path):
+@pytest.mark.parametrize("find", [bytearray.index, bytearray.rindex], ids=["first", "last"])
+def test_a_matroska_that_has_lost_its_first_or_last_frames_is_an_error_too(cli, tmp_path, find):
     source = make_video(tmp_path / "in.mkv", "-g", 5, "-cluster_time_limit", 100, frames=30)
     data = bytearray(source.read_bytes())
-    first_cluster = data.index(bytes.fromhex("1f43b675"))
-    data[first_cluster : first_cluster + 900] = bytes(900)
+    cluster = find(data, bytes.fromhex("1f43b675"))
+    data[cluster : cluster + 200] = bytes(200)
+    source.write_bytes(data)
+    assert "--salvage" in cli("run", source, tmp_path / "out.mkv", *COPY).err
+
+
+def test_a_browsers_recording_with_a_stray_last_byte_is_whole(run, tmp_path):
+    source = make_video(tmp_path / "in.webm", "-c:v", "libvpx", "-live", 1)
+    source.write_bytes(source.read_bytes() + b"\xa3")
+    assert run(source, tmp_path / "out.mkv", "--json", *COPY).json["frames"] == 8
+
+
+def test_an_avi_that_has_lost_its_first_frame_is_an_error(cli, tmp_path):
+    data = bytearray(make_video(source := tmp_path / "in.avi", "-c:v", "mjpeg").read_bytes())
+    start = data.index(b"movi") - 8
+    data[start : start + 400] = bytes(400)
     source.write_bytes(data)
     assert "--salvage" in cli("run", source, tmp_path / "out.mkv", *COPY).err

@@ -32,8 +32,8 @@ _RESTART_SECONDS = 0.5
 _JOIN_SECONDS = 1
 """Where two recordings were joined, FFmpeg calls the packets within this time corrupt."""
 _TRANSPORT_PACKET_BYTES = (188, 192, 204)
-_MATROSKA_PARENTS = tuple(map(bytes.fromhex, ("18538067", "1f43b675")))
-"""The segment and its clusters."""
+_MATROSKA_SEGMENT = bytes.fromhex("18538067")
+_MATROSKA_CLUSTER = bytes.fromhex("1f43b675")
 _SYNC_BYTE = 0x47
 
 
@@ -107,8 +107,9 @@ class PacketIndex:
             index._find_corrupt(clock)
             if "matroska" in container.format.name:
                 stopped = stopped or index._ends_early(container, video_index)
-                positions = [np.nanmin(each.rows["position"], initial=np.inf) for each in index.streams.values()]
-                index.damage += [] if _is_matroska_up_to(path, min(positions)) else [video.keyframe_before(0)]
+                index.damage += [max(at, video.keyframe_before(0)) for at in _times_at(video, _matroska_break(path))]
+            if container.format.name == "avi" and not _has_list_of_frames(path):
+                index.damage.append(video.keyframe_before(0))
             if container.format.name == "mpegts":
                 index.damage += _times_at(video, _lost_sync(path))
             index.damage += [float(np.nanmax(video.starts, initial=0))] if stopped else []
@@ -182,16 +183,36 @@ def _ebml_number(file: BinaryIO) -> bytes:
     return first + file.read(8 - first[0].bit_length()) if first.strip(b"\0") else b""
 
 
-def _is_matroska_up_to(path: Path, first_packet: float) -> bool:
-    """Whether its elements follow one another that far. Damage before any packet leaves no hole between two."""
+def _matroska_break(path: Path) -> list[int]:
+    """The first byte, if any, at which no element begins where the one before it ends.
+
+    Damage before the first packet or after the last leaves no hole between two.
+    """
     with path.open("rb") as file:
-        while file.tell() < min(first_packet, path.stat().st_size):
-            kind, size = _ebml_number(file), _ebml_number(file)
-            if not (kind and size):
-                return False
-            if kind not in _MATROSKA_PARENTS:
-                file.seek(int.from_bytes(size) - (1 << 7 * len(size)), os.SEEK_CUR)
-    return True
+        end = path.stat().st_size
+        while (position := file.tell()) < end:
+            kind, coded_size = _ebml_number(file), _ebml_number(file)
+            if not (kind and coded_size):
+                # Browsers end a recording with the first byte of another block.
+                return [position] if file.tell() < end else []
+            size = int.from_bytes(coded_size) - (1 << 7 * len(coded_size))
+            if kind == _MATROSKA_SEGMENT and size != (1 << 7 * len(coded_size)) - 1:
+                end = min(end, file.tell() + size)
+            elif kind not in (_MATROSKA_SEGMENT, _MATROSKA_CLUSTER):
+                file.seek(min(size, end), os.SEEK_CUR)
+    return []
+
+
+def _has_list_of_frames(avi: Path) -> bool:
+    """Without its start FFmpeg ignores the index, and numbers the frames that it finds as if none were lost."""
+    with avi.open("rb") as file:
+        file.seek(12)
+        while (head := file.read(12))[:4].strip(b"\0"):
+            if head[8:] == b"movi":
+                return True
+            size = int.from_bytes(head[4:8], "little")
+            file.seek(size + size % 2 - 4, os.SEEK_CUR)
+    return False
 
 
 def _lost_sync(path: Path) -> list[int]:
