@@ -68,7 +68,7 @@ def harm(clips: Clips, folder: Path) -> None:
     """Under faint noise, where it is easy to take texture for noise, on every second frame so that more of it moves."""
     rng = np.random.default_rng(0)
     pairs = [as_video(clip[::2], camera(clip[::2], 0.001, 0.002, rng), Encoding.x264(16)) for clip in clips.values()]
-    for weights in (*PRESETS, "balanced-0.2"):
+    for weights in PRESETS:
         gains, shares = [], []
         for pair in pairs:
             results = list(engine(weights=weights).denoise_pictures(pair.noisy))

@@ -15,7 +15,9 @@ from vdenoise.pipeline.stream import FramePipeline
 
 @pytest.fixture
 def failure(cli, tmp_path):
-    source = make_video(tmp_path / "in.mkv", "-pix_fmt", "yuv420p", "-c:a", "flac", inputs=tone(1), frames=25)
+    (cues := tmp_path / "cues.srt").write_text("1\n00:00:00,200 --> 00:00:00,500\nHello\n")
+    inputs = [*tone(1), "-i", cues]
+    source = make_video(tmp_path / "in.mkv", "-pix_fmt", "yuv420p", "-c:a", "flac", inputs=inputs, frames=25)
 
     def message(*options):
         done = cli("run", source, output := tmp_path / "out.mkv", "--preset", "fast", "--codec", "ffv1", *options)
@@ -52,6 +54,12 @@ def test_a_stage_that_spoils_one_frame_is_caught(failure, monkeypatch, owner, na
     assert cause in failure(*["--regrain", 0.5] * (owner is Regrain))
 
 
+def test_a_stage_that_loses_the_last_frame_is_caught(failure, monkeypatch):
+    work = FramePipeline.run
+    monkeypatch.setattr(FramePipeline, "run", lambda *given: (each for each in work(*given) if each.number < 24))
+    assert "the last 1 frame(s) were lost" in failure("--strength", 0)
+
+
 def test_a_writer_that_moves_frames_is_caught_and_the_work_is_kept(failure, monkeypatch, tmp_path):
     write = VideoWriter.write
 
@@ -68,10 +76,12 @@ def test_a_writer_that_moves_frames_is_caught_and_the_work_is_kept(failure, monk
     [
         ("-bsf:a setts=ts=TS+0.5/TB", "out of step"),
         ("-bsf:a noise=drop=between(n\\,2\\,8)", "packets of"),
+        ("-bsf:a setts=ts=TS*1.5", "s out of step"),
+        ("-bsf:s setts=ts=TS+0.3/TB", "(subtitle) would be +0.30 s"),
         ("-an", "packets of"),
         ("-aspect 3", "shape"),
     ],
-    ids=["late sound", "sound with a hole", "no sound", "squeezed"],
+    ids=["late sound", "sound with a hole", "drifting sound", "late subtitles", "no sound", "squeezed"],
 )
 def test_a_file_that_differs_from_its_source_is_caught(failure, monkeypatch, spoiling, cause):
     write = VideoWriter.write

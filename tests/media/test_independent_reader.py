@@ -53,3 +53,8 @@ def test_a_picture_that_is_made_from_another_format_is_not_sheared(run, tmp_path
     run(write(tmp_path / "in.png", samples), output := tmp_path / f"out.{suffix}", "--strength", 0)
     result = read(output)[1]
     assert (result == result[0]).all() and (np.diff(result[0, :, 0]) > 0).all()
+
+
+def test_each_row_of_a_dpx_ends_on_a_whole_word_as_the_standard_asks(run, tmp_path):
+    run(write(tmp_path / "in.png", np.zeros((9, 30, 3), "u1")), output := tmp_path / "out.dpx", "--strength", 0)
+    assert output.stat().st_size == 2048 + 9 * 92

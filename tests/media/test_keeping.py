@@ -10,6 +10,7 @@ import pytest
 from tests.support.clips import ffmpeg, make_video, tone, write_luma
 from tests.support.reading import frame_times, luma_of
 from vdenoise.media.frames import Crop
+from vdenoise.media.video.ffmpeg import run_ffmpeg
 from vdenoise.media.video.quicktime import add_crop
 
 COPY = ("--strength", 0)
@@ -29,8 +30,9 @@ def tags_of(path):
 def test_the_containers_crop_is_kept(run, tmp_path, name):
     source = make_video(tmp_path / "in.mov", *PLAIN, frames=2)
     add_crop(source, Crop(left=4, right=12, top=6, bottom=2))
-    run(source, tmp_path / name, *COPY)
-    assert size_in_a_player(tmp_path / name) == size_in_a_player(source) == (b"48", b"40")
+    run(source, output := tmp_path / name, *COPY)
+    assert size_in_a_player(output) == size_in_a_player(source) == (b"48", b"40")
+    assert b"Frame Cropping: 4/12/6/2" in run_ffmpeg("-i", output).stderr
 
 
 def test_quicktimes_colour_and_gamma_boxes_are_kept(run, tmp_path):

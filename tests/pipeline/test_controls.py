@@ -25,9 +25,10 @@ def wall(tmp_path):
 
 @pytest.mark.parametrize("model", ["swift", "ncfl"])
 def test_a_sample_of_one_wall_cleans_another_and_spares_the_texture(run, wall, tmp_path, model):
+    """`--sigma` stands for a measurement that is too low."""
     (source, clean), errors = wall, []
     for options in ((), ("--noise-sample", "0,0,60,128")):
-        run(source, tmp_path / "out.mkv", "-y", "--model", model, *options)
+        run(source, tmp_path / "out.mkv", "-y", "--model", model, "--sigma", 1, *options)
         errors.append(luma_of(tmp_path / "out.mkv") - clean)
     plain, sampled = errors
     assert rms(sampled[..., -40:]) < 0.8 * rms(plain[..., -40:]) and rms(sampled[..., 72:-56]) < 3
