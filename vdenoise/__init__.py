@@ -5,7 +5,7 @@ from vdenoise.errors import UsageError, VdenoiseError
 from vdenoise.jobs.report import Report
 from vdenoise.options import Options
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Options",
     "Pipeline",
