@@ -33,7 +33,7 @@ def _mf2f_gains(clips: Clips, *noises: str) -> None:
 
 def unseen(clips: Clips, folder: Path) -> None:
     """MF2F under noise that the default was not trained on."""
-    _mf2f_gains(clips, "columns:12", "impulse:2")
+    _mf2f_gains(clips, "columns:12", "rows:12", "impulse:2")
 
 
 def familiar(clips: Clips, folder: Path) -> None:

@@ -21,6 +21,7 @@ from vdenoise.options import PRESETS
 
 _FRAMES = 10
 _SIZE = (288, 512)
+_SWIFTS = (*PRESETS, "averaging")
 _NOISES = ("camera", "compressed", "streamed", "mottled", "uneven", "grain", "analogue", "banded")
 
 
@@ -46,7 +47,7 @@ def _scores(clips: Clips, contenders: dict[str, dict[str, str]]) -> None:
 
 
 def presets(clips: Clips, folder: Path) -> None:
-    _scores(clips, {preset: {"preset": preset} for preset in PRESETS})
+    _scores(clips, {name: {"weights": name} for name in _SWIFTS})
 
 
 def methods(clips: Clips, folder: Path) -> None:
@@ -68,7 +69,7 @@ def harm(clips: Clips, folder: Path) -> None:
     """Under faint noise, where it is easy to take texture for noise, on every second frame so that more of it moves."""
     rng = np.random.default_rng(0)
     pairs = [as_video(clip[::2], camera(clip[::2], 0.001, 0.002, rng), Encoding.x264(16)) for clip in clips.values()]
-    for weights in PRESETS:
+    for weights in _SWIFTS:
         gains, shares = [], []
         for pair in pairs:
             results = list(engine(weights=weights).denoise_pictures(pair.noisy))

@@ -1,3 +1,5 @@
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,7 @@ from tests.support.reading import mean_psnr, pictures
 from vdenoise.data import synthetic_noise
 from vdenoise.models.table import build
 from vdenoise.weights import checkpoint
+from vdenoise.weights.store import find_weights
 
 
 @pytest.mark.usefixtures("few_crops")
@@ -13,7 +16,8 @@ def test_training_on_the_noisy_video_alone_denoises_it(cli, run, tmp_path):
     clip = scene(frames=8)
     clean = pictures(write_lossless(tmp_path / "clean.mkv", clip))
     source = write_lossless(tmp_path / "in.mkv", synthetic_noise.gaussian(clip, 0.1, np.random.default_rng(0)))
-    checkpoint.save(build("stbn"), untrained := tmp_path / "untrained.safetensors")
+    start = build("stbn", options=asdict(find_weights("stbn", None).load().config) | {"without": ["restorer"]})
+    checkpoint.save(start, untrained := tmp_path / "untrained.safetensors")
 
     def score(weights):
         run(source, tmp_path / "out.mkv", "--weights", weights, "--codec", "ffv1", "-y")

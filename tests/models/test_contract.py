@@ -10,20 +10,19 @@ from tests.support.clips import noisy_video, rgb_pictures, scene
 from tests.support.models import CPU, INT8, analysed, engine, random_clip
 from tests.support.reading import mean_psnr
 from vdenoise.backends.device import Device
-from vdenoise.bench.stand_in import StandIn
+from vdenoise.bench.stand_in import host_costs
 from vdenoise.data.synthetic_noise import gaussian
+from vdenoise.media.frames import frames_of
 from vdenoise.media.picture import Picture
 from vdenoise.models.base import Clip, TrainBatch
 from vdenoise.models.processing import Processing
 from vdenoise.models.table import MODELS, build
 from vdenoise.native.library import kernels
 from vdenoise.noise.profile import NoiseProfile
-from vdenoise.options import Options
-from vdenoise.pipeline.stream import FramePipeline
 from vdenoise.tensors.filters import pad_to
 from vdenoise.tensors.packing import pack
 
-BUNDLED = [(name, None) for name in MODELS] + [("swift", "fast"), ("swift", "best")]
+BUNDLED = [(name, None) for name in MODELS] + [("swift", "fast"), ("swift", "best"), ("swift", "averaging")]
 CONFIGS = [(name, config) for name, model in MODELS.items() for config in model.configs]
 BACK_ENDS = {"native": ("native", CPU), "int8": ("native", INT8), "torch": ("torch", CPU)}
 
@@ -133,7 +132,6 @@ def test_every_configuration_takes_a_training_step_and_then_infers(name, config)
 
 @pytest.mark.parametrize("name", MODELS)
 def test_nothing_is_left_on_the_host_or_read_back_from_the_device(name):
-    """The meta device has no data, so any read of a value, or any tensor made on the CPU, raises."""
-    runner = FramePipeline(build(name), StandIn(), Options(tile=96 if name == "swift" else None))
-    results = runner.denoise_pictures(noisy_video(frames=2, size=(32, 200)).noisy)
-    assert [picture.size for picture in results] == [(32, 200)] * 2
+    """The stand-in device has no data, so any read of a value, or any tensor made on the CPU, raises."""
+    costs = host_costs(build(name).eval(), list(frames_of(noisy_video(frames=2, size=(32, 64)).noisy)))
+    assert costs["waits"] <= 1 and costs["uploads"] <= 1 < costs["operations"]

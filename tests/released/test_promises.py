@@ -43,6 +43,9 @@ def stored(tmp_path):
     """Finds a checkpoint by a name such as 0.2.0/swift."""
 
     def find(name):
+        # That release's whole network is still bundled, and shows what thinned ones cannot.
+        if name == "0.2.0/default":
+            return find_weights(None, "balanced-0.2").path
         if (path := HERE / f"{name}.safetensors").exists():
             return path
         with zipfile.ZipFile(path.with_name("thinned.zip")) as archive:
@@ -75,10 +78,10 @@ def test_a_stored_checkpoint_gives_the_same_result_in_int8_but_for_rounding(stor
 
 @pytest.mark.parametrize("stage", ["steady-detail", "brightness-hold"])
 def test_the_stored_results_show_each_finishing_stage(stored, stage, tmp_path):
-    model = checkpoint.load(stored("0.2.0/swift"))
+    model = checkpoint.load(stored("0.2.0/default"))
     model.processing = replace(model.processing, finishing=tuple(set(model.processing.finishing) - {stage}))
     checkpoint.save(model, path := tmp_path / "without.safetensors")
-    assert distance_from_release(path, "0.2.0/swift") > 0.01
+    assert distance_from_release(path, "0.2.0/default") > 0.01
 
 
 @every_release

@@ -13,14 +13,6 @@ _OPTIONS_OF_0_1 = {
     "ncfl": ("widths", "restorers", "bidirectional", "weather"),
 }
 """Those that today's compact forms have no use for."""
-_BEST_OF_0_3: Table = {
-    "widths": [48, 80, 96, 96],
-    "encoder": [1, 1, 0, 1],
-    "merge_width": 32,
-    "flow": "quick",
-    "most_change": 2.0,
-    "draft_widths": [32, 64, 96, 96],
-}
 
 
 def upgraded_init(recipe: Table) -> str:
@@ -71,8 +63,6 @@ def _upgraded_swift(recipe: Table, start: Table) -> tuple[Table, str | None]:
     if start.get("merge_width") != 32 or start["averages"]:
         return {}, None
     notice = f"this trains a swift network of vdenoise 0.2, since the weights {recipe['init']} are for that."
-    if recipe["config"] == "best" and not recipe["drafter"]:
-        return {"options": with_fields_of_format_4("swift", _BEST_OF_0_3) | recipe["options"]}, notice
     if recipe["config"] in ("", "compact") and recipe["init"] != "balanced-0.2":
         return {"config": "compact-0.2"}, notice
     return {}, None

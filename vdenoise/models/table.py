@@ -86,7 +86,7 @@ MODELS = {
     "ncfl": Architecture(
         {
             "compact": _COMPACT_NCFL,
-            "weather": replace(_COMPACT_NCFL, weather=True),
+            "weather": replace(_COMPACT_NCFL, weather=True, integer=False),
             "paper": NcflConfig(),
             "paper-large": NcflConfig(restorers=2),
             "paper-bidirectional": NcflConfig(bidirectional=True),

@@ -41,19 +41,19 @@ def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick") -
     """flow(first, second)."""
     if quality in ("steady", "coarse"):
         small = _pooled(first, 2), _pooled(second, 2)
-        flow = _solved(*small, quality)
+        flow = _smooth_flow(*small, quality)
         if quality == "coarse":
-            return scale_flow(_steadied(*small, flow), first.shape[2:])
+            return scale_flow(_steadied(*small, _correct(*small, flow)), first.shape[2:])
         flow = _correct(first, second, _smooth(first, second, scale_flow(flow, first.shape[2:])))
         return _steadied(first, second, flow)
-    flow = _solved(first, second, quality)
+    flow = _correct(first, second, _smooth_flow(first, second, quality))
     return _with_background(first, second, flow) if quality == "layered" else flow
 
 
-def _solved(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
+def _smooth_flow(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
     # The search leaves errors of up to a pixel, which is more than one step takes out.
     rough = _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
-    return _correct(first, second, _smooth(first, second, rough))
+    return _smooth(first, second, rough)
 
 
 def inverted_flow(flow: Tensor) -> Tensor:

@@ -68,30 +68,25 @@ class SwiftConfig:
             raise UsageError("swift's option draft_widths needs both_ways = true.")
 
 
-_BALANCED = SwiftConfig(
-    widths=(24, 48, 96, 96),
-    encoder=(1, 1, 0, 2),
-    decoder=(1, 1, 0),
-    merge_width=16,
-    flow="steady",
-    integer=True,
-    bands=len(BANDS),
-    averages=True,
-)
-_WIDER = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
+_MEDIUM = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
+_BALANCED = replace(_MEDIUM, widths=(24, 48, 96, 96), merge_width=16, flow="layered")
+_AVERAGING = replace(_BALANCED, encoder=(1, 1, 0, 2), flow="steady", most_change=None, averages=True)
+_FAST = replace(_MEDIUM, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1)
 CONFIGS = {
     "compact": _BALANCED,
-    "fast": replace(_BALANCED, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), hidden=3, future=1, flow="coarse"),
-    "best": replace(
-        _BALANCED,
+    "fast": _FAST,
+    "best": replace(_MEDIUM, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_MEDIUM.widths),
+    "raw": replace(_MEDIUM, space="bayer", bands=BASIC_BANDS, shared_detail=True),
+    "white": SwiftConfig(),
+    "compact-0.2": _MEDIUM,
+    "averaging": _AVERAGING,
+    "averaging-fast": replace(_FAST, flow="coarse", most_change=None, averages=True),
+    "averaging-best": replace(
+        _AVERAGING,
         widths=(48, 80, 128, 128),
         encoder=(2, 2, 1, 2),
         both_ways=True,
-        draft_widths=_BALANCED.widths,
-        draft_encoder=_BALANCED.encoder,
-        draft_merge_width=_BALANCED.merge_width,
+        draft_widths=_AVERAGING.widths,
+        draft_encoder=_AVERAGING.encoder,
     ),
-    "raw": replace(_WIDER, space="bayer", bands=BASIC_BANDS, shared_detail=True, averages=True),
-    "white": SwiftConfig(),
-    "compact-0.2": _WIDER,
 }
