@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: env demo test options lint wheels windows-check vapoursynth-check platforms-check wheel-check lowest-check kernel-check avx2-check gpu-check
+.PHONY: env demo test benchmarks options lint wheels windows-check vapoursynth-check platforms-check wheel-check lowest-check kernel-check avx2-check gpu-check
 
 env: $(VENV)/.installed
 
@@ -18,6 +18,14 @@ demo: env
 test: env
 	$(BIN)/python -m compileall -q vdenoise
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal --quiet -rs
+
+# CLIPS is a folder of clean sequences.
+benchmarks: env
+	for name in quality repairs claims raw; do $(BIN)/python -m benchmarks.$$name $(CLIPS) || exit; done
+	$(BIN)/python -m benchmarks.speed $(CLIPS) presets
+	$(BIN)/python -m benchmarks.ablations $(CLIPS) parts
+	$(BIN)/python -m benchmarks.adapting $(CLIPS) unseen
+	$(BIN)/vdenoise bench --speed 1080p
 
 options: env
 	$(BIN)/python -m scripts.options_reference

@@ -64,7 +64,7 @@ def test_a_published_flow_network_loads_and_stays_frozen_as_its_paper_says(kind,
     name, part, network, stored = FILES[kind]
     given = network().state_dict()
     torch.save(stored(given), tmp_path / "flow.pth")
-    recipe = tiny(name, flow_weights=str(tmp_path / "flow.pth"), steps=3)
+    recipe = tiny(name, flow_weights=str(tmp_path / "flow.pth"), steps=3, vgg="")
 
     def has_moved(state):
         return any(not torch.equal(state[f"networks/model.{part}.{key}"], value) for key, value in given.items())
