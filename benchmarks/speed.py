@@ -65,11 +65,11 @@ def race(contenders: Contenders) -> None:
 
 
 def presets(clips: Clips, folder: Path) -> None:
-    long, short = (noisy_film(clips, folder, frames) for frames in (240, 60))
+    long, short = (noisy_film(clips, folder, frames) for frames in (60, 20))
     nlmeans = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-i", short, "-vf", "nlmeans=s=4.5", "-f", "null", "-"]
-    contenders: Contenders = {"nlmeans": (60, nlmeans)}
+    contenders: Contenders = {"nlmeans": (20, nlmeans)}
     for preset in PRESETS:
-        frames, film = (60, short) if preset == "best" else (240, long)
+        frames, film = (20, short) if preset == "best" else (60, long)
         contenders[preset] = frames, _running(film, "--preset", preset)
     race(contenders)
 
