@@ -186,7 +186,7 @@ def test_only_the_damaged_segment_is_redone_and_the_user_is_told(run, film, tmp_
     assert (done.json["resumed_frames"], "damaged" in done.err) == (48, True)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_job_that_is_interrupted_and_damaged_at_random_ends_in_the_right_file_or_a_clear_error(film, tmp_path, seed):
     rng, output = random.Random(seed), tmp_path / "out.mkv"
     folder = Store.beside(output).folder

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 import vdenoise
-from tests.support.grey import SIZE, denoised, rms, shapes, white
+from tests.support.grey import SIZE, denoised, rms, shapes, share, white
 from vdenoise.data.generated_images import dead_leaves
 
 
@@ -12,10 +12,6 @@ def fine_texture(size, contrast, seed=0):
     """Specks a few pixels wide, like those of grass or scrub."""
     specks = cv2.GaussianBlur(np.random.default_rng(seed).laplace(0, 1, size), (0, 0), 0.8)
     return specks * (contrast / specks.std())
-
-
-def share_kept(error, pattern):
-    return 1 + np.sum(error * pattern) / np.sum(pattern**2)
 
 
 def test_rain_keeps_half_its_contrast_and_the_noise_is_halved():
@@ -26,7 +22,7 @@ def test_rain_keeps_half_its_contrast_and_the_noise_is_halved():
         frame[:] = cv2.GaussianBlur(frame, (0, 0), 0.6) * 27
     clean = shapes(10) + rain
     error = (denoised(clean + white(clean.shape, 6), "balanced") - clean)[3:]
-    assert share_kept(error, rain[3:]) > 0.5 and rms(error) < 3
+    assert 1 + share(error, rain[3:]) > 0.5 and rms(error) < 3
 
 
 def test_grass_beside_a_running_thing_comes_out_no_worse_than_it_went_in():

@@ -43,5 +43,7 @@ def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple
     if differences != []:
         store.clear()
     elif earlier and (copy := store.copy_of_weights(earlier)):
-        return store.begin(earlier, replace(weights, path=copy))
+        return replace(store, key=earlier.key), replace(weights, path=copy)
+    elif earlier:
+        description = earlier
     return store.begin(description, weights)

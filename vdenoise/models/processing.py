@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vdenoise.noise.estimator import NoiseEstimator
 from vdenoise.noise.profile import ProfileEstimator
@@ -34,6 +34,3 @@ class Processing:
     @property
     def holds_brightness(self) -> bool:
         return BRIGHTNESS_HOLD in self.finishing or DRIFT_LIMIT in self.finishing
-
-    def without(self, stage: str) -> Processing:
-        return replace(self, finishing=tuple(name for name in self.finishing if name != stage))

@@ -74,7 +74,9 @@ def _patterns(window: list[_Block], amount: float) -> tuple[list[_Pattern], dict
     count, is_bayer = sum(len(block.frames) for block in window), window[0].is_bayer
     means = [np.sum(sums, axis=0) / count for sums in zip(*(block.sums for block in window), strict=True)]
     alternate = [columns_alternate(mean, amount) for mean in means]
-    zigzags = [alternation(mean) * np.float32(is_on) for mean, is_on in zip(means, alternate, strict=True)]
+    zigzags = [
+        alternation(mean) if is_on else np.zeros_like(mean) for mean, is_on in zip(means, alternate, strict=True)
+    ]
     means = list(map(np.subtract, means, zigzags))
     lines = [line_offsets(mean, cv2.blur(resized(means[0], mean.shape), (9, 9)), amount) for mean in means]
     levelled = list(map(np.subtract, means, lines))
