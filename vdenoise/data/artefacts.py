@@ -156,12 +156,14 @@ def _region(size: tuple[int, int], rng: Generator) -> Array:
     return np.asarray(~mask if rng.random() < 0.3 else mask)
 
 
-def picture_area(size: tuple[int, int], rng: Generator) -> Array:
-    """A mask of the part of a frame that holds footage: between bars, in a box, or a cut-out that may be small."""
-    if rng.random() < 0.55:
-        return _region(size, rng)
+def picture_area(frames: int, size: tuple[int, int], rng: Generator) -> Array:
+    """A (T, H, W) mask of what holds footage: between bars, in a box, or a cut-out that may be small and may move."""
+    if rng.random() < 0.4:
+        return np.stack([_region(size, rng)] * frames)
     field = smooth_field(rng, size, rng.uniform(60, 200))[..., 0]
-    return np.asarray(field > np.quantile(field[::8, ::8], rng.uniform(0.5, 0.92)))
+    cut_out = field > np.quantile(field[::8, ::8], rng.uniform(0.5, 0.92))
+    velocity = rng.normal(0, 1, 2) * rng.choice([0, 1, 3])
+    return np.stack([np.roll(cut_out, np.rint(velocity * time).astype(int), (0, 1)) for time in range(frames)])
 
 
 def changing_gain(frames: int, rng: Generator) -> Array:

@@ -153,8 +153,8 @@ def _edited(clip: Array, noise: Array, rng: Generator) -> tuple[Array, Array]:
         noise = noise * gain
         if rng.random() < 0.5:
             clip = clip * gain
-    if rng.random() < 0.09:
-        is_picture = artefacts.picture_area((clip.shape[1], clip.shape[2]), rng)[..., None]
+    if rng.random() < 0.12:
+        is_picture = artefacts.picture_area(len(clip), (clip.shape[1], clip.shape[2]), rng)[..., None]
         clip, noise = np.where(is_picture, clip, _ground(clip, rng)), noise * is_picture
     return clip, noise
 

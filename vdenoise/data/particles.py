@@ -15,7 +15,7 @@ _FRACTION_BITS = 3
 
 def with_particles(clip: Array, rng: Generator) -> Array:
     """A (T, H, W, 3) clip in 0..1, behind one of the three kinds."""
-    kind = rng.choice(["rain", "snow", "sparks"], p=[0.55, 0.25, 0.2])
+    kind = rng.choice(["rain", "snow", "sparks"], p=[0.65, 0.2, 0.15])
     size = np.array(clip.shape[2:0:-1])
     count = max(1, round(log_uniform(rng, 2e-4, 3e-3) * size.prod()))
     if kind == "rain":

@@ -16,12 +16,14 @@ _FIXED_BACKGROUND_SHARE = 0.18
 _SLOW_SHARE = 0.2
 _CREEPING_SHARE = 0.08
 """Of the scenes. Motion too slow for any flow smears a long average, unless the network notices it."""
-_RUSHING_SHARE = 0.14
-_PARTICLES_SHARE = 0.2
+_RUSHING_SHARE = 0.2
+_PARTICLES_SHARE = 0.28
 _FAINT_SHARE = 0.15
 """Of the layers, which are mostly transparent, as shadows, smoke and reflections are. Those ghost most easily."""
 _PAUSING_SHARE = 0.15
 """Of the layers, which stand still for a part of the clip."""
+_FINE_TEXTURE_SHARE = 0.5
+"""Of the fixed backgrounds."""
 _MOST_FRAMES_OF_BEND = 7
 """A layer bends to and fro, since bending on through a long clip would fold it."""
 
@@ -47,6 +49,16 @@ def _framed(photo: Array, rng: Generator) -> Array:
         amount = rng.uniform(0.3, 1.3)
         photo = cv2.addWeighted(photo, 1 + amount, cv2.GaussianBlur(photo, (0, 0), rng.uniform(0.6, 1.2)), -amount, 0)
     return photo
+
+
+def _fine_texture(rng: Generator, size: tuple[int, int]) -> Array:
+    """An (H, W, 3) texture like that of plaster or cloth, which one frame cannot tell from noise.
+
+    Photographs have little of it. A network that has seen none wipes it out, however many frames show it.
+    """
+    texture = rng.standard_normal((*size, 3), dtype=np.float32)
+    texture = cv2.GaussianBlur(texture[..., :1] + np.float32(rng.random()) * texture, (0, 0), rng.uniform(0.3, 0.9))
+    return np.asarray(texture * np.float32(rng.uniform(0.7, 4) / 255 / texture.std()))
 
 
 def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, cut_out: bool, pace: float) -> Array:
@@ -120,6 +132,8 @@ def _scene(pick: Callable[[], Array], rng: Generator, frames: int, size: tuple[i
     is_fixed = on_tripod or rng.random() < _FIXED_BACKGROUND_SHARE
     pace = float(rng.choice([0.05, 0.3, 1], p=[_CREEPING_SHARE, _SLOW_SHARE, 1 - _CREEPING_SHARE - _SLOW_SHARE]))
     clip = _layer(pick(), rng, frames, size, cut_out=False, pace=0 if is_fixed else pace)
+    if is_fixed and rng.random() < _FINE_TEXTURE_SHARE:
+        clip += _fine_texture(rng, size)
     for _ in range(rng.choice(3, p=[0.48, 0.39, 0.13])):
         layer = _layer(pick(), rng, frames, size, cut_out=True, pace=pace)
         opacity = rng.uniform(0.03, 0.3) if rng.random() < _FAINT_SHARE else 1
