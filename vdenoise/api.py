@@ -59,7 +59,8 @@ class Pipeline:
     """
 
     def __init__(self, options: Options | None = None, *, on_notice: Notify = _warn) -> None:
-        self._options, self._notify = options or Options(), on_notice
+        self._options = options or Options()
+        self._notify = on_notice
         refused = list(self._options.given(Scope.READING, Scope.WRITING, Scope.JOB))
         if refused := refused + ["several devices"] * (len(self._options.devices) > 1):
             raise UsageError(
@@ -89,7 +90,8 @@ class Pipeline:
         """Take the next frame of the clip, and return those that are finished, in order. `frame` may be reused."""
         from vdenoise.jobs.loose_frames import clip_of, frame_of, sampled_in
 
-        pipeline, given = self._loaded(), frame_of(frame)
+        pipeline = self._loaded()
+        given = frame_of(frame)
         if self._stream is None:
             clip, pixels = clip_of(frame, self._options)
             self._stream = pipeline.with_options(sampled_in([given], clip, self._options)).open(clip, pixels)

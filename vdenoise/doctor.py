@@ -39,7 +39,7 @@ _DEFAULT_ENCODER = "libx264"
 _MIN_AGREEMENT_DB = 42.0
 """Reduced precision agrees with float32 to 50 dB or so. A wrong kernel gives about what the noise has, 25 to 30."""
 _FRAMES = 4
-_SMALL_SIZE = (48, 64)
+_SMALL_SIZE_PIXELS = (48, 64)
 _LARGE_SIZE = (288, 384)
 """Rows and columns enough for every level of the flow's pyramid, and for the widest filters."""
 _MODEL_ON_LARGE_FRAMES = "swift"
@@ -79,7 +79,8 @@ def versions() -> dict[str, str]:
 
 def cpu_path() -> dict[str, str]:
     """The native kernels in use, torch's instructions, and the precision of `swift` and of other work."""
-    cpu, loaded = Device.choose("cpu"), kernels()
+    cpu = Device.choose("cpu")
+    loaded = kernels()
     return {
         "kernels": loaded.instructions if loaded else "none",
         "instructions": torch.backends.cpu.get_cpu_capability(),
@@ -103,7 +104,7 @@ def check_model(entry: Entry, machine: Options) -> ModelCheck:
     """Denoise a short clip with the device and precision of `machine`, and again on the CPU in float32."""
     options = replace(machine, model=entry.model, weights=entry.name)
     is_bayer = entry.name == "raw"
-    scene = demo_scene(_FRAMES, _LARGE_SIZE if entry.model == _MODEL_ON_LARGE_FRAMES else _SMALL_SIZE)
+    scene = demo_scene(_FRAMES, _LARGE_SIZE if entry.model == _MODEL_ON_LARGE_FRAMES else _SMALL_SIZE_PIXELS)
     pair = degradation("raw" if is_bayer else "camera")(scene, np.random.default_rng(0))
     try:
         expected = _denoise(pair, replace(options, device="cpu", precision="float32"), is_bayer)[0]

@@ -57,7 +57,8 @@ class Spread(Stage[In, Out]):
     """Makes several results of each item: `count` of them, if that is to be reckoned with in the latency."""
 
     def __init__(self, work: Callable[[In], Iterable[Out]], count: int = 1) -> None:
-        self.work, self.gathers = work, Fraction(1, count)
+        self.work = work
+        self.gathers = Fraction(1, count)
 
     def push(self, item: In) -> Iterable[Out]:
         return self.work(item)
@@ -90,7 +91,8 @@ def _pushed(stage: Stage[In, Out], items: Iterable[In]) -> Iterator[Out]:
 
 class Delay(Stage[In, In]):
     def __init__(self, count: int) -> None:
-        self.latency, self.waiting = count, deque[In]()
+        self.latency = count
+        self.waiting = deque[In]()
 
     def push(self, item: In) -> Iterable[In]:
         self.waiting.append(item)
@@ -114,7 +116,10 @@ class Groups(Stage[In, list[In]]):
     """Gathers up to `most` items in a row, for as long as each `belongs` with the first."""
 
     def __init__(self, belongs: Callable[[In, In], bool], most: int) -> None:
-        self.belongs, self.latency, self.gathers, self.group = belongs, most, Fraction(most), list[In]()
+        self.belongs = belongs
+        self.latency = most
+        self.gathers = Fraction(most)
+        self.group = list[In]()
 
     def push(self, item: In) -> Iterable[list[In]]:
         is_ended = self.group and (len(self.group) == self.latency or not self.belongs(self.group[0], item))
@@ -132,7 +137,8 @@ class Window(Stage[In, Out]):
 
     def __init__(self, reach: int, work: Callable[[list[In], int], Out], scene_of: Callable[[In], Hashable]) -> None:
         self.latency, self.work, self.scene_of = reach, work, scene_of
-        self.window, self.at = list[In](), 0
+        self.window = list[In]()
+        self.at = 0
 
     def push(self, item: In) -> Iterator[Out]:
         if self.window and self.scene_of(item) != self.scene_of(self.window[-1]):
@@ -180,7 +186,10 @@ class Background(Stage[In, Out]):
     """
 
     def __init__(self, stage: Stage[In, Out], threads: Sequence[Executor], depth: int) -> None:
-        self.stage, self.threads, self.turns, self.depth = stage, threads, cycle(threads), depth
+        self.stage = stage
+        self.threads = threads
+        self.turns = cycle(threads)
+        self.depth = depth
         self.latency, self.gathers = stage.latency + depth, stage.gathers
         self.pending = deque[Future[deque[Out]]]()
 

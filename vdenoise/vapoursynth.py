@@ -39,7 +39,7 @@ _OLDEST_RELEASE = 78
 _WARM_UP_FRAMES = 12
 _LOOK_AHEAD_FRAMES = 4
 _KEPT_BYTES = 2**30
-_FEWEST_KEPT = 32
+_FEWEST_KEPT_FRAMES = 32
 _LINEAR_TRANSFER = 8
 
 
@@ -71,7 +71,8 @@ def denoise(
 
 
 def _with_sampled_noise(clip: vs.VideoNode, options: Options) -> Options:
-    areas, options = options.noise_sample, replace(options, noise_sample=())
+    areas = options.noise_sample
+    options = replace(options, noise_sample=())
     for area in areas:
         number = area.time.frames if isinstance(area.time, FrameCount) else math.ceil(area.time * clip.fps - 1e-6)
         if number >= len(clip):
@@ -90,13 +91,15 @@ class _Chunks:
     """One chunk at a time is being denoised, as far as the requests need. VapourSynth makes one call at a time."""
 
     def __init__(self, clip: vs.VideoNode, options: Options, length: int) -> None:
-        self.clip, self.length, self.reach = clip, length, reach_of(options.repairs)
+        self.clip = clip
+        self.length = length
+        self.reach = reach_of(options.repairs)
         self.pipeline = Pipeline(options, on_notice=_log)
         self.thread = ThreadPoolExecutor(1, "vdenoise")
         """Requests come on any of VapourSynth's threads, and cuDNN would tune itself again in each."""
         vs.register_on_destroy(self.close)
         frame_bytes = clip.width * clip.height * clip.format.bytes_per_sample * clip.format.num_planes
-        self.most_kept = max(_FEWEST_KEPT, min(_KEPT_BYTES // frame_bytes, length + _FEWEST_KEPT))
+        self.most_kept = max(_FEWEST_KEPT_FRAMES, min(_KEPT_BYTES // frame_bytes, length + _FEWEST_KEPT_FRAMES))
         self.finished = OrderedDict[int, vs.VideoFrame]()
         self.waiting = deque[tuple[int, vs.VideoFrame]]()
         self.unread = self.to_come = range(0)
@@ -121,7 +124,7 @@ class _Chunks:
 
     def _begin_chunk_of(self, number: int) -> None:
         # Threads overtake each other, so the last frames of a chunk may be asked for after the first of the next.
-        if self.to_come and 0 < number - self.to_come.start < 2 * _FEWEST_KEPT:
+        if self.to_come and 0 < number - self.to_come.start < 2 * _FEWEST_KEPT_FRAMES:
             while self.to_come:
                 self._advance(wanted=number)
         self._flush()
@@ -143,7 +146,8 @@ class _Chunks:
         for result in results:
             number, source = self.waiting.popleft()
             if number in self.to_come:
-                self.finished[number], self.to_come = _with_planes(source, result.planes), self.to_come[1:]
+                self.finished[number] = _with_planes(source, result.planes)
+                self.to_come = self.to_come[1:]
         if wanted not in self.finished:
             self._forget_oldest()
 

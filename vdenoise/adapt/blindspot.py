@@ -65,7 +65,8 @@ def _estimated_error(model: Denoiser, clip: Clip) -> Tensor:
 
     This is Stein's unbiased estimate, which needs no clean frame, with one random probe (Ramani, Blu and Unser, 2008).
     """
-    middle, span = len(clip) // 2, range(len(clip))
+    middle = len(clip) // 2
+    span = range(len(clip))
     noisy, sigma = clip.frames[middle], luma_sigma(clip.noise[middle].mean(dim=(2, 3)).T)[:, None, None, None]
     probe = torch.randn(noisy.shape, generator=torch.Generator().manual_seed(0)).to(noisy) * sigma
     probe[:, 4:] = 0

@@ -23,8 +23,8 @@ from vdenoise.pipeline.analysed import AnalysedFrame
 
 STACK = 9
 """Frames t-4 to t+4. The network sees the even ones; the target is t-1."""
-TARGET = 3
-CENTRE = 4
+TARGET_INDEX = 3
+CENTRE_INDEX = 4
 _CROP_PIXELS = 96
 _BT601_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
@@ -97,7 +97,8 @@ class Cropper:
     """Cuts clips out of `frames`, each following the motion. Flow is estimated between these frames and no others."""
 
     def __init__(self, frames: Sequence[AnalysedFrame], spec: Spec) -> None:
-        self.frames, self.middle = frames, (len(frames) - 1) // 2
+        self.frames = frames
+        self.middle = (len(frames) - 1) // 2
         self.space, self.shape = spec.space, frames[0].packed.shape[1:]
         self.side = crop_side(spec, self.shape)
         pairs = [flow_pair(a.guide, b.guide, spec.flow or "quick") for a, b in pairwise(frames)]
@@ -134,7 +135,7 @@ def _colours(packed: Array, space: Space) -> Array:
 
 def target_flow(stack: Sequence[AnalysedFrame], space: Space, method: str) -> Array:
     """flow(target, centre) on the space's grid."""
-    target, centre = stack[TARGET], stack[CENTRE]
+    target, centre = stack[TARGET_INDEX], stack[CENTRE_INDEX]
     if method == "tvl1":
         return tvl1_flow(_luma(target.packed, space), _luma(centre.packed, space))
     return resize_flow(dis_flow(target.guide, centre.guide, "fine"), target.packed.shape[1:])
@@ -142,26 +143,33 @@ def target_flow(stack: Sequence[AnalysedFrame], space: Space, method: str) -> Ar
 
 def trusted_places(stack: Sequence[AnalysedFrame], space: Space, flow: Array) -> Array:
     """The paper's masks."""
-    target, centre = (_colours(stack[index].packed, space) for index in (TARGET, CENTRE))
-    return np.asarray(in_frame(flow) & unoccluded(flow) & well_aligned(target, centre, flow, stack[TARGET].guide.shape))
+    target, centre = (_colours(stack[index].packed, space) for index in (TARGET_INDEX, CENTRE_INDEX))
+    return np.asarray(
+        in_frame(flow) & unoccluded(flow) & well_aligned(target, centre, flow, stack[TARGET_INDEX].guide.shape)
+    )
 
 
 def mf2f_examples(
     stack: Sequence[AnalysedFrame], spec: Spec, method: str, count: int, rng: Generator, tune: str = "weights"
 ) -> list[Example]:
     """`count` examples from nine consecutive frames."""
-    cropper, target, centre = Cropper(stack[::2], spec), stack[TARGET], stack[CENTRE]
+    cropper = Cropper(stack[::2], spec)
+    target = stack[TARGET_INDEX]
+    centre = stack[CENTRE_INDEX]
     flow = target_flow(stack, spec.space, method)
     trusted = trusted_places(stack, spec.space, flow)
     # A map is for noise that differs from place to place, and must see the noisy places too.
     if tune != "map":
         trusted &= calm(target.packed, centre.packed, flow, target.guide.shape)
-    examples, side, backwards = [cropper.anywhere(rng) for _ in range(count)], cropper.side, -flow
+    examples = [cropper.anywhere(rng) for _ in range(count)]
+    side = cropper.side
+    backwards = -flow
     twins = Cropper(stack[1::2], spec)
     for example in examples:
         middle = np.array(example.place[1::-1])
         corner = _follow(middle, backwards, side)
-        example.target, example.flow = _tensor(target.packed, corner, side), _flow_tensor(flow, corner, middle, side)
+        example.target = _tensor(target.packed, corner, side)
+        example.flow = _flow_tensor(flow, corner, middle, side)
         example.twin = twins.cut(corner)
         within = torch.from_numpy(in_frame(example.flow[0].permute(1, 2, 0).numpy()))
         example.trusted = _tensor(trusted[None], corner, side) * within

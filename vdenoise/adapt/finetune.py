@@ -89,6 +89,7 @@ def _save_map(path: Path, tuned: TunedNoise, width: int, height: int) -> None:
     """Black is no noise, and the brightest yellow is the map's greatest sigma."""
     sigma = np.exp(tuned.log_sigma.detach().cpu().numpy()[0, 0])
     frame = Frame(0, 1, lambda: heat_map(sigma / sigma.max(), width, height))
-    info, suffix = images.still_info(width, height, Layout("rgb")), path.suffix.lower()
+    info = images.still_info(width, height, Layout("rgb"))
+    suffix = path.suffix.lower()
     with atomic(path) as partial:
         partial.write_bytes(images.encode_image(frame, info, suffix, images.stored_layout(info.layout, suffix)))

@@ -19,7 +19,7 @@ WARNING = (
     "little of this video's grain changes from frame to frame, as when compression has frozen the noise. "
     "MF2F needs fresh noise in each frame, so it will help less, and must pass a stricter test."
 )
-_MIN_FRESH = 0.6
+_LEAST_FRESH_SHARE = 0.6
 _CALM_SHARE = 0.15
 _LEAST_POWER = (0.1 / 255) ** 2
 """A block with less fine detail than this, as in a black bar, has no noise."""
@@ -47,4 +47,4 @@ def freshness(stack: Sequence[AnalysedFrame], space: Space) -> float:
 
 
 def is_frozen(freshnesses: Sequence[float]) -> bool:
-    return bool(np.median(freshnesses) < _MIN_FRESH)
+    return bool(np.median(freshnesses) < _LEAST_FRESH_SHARE)

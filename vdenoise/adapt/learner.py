@@ -36,7 +36,8 @@ class Learner:
     optimizer: torch.optim.Optimizer
 
     def __init__(self, model: Denoiser, device: Device) -> None:
-        self.model, self.device = device.place(model).eval(), device
+        self.model = device.place(model).eval()
+        self.device = device
         self.start = copy.deepcopy(self.model).requires_grad_(False)
         self.rng = np.random.default_rng(0)
 

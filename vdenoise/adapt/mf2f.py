@@ -35,14 +35,14 @@ _JUDGING_PENALTY = 6.0
 """Blur can lower the loss by five times its lasting change, so judging charges more."""
 _MIN_FALL = 0.002
 """As a share of the held-out loss, like the next two."""
-_MIN_FLAT_FALL = 0.035
+_LEAST_FLAT_FALL_SHARE = 0.035
 _CLEAR_FALL = 0.1
 """Removing the picture's own flicker can lower the loss by 6%, but by only 2% in flat places."""
 _FLAT_SHARE = 1 / 3
 _RATES = {"weights": 5e-4, "sigma": 0.05, "levels": 0.05, "map": 0.06}
 _PAPER_SIZE_RATE = 1e-5
-_ANCHOR = 0.1
-_SMOOTHING = 0.02
+_ANCHOR_WEIGHT = 0.1
+_SMOOTHING_WEIGHT = 0.02
 _MISFIT_WEIGHT = 0.15
 """As a share of the loss. It settles a level that the loss hardly minds, and yields where the loss minds much."""
 _KNOT_PIXELS = 32
@@ -96,14 +96,17 @@ class Mf2f(Learner):
 
     def denoise(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         """The middle frames, from the dilated stacks alone. A recurrent model's state starts with the stack."""
-        clip, middle = batch_of(examples, self.device.where), examples[0].middle
+        clip = batch_of(examples, self.device.where)
+        middle = examples[0].middle
         if model.tuned_noise is not None:
             clip = replace(clip, noise=[self._levels(model, examples)] * len(clip))
-        span, state = range(0 if model.spec.recurrent else middle, middle + 1), None
+        span = range(0 if model.spec.recurrent else middle, middle + 1)
+        state = None
         if model.spec.recurrent and model.spec.chunk == 1 and self.tunes_weights:
             # Learning from the last step alone takes half the time.
             with torch.no_grad(), self.device.unscaled_autocast():
-                span, state = range(middle, middle + 1), model(clip, range(middle), state).state
+                span = range(middle, middle + 1)
+                state = model(clip, range(middle), state).state
         with self.device.unscaled_autocast():
             result: Result = model(clip, span, state)
         return result.frames[-1]
@@ -174,11 +177,12 @@ class Mf2f(Learner):
         if not really_fell(whole, new_whole, _MIN_FALL, standard_errors):
             return False
         is_clear = not self.tunes_weights or really_fell(whole, new_whole, _CLEAR_FALL, standard_errors)
-        return is_clear or really_fell(flat, new_flat, _MIN_FLAT_FALL, standard_errors)
+        return is_clear or really_fell(flat, new_flat, _LEAST_FLAT_FALL_SHARE, standard_errors)
 
     def losses(self, model: Denoiser, examples: Sequence[Example]) -> Tensor:
         """The squared error against the target, plus a charge for lasting blur; and the error in flat places."""
-        anchors, trusted = self._started(examples, self.warped), self.field(examples, "trusted")
+        anchors = self._started(examples, self.warped)
+        trusted = self.field(examples, "trusted")
         warped = anchors if model is self.start else self.warped(model, examples)
         difference = warped - self.field(examples, "target")
         squares = difference.square() * trusted
@@ -188,7 +192,8 @@ class Mf2f(Learner):
         error = error * (1 + 2 * _MISFIT_WEIGHT * self._misfit(model, examples, difference))
         if model is self.start:
             return torch.stack([error, flat], dim=1)
-        change, (start, twin_change) = (warped - anchors) * trusted, self._twins(model, examples)
+        change = (warped - anchors) * trusted
+        (start, twin_change) = self._twins(model, examples)
         lasting = torch.mean(change * twin_change, dim=(1, 2, 3)).clamp(min=0)
         is_blur = torch.mean(change * (start - local_mean(start, model.spec.space)), dim=(1, 2, 3)) < 0
         # Where noise is frozen, keeping it passes for keeping detail, so any lasting change is suspect.
@@ -197,10 +202,13 @@ class Mf2f(Learner):
     def smoothing(self, loss: Tensor) -> Tensor | float:
         """The charge on the total variation of a map that is being tuned, in proportion to `loss`."""
         tuned = self.model.tuned_noise
-        return 0.0 if tuned is None or self.tunes_weights else _SMOOTHING * loss.detach() * tuned.total_variation()
+        return (
+            0.0 if tuned is None or self.tunes_weights else _SMOOTHING_WEIGHT * loss.detach() * tuned.total_variation()
+        )
 
     def training_loss(self, examples: Sequence[Example]) -> Tensor:
-        warped, trusted = self.warped(self.model, examples), self.field(examples, "trusted")
+        warped = self.warped(self.model, examples)
+        trusted = self.field(examples, "trusted")
         error = (warped - self.field(examples, "target")) * trusted
         loss = error.abs().mean()
         if not self.tunes_weights:
@@ -212,4 +220,8 @@ class Mf2f(Learner):
         lasting = 2 * torch.mean(change * self._twins(self.model, examples)[1], dim=(1, 2, 3)).clamp(min=0).mean()
         squares_to_l1 = (loss / (2 * error.square().mean() + 1e-12)).detach()
         # Where the target cannot be trusted nothing else would hold the result in place.
-        return loss + _LEARNING_PENALTY * squares_to_l1 * lasting + _ANCHOR * torch.mean(change.abs() * (1 - trusted))
+        return (
+            loss
+            + _LEARNING_PENALTY * squares_to_l1 * lasting
+            + _ANCHOR_WEIGHT * torch.mean(change.abs() * (1 - trusted))
+        )

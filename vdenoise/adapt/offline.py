@@ -31,7 +31,7 @@ _CROPS = 384
 _HELD_OUT_CROPS = 64
 _STEPS = 200
 _MAP_STEPS = 400
-_HOLD_OUT_EVERY = 4
+_RUNS_FOR_ONE_HELD_OUT = 4
 _CHECKS = 3
 _MIRROR_EVERY = 25
 """Steps. The network would otherwise learn its crops' own noise by heart."""
@@ -114,7 +114,9 @@ def adapt(
 
     The model is left as it was unless the loss on held-out frames really fell. Ctrl-C keeps the best so far.
     """
-    runs, rng, spec = plan.runs(frames), np.random.default_rng(0), model.spec
+    runs = plan.runs(frames)
+    rng = np.random.default_rng(0)
+    spec = model.spec
     if plan.paper:
         return _adapt_as_published(model, device, plan, _windows(map(read, runs), STACK), on_progress)
     if plan.may_give_up:
@@ -138,9 +140,11 @@ def adapt(
             blindspot.check_independent(middle.profile)
     if len(groups) < 2:
         raise _no_stacks(plan)
-    held_out = [example for group in groups[1::_HOLD_OUT_EVERY] for example in group]
+    held_out = [example for group in groups[1::_RUNS_FOR_ONE_HELD_OUT] for example in group]
     held_out = [held_out[index] for index in rng.permutation(len(held_out))[:_HELD_OUT_CROPS]]
-    examples = [example for index, group in enumerate(groups) if index % _HOLD_OUT_EVERY != 1 for example in group]
+    examples = [
+        example for index, group in enumerate(groups) if index % _RUNS_FOR_ONE_HELD_OUT != 1 for example in group
+    ]
 
     untuned = model.tuned_noise
     learner: Learner
@@ -178,8 +182,12 @@ def _adapt_as_published(
         examples.append(paper.whole_example(stack, model.spec))
     if not examples:
         raise _no_stacks(plan)
-    learner, watched = paper.PaperMf2f(model, device, plan.tune), examples[:: -(-len(examples) // paper.BATCH)]
-    before, began, steps, interrupted = learner.measure(model, watched).mean(), time.monotonic(), 0, False
+    learner = paper.PaperMf2f(model, device, plan.tune)
+    watched = examples[:: -(-len(examples) // paper.BATCH)]
+    before = learner.measure(model, watched).mean()
+    began = time.monotonic()
+    steps = 0
+    interrupted = False
     try:
         while plan.progress(steps, time.monotonic() - began) < 1:
             learner.step(examples)
@@ -195,14 +203,19 @@ def _learn(
     learner: Learner, plan: Plan, examples: list[Example], held_out: list[Example], on_progress: Callable[[float], None]
 ) -> Outcome:
     before = best = learner.measure(learner.start, held_out)
-    kept, began, checks, step, interrupted = learner.start.state_dict(), time.monotonic(), 0, 0, False
+    kept = learner.start.state_dict()
+    began = time.monotonic()
+    checks = 0
+    step = 0
+    interrupted = False
     space = learner.model.spec.space
 
     def check() -> None:
         nonlocal best, kept
         after = learner.measure(learner.model, held_out)
         if learner.is_better(before, after) and after[:, 0].mean() < best[:, 0].mean():
-            best, kept = after, copy.deepcopy(learner.model.state_dict())
+            best = after
+            kept = copy.deepcopy(learner.model.state_dict())
 
     try:
         for step in count(1):

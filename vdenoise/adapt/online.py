@@ -28,7 +28,7 @@ _CROPS = 24
 _TEST_CROPS = 16
 _RATE_SHARE = 0.6
 """Of the offline learning rate."""
-_REMEMBERED = 6
+_REMEMBERED_STACKS = 6
 _TESTS = 2
 _FIRST_STACKS = 3
 _FIRST_STEPS = 24
@@ -47,9 +47,9 @@ class OnlineMf2f(OnlineAdapter):
         self.model, self.device, self.tune, self.flow, self.notify = model, device, tune, flow, notify
         self.learner: Mf2f | None = None
         self.untuned = model.tuned_noise
-        self.recent_examples: deque[list[Example]] = deque(maxlen=_REMEMBERED)
+        self.recent_examples: deque[list[Example]] = deque(maxlen=_REMEMBERED_STACKS)
         self.tests: deque[tuple[Array, Array]] = deque(maxlen=_TESTS)
-        self.evidence: deque[float] = deque(maxlen=_REMEMBERED)
+        self.evidence: deque[float] = deque(maxlen=_REMEMBERED_STACKS)
         self.has_warned = False
 
     def push(self, frame: AnalysedFrame) -> list[AnalysedFrame]:

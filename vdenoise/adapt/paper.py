@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from vdenoise.adapt.adapter import OnlineAdapter
-from vdenoise.adapt.examples import CENTRE, STACK, TARGET, Example, is_usable, target_flow, trusted_places
+from vdenoise.adapt.examples import CENTRE_INDEX, STACK, TARGET_INDEX, Example, is_usable, target_flow, trusted_places
 from vdenoise.adapt.masks import in_frame
 from vdenoise.adapt.mf2f import Mf2f, give_tuned_noise
 from vdenoise.backends.device import Device
@@ -61,7 +61,7 @@ def whole_example(stack: Sequence[AnalysedFrame], spec: Spec) -> Example:
         clip.to_next.append(cut(ahead.transpose(2, 0, 1)))
     flow = target_flow(stack, spec.space, "tvl1")
     trusted = trusted_places(stack, spec.space, flow)[:height, :width] & in_frame(flow[:height, :width])
-    target, mask = cut(stack[TARGET].packed), cut(trusted[None].astype(np.float32))
+    target, mask = cut(stack[TARGET_INDEX].packed), cut(trusted[None].astype(np.float32))
     return Example(clip, len(seen) // 2, (0, 0, *shape), target, cut(flow.transpose(2, 0, 1)), mask)
 
 
@@ -101,7 +101,7 @@ class PaperMf2f(Mf2f):
 class OnlinePaperMf2f(OnlineAdapter):
     """Takes 20 steps on each pair of frames, and always uses the weights of the moment."""
 
-    latency = CENTRE
+    latency = CENTRE_INDEX
 
     def __init__(self, model: Denoiser, device: Device, tune: str) -> None:
         super().__init__()
@@ -138,7 +138,8 @@ class OnlinePaperMf2f(OnlineAdapter):
         if len(self.pair) == _ONLINE_BATCH:
             for _ in range(_ONLINE_STEPS):
                 learner.step_on([(each, 1) for each in self.pair])
-            self.pair, self.learned = [], copy.deepcopy(learner.model.state_dict())
+            self.pair = []
+            self.learned = copy.deepcopy(learner.model.state_dict())
             self._use_learned()
 
     def _use_learned(self) -> None:

@@ -17,8 +17,8 @@ _LAMBDA = 0.15
 _THETA = 0.3
 _WARPS = 5
 _ITERATIONS = 300
-_TOLERANCE = 0.01
-_CHECK_EVERY = 5
+_TOLERANCE_PIXELS = 0.01
+_ITERATIONS_BETWEEN_CHECKS = 5
 
 
 def _gradient(x: Tensor) -> Tensor:
@@ -32,7 +32,8 @@ def _divergence(field: Tensor) -> Tensor:
 
 def _refine(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
     down, across = torch.gradient(second, dim=(2, 3))
-    with_slopes, dual = torch.cat([second, across, down], dim=1), torch.zeros_like(_gradient(flow))
+    with_slopes = torch.cat([second, across, down], dim=1)
+    dual = torch.zeros_like(_gradient(flow))
     for _ in range(_WARPS):
         moved, slope = warp(with_slopes, flow, mode="bicubic").split([1, 2], dim=1)
         steepness = slope.square().sum(dim=1, keepdim=True) + 1e-10
@@ -44,7 +45,7 @@ def _refine(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
             flow = flow + change
             rise = _gradient(flow) * (_TAU / _THETA)
             dual = (dual + rise) / (1 + torch.hypot(rise[:, :, :1], rise[:, :, 1:]))
-            if iteration % _CHECK_EVERY == 0 and 2 * change.square().mean() <= _TOLERANCE**2:
+            if iteration % _ITERATIONS_BETWEEN_CHECKS == 0 and 2 * change.square().mean() <= _TOLERANCE_PIXELS**2:
                 break
     return flow
 
@@ -52,7 +53,8 @@ def _refine(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
 @torch.no_grad()
 def tvl1_flow(first: Array, second: Array, device: torch.device | None = None) -> Array:
     """flow(first, second) of two float32 luma planes, as (h, w, 2)."""
-    low, high = min(first.min(), second.min()), max(first.max(), second.max())
+    low = min(first.min(), second.min())
+    high = max(first.max(), second.max())
     levels = [
         [cv2.GaussianBlur((image - low) * (255 / max(high - low, 1e-6)), (0, 0), 0.8) for image in (first, second)]
     ]

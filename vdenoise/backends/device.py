@@ -122,7 +122,8 @@ class Device:
             return _upload_to_mps(host)
         if self.where.type not in _WITH_STREAMS:
             return host.to(self.where)
-        work, copying = self._module.current_stream(self.where), _copying_stream(self.where, "up")
+        work = self._module.current_stream(self.where)
+        copying = _copying_stream(self.where, "up")
         with self._module.stream(copying):
             tensor = host.to(self.where, non_blocking=True)
         work.wait_stream(copying)

@@ -18,7 +18,7 @@ from vdenoise.errors import Notify, VdenoiseError, ignore, is_out_of_memory
 from vdenoise.media.spaces import CELL
 from vdenoise.models.base import Clip, Denoiser, Result, State
 
-_SMALLEST_TILE = 32
+_SMALLEST_TILE_POSITIONS = 32
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Tiler:
                     raise
             self.backend.device.release()
             self.tile = min(tile, max(height, width)) // 2
-            if self.tile < _SMALLEST_TILE:
+            if self.tile < _SMALLEST_TILE_POSITIONS:
                 raise VdenoiseError(
                     f"{self.backend.device} runs out of memory even with the smallest tiles. Try --device cpu."
                 )

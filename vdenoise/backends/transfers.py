@@ -95,7 +95,9 @@ class _InBatch(Download):
 
 class _Batch:
     def __init__(self, device: Device) -> None:
-        self.device, self.tensors, self.is_sent = device, list[Tensor](), False
+        self.device = device
+        self.tensors = list[Tensor]()
+        self.is_sent = False
 
     def send(self) -> None:
         # With the widest types first, each array is aligned.
@@ -108,7 +110,9 @@ class _Batch:
     def arrays(self) -> dict[int, Array]:
         if not self.is_sent:
             self.send()
-        data, arrays, start = self.copy(), {}, 0
+        data = self.copy()
+        arrays = {}
+        start = 0
         for index, kind, shape in self.contents:
             arrays[index] = np.ndarray(shape, kind, data, start)
             start += arrays[index].nbytes

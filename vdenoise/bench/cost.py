@@ -20,7 +20,9 @@ from vdenoise.process import release_memory
 @torch.no_grad()
 def macs_per_pixel(model: Denoiser) -> int:
     """Multiply-accumulates of the convolutions for one pixel of one frame, in the middle of a scene."""
-    spec, device, total = model.spec, next(model.parameters()).device, 0
+    spec = model.spec
+    device = next(model.parameters()).device
+    total = 0
     side = 2 * spec.patch_grid if spec.patch_grid > 1 else 64
 
     def count(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -51,7 +53,9 @@ def peak_memory(device: Device) -> Iterator[Peak]:
     """How far memory in use rises above where it began, sampled every 20 ms."""
     release_memory()
     device.release()
-    peak, start, done = Peak(), device.memory_in_use(), threading.Event()
+    peak = Peak()
+    start = device.memory_in_use()
+    done = threading.Event()
 
     def watch() -> None:
         while True:

@@ -18,7 +18,7 @@ from vdenoise.media.video.encoders import EncoderChoice
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.media.video.writer import write_rgb_video
 
-_SIZE = (360, 480)
+_SIZE_PIXELS = (360, 480)
 _SHOT_NOISE = 0.012
 _READ_NOISE = 0.02
 
@@ -34,7 +34,7 @@ class Demo:
     def begin(cls, folder: Path, frames: int) -> Demo:
         """Write `noisy`."""
         folder.mkdir(parents=True, exist_ok=True)
-        demo = cls(folder, demo_scene(frames, _SIZE))
+        demo = cls(folder, demo_scene(frames, _SIZE_PIXELS))
         check_output(demo.noisy, overwrite=True)
         noisy = camera(demo.clean, _SHOT_NOISE, _READ_NOISE, np.random.default_rng(0))
         write_rgb_video(demo.noisy, noisy, EncoderChoice(crf=12))

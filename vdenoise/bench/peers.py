@@ -24,12 +24,13 @@ PEERS: dict[str, tuple[str, tuple[float, ...]]] = {
     "bm3d": ("bm3d=sigma={0}", (4, 7, 12, 20, 32, 50, 80, 125, 200)),
 }
 _TUNING_FRAMES = 9
-_TUNING_SIZE = (192, 256)
+_TUNING_SIZE_PIXELS = (192, 256)
 
 
 def run_peer(name: str, strength: float, pictures: Sequence[Picture]) -> list[Picture]:
     frames = np.stack([stored_i420(picture) for picture in pictures])
-    raw, graph = i420_arguments(frames[0]), PEERS[name][0].format(strength, 2 * strength)
+    raw = i420_arguments(frames[0])
+    graph = PEERS[name][0].format(strength, 2 * strength)
     done = run_ffmpeg("-v", "error", *raw, "-i", "-", "-vf", graph, *raw[:4], "-", feed=frames.tobytes())
     if done.returncode or len(done.stdout) != frames.size:
         raise VdenoiseError(
@@ -39,8 +40,8 @@ def run_peer(name: str, strength: float, pictures: Sequence[Picture]) -> list[Pi
 
 
 def _centre(picture: Picture) -> Picture:
-    top, left = (max(0, whole - part) // 4 for whole, part in zip(picture.size, _TUNING_SIZE, strict=True))
-    rows, columns = (part // 2 for part in _TUNING_SIZE)
+    top, left = (max(0, whole - part) // 4 for whole, part in zip(picture.size, _TUNING_SIZE_PIXELS, strict=True))
+    rows, columns = (part // 2 for part in _TUNING_SIZE_PIXELS)
     crops = (
         p[k * top : k * (top + rows), k * left : k * (left + columns)]
         for p, k in zip(picture.planes, (2, 1, 1), strict=True)

@@ -70,15 +70,19 @@ class Benchmark:
         for entry in self.entries:
             yield entry.name, *self._denoise(entry, case)
         for name in PEERS if self.peers else ():
-            strength, began = best_strength(name, case.pair.noisy, case.pair.clean), time.perf_counter()
+            strength = best_strength(name, case.pair.noisy, case.pair.clean)
+            began = time.perf_counter()
             pictures = run_peer(name, strength, case.pair.noisy)
             yield name, pictures, {"fps": round(len(pictures) / (time.perf_counter() - began), 2), "strength": strength}
 
     def _denoise(self, entry: BenchEntry, case: Case) -> tuple[list[Picture], Row]:
-        pipeline, noisy, sigma = entry.pipeline(case.sensor_noise is not None), case.pair.noisy, case.pair.sigma
+        pipeline = entry.pipeline(case.sensor_noise is not None)
+        noisy = case.pair.noisy
+        sigma = case.pair.sigma
         if entry.name not in self._macs:
             threshold, pipeline.model.exit_threshold = pipeline.model.exit_threshold, None
-            self._macs[entry.name], pipeline.model.exit_threshold = macs_per_pixel(pipeline.model), threshold
+            self._macs[entry.name] = macs_per_pixel(pipeline.model)
+            pipeline.model.exit_threshold = threshold
         costs: Row = {"macs_per_pixel": self._macs[entry.name]}
         with peak_memory(pipeline.device) as peak:
             began = time.perf_counter()

@@ -39,14 +39,16 @@ _WARM_UP_FRAMES = 20
 
 
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began, result = time.perf_counter(), work()
+    began = time.perf_counter()
+    result = work()
     return time.perf_counter() - began, result
 
 
 @torch.no_grad()
 def convolution_rate(device: Device, *, int8: bool = False) -> float:
     """Multiply-accumulates a second of a 3x3 convolution of 48 channels: the best of five tries."""
-    layer, x = device.place(conv(48, 48)), channels_last(torch.rand(1, 48, 270, 480, device=device.where))
+    layer = device.place(conv(48, 48))
+    x = channels_last(torch.rand(1, 48, 270, 480, device=device.where))
     convolve: Callable[[], object] = partial(layer, x)
     if int8:
         in_bytes = NativeConv([Term(layer.weight.numpy(), zero=0)], np.zeros(48))
@@ -84,7 +86,8 @@ class _TimingSchedule(Schedule):
         return _Timed(stage, name, self)
 
     def timed(self, name: str, work: Callable[[], Iterable[Out]]) -> list[Out]:
-        began, results = time.perf_counter(), list(work())
+        began = time.perf_counter()
+        results = list(work())
         self.device.synchronise()
         self.seconds[name] += time.perf_counter() - began
         return results
@@ -109,7 +112,8 @@ def measure_speed(
     run_job: Callable[[Path, Path], Any],
 ) -> dict[str, Any]:
     """Time each stage alone on a generated noisy clip of `size`, then the whole job, in which they overlap."""
-    scene, rng = demo_scene(8, (270, 480), 1), np.random.default_rng(0)
+    scene = demo_scene(8, (270, 480), 1)
+    rng = np.random.default_rng(0)
     there_and_back = islice(cycle([*scene, *scene[-2:0:-1]]), frames)
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "in.mp4"), Path(folder, "out.mp4")
@@ -118,7 +122,8 @@ def measure_speed(
             for frame in there_and_back
         )
         write_rgb_video(source, noisy, EncoderChoice(crf=20, options={"preset": "ultrafast"}))
-        reader, seconds = VideoReader(source), dict[str, float]()
+        reader = VideoReader(source)
+        seconds = dict[str, float]()
         count = min(frames, _STAGE_FRAMES if size[0] <= 1080 else _STAGE_FRAMES // 2)
         seconds["decode"], decoded = _timed(lambda: list(islice(reader.frames(), count)))
         stages = _stage_seconds(pipeline, decoded)
@@ -128,11 +133,13 @@ def measure_speed(
         )
         alone, _ = _timed(lambda: sum(1 for _ in pipeline.run(pushed)))
         whole, _ = _timed(lambda: run_job(source, output))
-        results, encoder = list(islice(VideoReader(output).frames(), count)), VideoWriter(output, reader.info).encoder()
+        results = list(islice(VideoReader(output).frames(), count))
+        encoder = VideoWriter(output, reader.info).encoder()
         seconds["encode"], _ = _timed(
             lambda: [*(item for frame in results for item in encoder.encode(frame)), *encoder.flush()]
         )
-    macs, rate = macs_per_pixel(pipeline.model), convolution_rate(pipeline.device, int8=pipeline.precision == "int8")
+    macs = macs_per_pixel(pipeline.model)
+    rate = convolution_rate(pipeline.device, int8=pipeline.precision == "int8")
 
     stand_in = host_costs(pipeline.model, decoded)
 

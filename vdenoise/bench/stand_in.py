@@ -179,7 +179,8 @@ def _description(value: Any) -> Hashable:
 
 def host_costs(model: Denoiser, frames: list[Frame]) -> dict[str, float]:
     """For one frame in a long scene of `frames`: the CPU's time, and what the device is asked to do and to move."""
-    device, endless = StandIn(), cycle(frames)
+    device = StandIn()
+    endless = cycle(frames)
     stream = FramePipeline(copy.deepcopy(model), device).open(ClipInfo(), 1)
 
     def seconds_a_frame(count: int) -> float:

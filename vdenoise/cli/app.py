@@ -86,7 +86,8 @@ def _outcome(words: list[str]) -> tuple[int, str]:
     except KeyboardInterrupt:
         return 130, "interrupted"
     except VdenoiseError as error:
-        status, message = 2 if isinstance(error, UsageError) else 1, str(error)
+        status = 2 if isinstance(error, UsageError) else 1
+        message = str(error)
     except OSError as error:
         status, message = 1, f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
     except MemoryError:

@@ -116,12 +116,14 @@ def bench(
     from vdenoise.bench.runner import Benchmark
 
     entries = _entries(named, tune, online=mf2f, offline=mf2f_offline, early_exit=early_exit)
-    benchmark, rows = Benchmark(data, noises, entries, frames=frames, seed=seed, peers=peers, vmaf=vmaf), []
+    benchmark = Benchmark(data, noises, entries, frames=frames, seed=seed, peers=peers, vmaf=vmaf)
+    rows = []
     with console.progress_bar(data.name, "runs", quiet=quiet) as bar:
         for row in benchmark.rows():
             rows.append(row)
             bar(len(rows), benchmark.row_count())
-    means, shortfalls = benchmark.means(rows), benchmark.shortfalls() if data.name in KNOWN else []
+    means = benchmark.means(rows)
+    shortfalls = benchmark.shortfalls() if data.name in KNOWN else []
     papers = published_table(data.name, [mean["noise"] for mean in means])
     if shortfalls:
         console.show_notice(

@@ -28,11 +28,9 @@ def doctor(
     from vdenoise.backends.device import Device, device_names
 
     doubts: list[str] = []
-    chosen, entries, models = (
-        Device.choose(options.device, options.precision, doubts.append),
-        checks.bundled_weights(),
-        [],
-    )
+    chosen = Device.choose(options.device, options.precision, doubts.append)
+    entries = checks.bundled_weights()
+    models = []
     with console.progress_bar("checking", "models", quiet=quiet) as bar:
         for entry in entries:
             models.append(checks.check_model(entry, options))

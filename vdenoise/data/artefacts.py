@@ -52,7 +52,8 @@ def left_at_edges(noise: Array, clip: Array, rng: Generator) -> Array:
     luma, u, v = _yuv_planes(noise)
     threshold = np.float32((luma.std() * log_uniform(rng, 0.3, 1.6)) ** 2)
     least = np.float32(rng.uniform(0.05, 0.6))
-    seen, kept = _yuv_planes(clip)[0] + luma, np.zeros_like(luma)
+    seen = _yuv_planes(clip)[0] + luma
+    kept = np.zeros_like(luma)
     for radius, softness in ((0.8, rng.uniform(0.3, 1)), (1.6, 1)):
         smooth_seen, smooth_luma = (_blur(planes, (radius, radius)) for planes in (seen, luma))
         contrast = _blur(np.square(seen - smooth_seen), (radius, radius))
@@ -61,14 +62,16 @@ def left_at_edges(noise: Array, clip: Array, rng: Generator) -> Array:
         seen, luma = smooth_seen, smooth_luma
     luma = luma + kept
     luma += np.float32(rng.uniform(0, 1.2)) * (luma - _blur(luma, (1.3, 1.3)))
-    radius, gain = log_uniform(rng, 0.8, 5), np.float32(rng.uniform(0.5, 1.5))
+    radius = log_uniform(rng, 0.8, 5)
+    gain = np.float32(rng.uniform(0.5, 1.5))
     return _as_rgb([luma, *(_blur(plane, (radius, radius)) * gain for plane in (u, v))])
 
 
 def blotches(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
     """Broad noise, mostly of colour, over one or several octaves: what a camera's or a tape's filters cannot reach."""
     frames, height, width = shape[:3]
-    finest, slope = log_uniform(rng, 5, 36), rng.uniform(0.4, 1.2)
+    finest = log_uniform(rng, 5, 36)
+    slope = rng.uniform(0.4, 1.2)
     stretch = log_uniform(rng, 1, 3) if rng.random() < 0.2 else 1
     yuv = np.zeros((frames, height, width, 3), np.float32)
     for octave in range(rng.integers(1, 4)):
@@ -113,7 +116,8 @@ def banding(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
 
 def column_pattern(shape: tuple[int, ...], sigma: float, rng: Generator) -> Array:
     """An offset for each column that stays from frame to frame. Amplifiers that serve columns in turn add a period."""
-    width, channels = shape[2], 1 if rng.random() < 0.5 else 3
+    width = shape[2]
+    channels = 1 if rng.random() < 0.5 else 3
     offsets = rng.standard_normal((width, channels), dtype=np.float32)
     if rng.random() < 0.5:
         amplifiers = rng.standard_normal((rng.integers(2, 5), channels), dtype=np.float32)

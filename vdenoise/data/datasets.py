@@ -111,7 +111,8 @@ def open_dataset(name: str, folder: Path | None = None, progress: Progress | Non
     named = [(_known_name(pair.clean, known), pair) for pair in pairs]
     if not (chosen := [(key, pair) for key, pair in named if key]):
         raise VdenoiseError(f"{folder} holds none of the sequences of {name}.\n{layout}")
-    found, longest = {key for key, _ in chosen}, max(len(pair.clean) for _, pair in chosen)
+    found = {key for key, _ in chosen}
+    longest = max(len(pair.clean) for _, pair in chosen)
     shortfalls = []
     if len(found) < len(known.sequences):
         shortfalls.append(f"{len(found)} of its {len(known.sequences)} sequences")

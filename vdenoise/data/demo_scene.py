@@ -23,7 +23,8 @@ def _town(rng: np.random.Generator, height: int, width: int) -> Array:
         inside = np.clip((down - level - 0.04 * fractal(height / 2)[:1]) * height, 0, 1)
         scene += inside * (np.array(colour) * (1 + 0.16 * fractal(height / 14)) - scene)
     canvas = (scene.clip(0, 1) * 255).astype(np.uint8)
-    unit, left = max(2, height // 45), 0
+    unit = max(2, height // 45)
+    left = 0
     while left < width:
         across, top = int(rng.integers(5, 10)) * unit, height - int(rng.integers(7, 15)) * unit
         wall = np.array([110, 72, 62]) * rng.uniform(0.5, 1.2) + rng.uniform(-12, 12, 3)
@@ -35,7 +36,8 @@ def _town(rng: np.random.Generator, height: int, width: int) -> Array:
                 cv2.rectangle(canvas, (x, y), (x + unit * 3 // 4, y + unit), light, -1)
         left += across + int(rng.integers(0, 3)) * unit
     for text, row, size in (("vdenoise", 0.24, 1.5), ("texture, small print and motion", 0.32, 0.5)):
-        origin, scale = (width // 4, int(row * height)), size * height / 360
+        origin = (width // 4, int(row * height))
+        scale = size * height / 360
         cv2.putText(
             canvas,
             text,
@@ -54,7 +56,8 @@ def demo_scene(frames: int, size: tuple[int, int], seed: int = 0, *, pan: float 
     height, width = size
     town = _town(np.random.default_rng(seed), height + 4, width + int(pan * frames) + 4)
     ys, xs = np.mgrid[:height, :width].astype(np.float32)
-    radius, clip = max(2, height / 9), []
+    radius = max(2, height / 9)
+    clip = []
     for t in range(frames):
         frame = cv2.remap(town, xs + np.float32(pan * t + 1), ys + 1, cv2.INTER_CUBIC)
         x, y = (

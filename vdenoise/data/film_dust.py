@@ -34,7 +34,9 @@ def _ellipse(canvas: Array, centre: Array, sides: Array, angle: float, shade: in
 
 def _speck(canvas: Array, rng: Generator, scale: float) -> None:
     """A speck, a ragged blotch, a hair, or a tape's dropout."""
-    place, shade, kind = rng.random(2) * canvas.shape[::-1] / _FINE, int(rng.integers(70, 256)), rng.random()
+    place = rng.random(2) * canvas.shape[::-1] / _FINE
+    shade = int(rng.integers(70, 256))
+    kind = rng.random()
     if kind < 0.55:
         _ellipse(
             canvas, place, log_uniform(rng, 1.5, 10) * scale * rng.uniform(0.4, 1.2, 2), rng.uniform(0, 180), shade
@@ -55,7 +57,9 @@ def _speck(canvas: Array, rng: Generator, scale: float) -> None:
 
 def with_dust(clip: Array, rng: Generator) -> Array:
     count, scale, softness = log_uniform(rng, 2, 14), log_uniform(rng, 0.8, 1.8), log_uniform(rng, 0.35, 1.5)
-    dark_share, opacity, result = rng.choice([0.05, 0.5, 0.95]), rng.uniform(0.5, 1), clip.copy()
+    dark_share = rng.choice([0.05, 0.5, 0.95])
+    opacity = rng.uniform(0.5, 1)
+    result = clip.copy()
     for frame in result:
         for level, share in ((rng.uniform(0, 0.15), dark_share), (rng.uniform(0.85, 1), 1 - dark_share)):
 
@@ -69,7 +73,9 @@ def with_dust(clip: Array, rng: Generator) -> Array:
 
 def with_fine_dust(clip: Array, rng: Generator) -> Array:
     """Many specks of a pixel or two, and short hairs, a few times as strong as grain."""
-    count, softness, result = log_uniform(rng, 3, 16), rng.uniform(0.4, 0.9), clip.copy()
+    count = log_uniform(rng, 3, 16)
+    softness = rng.uniform(0.4, 0.9)
+    result = clip.copy()
     contrast = log_uniform(rng, 25, 110) / 255 * rng.choice([-1, -1, 1])
 
     def draw(canvas: Array) -> None:
@@ -85,12 +91,16 @@ def with_fine_dust(clip: Array, rng: Generator) -> Array:
 def _with_balls(clip: Array, rng: Generator) -> None:
     """Or birds, or hands: blurred by their speed, and sometimes turning."""
     for _ in range(rng.integers(1, 4)):
-        size, level = log_uniform(rng, 3, 28), rng.choice([rng.random(), rng.uniform(0.8, 1)])
+        size = log_uniform(rng, 3, 28)
+        level = rng.choice([rng.random(), rng.uniform(0.8, 1)])
         velocity = rng.normal(0, 1, 2) * min(22, size * log_uniform(rng, 0.6, 3))
         place = rng.random(2) * clip.shape[:0:-1] - velocity * len(clip) / 2
-        pull, exposure, softness = rng.normal(0, 1.5, 2), rng.uniform(0, 0.6), rng.uniform(0.5, 1.8)
+        pull = rng.normal(0, 1.5, 2)
+        exposure = rng.uniform(0, 0.6)
+        softness = rng.uniform(0.5, 1.8)
         for frame in clip:
-            trail, width = np.array([place, place + velocity * exposure]), size * rng.uniform(0.85, 1.15)
+            trail = np.array([place, place + velocity * exposure])
+            width = size * rng.uniform(0.85, 1.15)
             cover = _drawn(frame.shape, lambda canvas: _stroke(canvas, trail, width), softness)  # noqa: B023
             frame += (level - frame) * cover / (1 + exposure * np.linalg.norm(velocity) / size / 2)
             place, velocity = place + velocity, velocity * (-1 if rng.random() < 0.08 else 1) + pull
@@ -99,8 +109,10 @@ def _with_balls(clip: Array, rng: Generator) -> None:
 def _with_lamps(clip: Array, rng: Generator) -> None:
     """At night. They move, and flash or dim as things pass before them."""
     clip *= rng.uniform(0.2, 0.7)
-    count, softness = int(rng.integers(3, 16)), rng.uniform(0.6, 1.6)
-    places, sizes = rng.random((count, 2)) * clip.shape[:0:-1], np.exp(rng.uniform(0.5, 2.2, count))
+    count = int(rng.integers(3, 16))
+    softness = rng.uniform(0.6, 1.6)
+    places = rng.random((count, 2)) * clip.shape[:0:-1]
+    sizes = np.exp(rng.uniform(0.5, 2.2, count))
     velocities = rng.normal(0, 1, (count, 2)) * rng.choice([0, 2, 5, 10], (count, 1))
     for frame in clip:
         shades = np.where(rng.random(count) < 0.5, 255, rng.integers(40, 256, count)).tolist()
@@ -118,9 +130,14 @@ def _with_figure(clip: Array, rng: Generator) -> None:
     """A drawn body whose thin limbs are somewhere else in each frame."""
     if rng.random() < 0.6:
         clip[:] = rng.uniform(0.3, 0.9) + rng.choice([0, 0.2]) * (clip - 0.5)
-    centre, radius, pen = rng.uniform(0.25, 0.75, 2) * clip.shape[:0:-1], rng.uniform(10, 32), rng.uniform(1, 3.5)
-    velocity, directions = rng.normal(0, 4, 2), rng.uniform(0, 2 * np.pi, rng.integers(3, 8))
-    skin, ink, swing = rng.uniform(0.2, 1), rng.choice([rng.uniform(0, 0.2), rng.random()]), rng.uniform(0.2, 1)
+    centre = rng.uniform(0.25, 0.75, 2) * clip.shape[:0:-1]
+    radius = rng.uniform(10, 32)
+    pen = rng.uniform(1, 3.5)
+    velocity = rng.normal(0, 4, 2)
+    directions = rng.uniform(0, 2 * np.pi, rng.integers(3, 8))
+    skin = rng.uniform(0.2, 1)
+    ink = rng.choice([rng.uniform(0, 0.2), rng.random()])
+    swing = rng.uniform(0.2, 1)
     circle = np.column_stack([function(np.linspace(0, 2 * np.pi, 24)) for function in (np.cos, np.sin)])
     for frame in clip:
         centre = centre + velocity + rng.normal(0, 2, 2)
@@ -143,9 +160,12 @@ def _with_figure(clip: Array, rng: Generator) -> None:
 
 def _with_glints(clip: Array, rng: Generator) -> None:
     """On water or wet leaves: many, close together, and on the brighter ripples."""
-    size, grain = clip.shape[1:], (log_uniform(rng, 0.7, 3), log_uniform(rng, 0.6, 1.5))
+    size = clip.shape[1:]
+    grain = (log_uniform(rng, 0.7, 3), log_uniform(rng, 0.6, 1.5))
     area = (smooth_field(rng, size, 70)[..., 0] + rng.uniform(-0.3, 1)).clip(0, 1)
-    rarity, memory, waves = rng.uniform(1.5, 2.6), rng.uniform(0, 0.7), np.zeros(size, np.float32)
+    rarity = rng.uniform(1.5, 2.6)
+    memory = rng.uniform(0, 0.7)
+    waves = np.zeros(size, np.float32)
     for frame in clip:
         fresh = cv2.GaussianBlur(rng.standard_normal(size, np.float32), (0, 0), grain[0], sigmaY=grain[1])
         waves = memory * waves + np.sqrt(1 - memory**2) * fresh / fresh.std()

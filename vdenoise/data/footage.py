@@ -22,8 +22,8 @@ from vdenoise.media.images.files import read_samples
 from vdenoise.media.picture import Array, to_uint8
 
 Item = TypeVar("Item")
-_HOLD_OUT_EVERY = 20
-_CHECKED_AT_START = 1000
+_ITEMS_FOR_ONE_HELD_OUT = 20
+_PHOTOS_CHECKED_AT_START = 1000
 _GENERATED_SHARE = 0.21
 _SKY_SHARE = 0.03
 """Of the clips, which show nothing else. Without them the estimator reads a smooth still up to a third too noisy."""
@@ -57,7 +57,9 @@ class Footage:
     """Draws clips. One item in twenty is held out for validation, if there is more than one."""
 
     def __init__(self, folder: Path, noise: str, notify: Notify = ignore) -> None:
-        self.folder, self.notify, self.degrade = folder, notify, degradation(noise)
+        self.folder = folder
+        self.notify = notify
+        self.degrade = degradation(noise)
         self.unreadable: set[str] = set()
         # CRVD's scenes from 7 on are its test set.
         pairs = [pair for pair in find_clip_pairs(folder) if not pair.iso or int(pair.clean.name[5:]) < 7]
@@ -65,7 +67,9 @@ class Footage:
         photos = sorted(
             (f for pair, m in zip(pairs, moving, strict=True) if not m for f in pair.clean.files), key=natural_key
         )
-        self.photos = [photo for index, photo in enumerate(photos) if index >= _CHECKED_AT_START or self._opens(photo)]
+        self.photos = [
+            photo for index, photo in enumerate(photos) if index >= _PHOTOS_CHECKED_AT_START or self._opens(photo)
+        ]
         self.pairs = [pair for pair, m in zip(pairs, moving, strict=True) if m and self._opens(pair)]
         if not (self.photos or self.pairs):
             raise VdenoiseError(f"{folder} holds nothing to train on.")
@@ -133,4 +137,8 @@ class Footage:
 
 
 def _share(items: Sequence[Item], held_out: bool) -> list[Item]:
-    return [item for index, item in enumerate(items) if len(items) == 1 or (index % _HOLD_OUT_EVERY == 0) == held_out]
+    return [
+        item
+        for index, item in enumerate(items)
+        if len(items) == 1 or (index % _ITEMS_FOR_ONE_HELD_OUT == 0) == held_out
+    ]

@@ -155,7 +155,8 @@ def _edited(clip: Array, noise: Array, rng: Generator) -> tuple[Array, Array]:
             clip = clip * gain
     if rng.random() < 0.12:
         is_picture = artefacts.picture_area(len(clip), (clip.shape[1], clip.shape[2]), rng)[..., None]
-        clip, noise = np.where(is_picture, clip, _ground(clip, rng)), noise * is_picture
+        clip = np.where(is_picture, clip, _ground(clip, rng))
+        noise = noise * is_picture
     return clip, noise
 
 

@@ -27,9 +27,11 @@ def with_particles(clip: Array, rng: Generator) -> Array:
         steps = log_uniform(rng, 2, 25) * rng.lognormal(0, 0.5, count)
         lengths = steps * rng.uniform(0.1, 0.6)
     directions = np.stack([np.cos(headings), np.sin(headings)], axis=1)
-    starts, shades = rng.random((count, 2)) * size, rng.integers(110, 256, count).tolist()
+    starts = rng.random((count, 2)) * size
+    shades = rng.integers(110, 256, count).tolist()
     thickness = int(rng.integers(1, 4)) if kind == "snow" else 1
-    softness, contrast = rng.uniform(0.35, 1.1), log_uniform(rng, 0.06, 0.5)
+    softness = rng.uniform(0.35, 1.1)
+    contrast = log_uniform(rng, 0.06, 0.5)
     tint = np.array([1, rng.uniform(0.5, 0.9), rng.uniform(0.1, 0.6)] if kind == "sparks" else [1, 1, 1], np.float32)
     if kind != "sparks" and rng.random() < 0.15:
         # Against a bright sky, drops and insects are dark.

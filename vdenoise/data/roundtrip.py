@@ -49,8 +49,11 @@ def compress(frames: list[Array], encoding: Encoding) -> list[Array]:
     """Encode I420 frames and decode them again, on one thread so that the result is repeatable."""
     encoder = cast(av.VideoCodecContext, av.CodecContext.create(encoding.encoder, "w"))
     encoder.width, encoder.height = frames[0].shape[1], frames[0].shape[0] * 2 // 3
-    encoder.pix_fmt, encoder.time_base, encoder.thread_count = "yuv420p", Fraction(1, 25), 1
-    encoder.gop_size, encoder.options = encoding.keyframe_interval, dict(encoding.options)
+    encoder.pix_fmt = "yuv420p"
+    encoder.time_base = Fraction(1, 25)
+    encoder.thread_count = 1
+    encoder.gop_size = encoding.keyframe_interval
+    encoder.options = dict(encoding.options)
     if encoding.encoder == "libx265":
         encoder.options["x265-params"] = ":".join([*x265_settings(encoder.width), "pools=none", "frame-threads=1"])
     packets = []

@@ -56,8 +56,8 @@ def _fine_texture(rng: Generator, size: tuple[int, int]) -> Array:
 
     Photographs have little of it. A network that has seen none wipes it out, however many frames show it.
     """
-    texture = rng.standard_normal((*size, 3), dtype=np.float32)
-    texture = cv2.GaussianBlur(texture[..., :1] + np.float32(rng.random()) * texture, (0, 0), rng.uniform(0.3, 0.9))
+    white = rng.standard_normal((*size, 3), dtype=np.float32)
+    texture = cv2.GaussianBlur(white[..., :1] + np.float32(rng.random()) * white, (0, 0), rng.uniform(0.3, 0.9))
     return np.asarray(texture * np.float32(rng.uniform(0.7, 4) / 255 / texture.std()))
 
 

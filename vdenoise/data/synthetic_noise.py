@@ -98,7 +98,8 @@ def small_sensor(clip: Array, rng: Generator) -> Array:
     The noise is clipped at black, and then raised by the white balance, the colour matrix and a steep tone curve.
     """
     gamma, contrast = np.float32(rng.uniform(2, 2.6)), np.float32(rng.uniform(0, 0.8))
-    saturation, linear = rng.uniform(1.1, 2), np.maximum(clip, 0) ** gamma
+    saturation = rng.uniform(1.1, 2)
+    linear = np.maximum(clip, 0) ** gamma
     gains = np.array([rng.uniform(1.1, 2.4), 1, rng.uniform(1.3, 2.8)], np.float32)
     signal = np.maximum(mosaic(_saturate(linear, 1 / saturation) / gains), 0)
     shot = log_uniform(rng, 2e-4, 2e-2)
@@ -135,7 +136,8 @@ def _process(noise: Array, rng: Generator) -> Array:
     if rng.random() < 0.4:
         noise = _saturate(noise, rng.uniform(0.2, 1.6))
     if rng.random() < 0.4:
-        sharpening, radius = np.float32(rng.uniform(-0.9, 1)), rng.uniform(0.6, 1.4)
+        sharpening = np.float32(rng.uniform(-0.9, 1))
+        radius = rng.uniform(0.6, 1.4)
         noise = noise + sharpening * (noise - _each(noise, lambda f: cv2.GaussianBlur(f, (0, 0), radius)))
     if rng.random() < 0.15:
         noise = _enlarge(noise, rng.uniform(1.1, 2.5))

@@ -11,7 +11,8 @@ from vdenoise.media.picture import Array
 
 def rain(clip: Array, rng: Generator) -> Array:
     """Bright streaks that fall in one direction and are new in every frame."""
-    length, angle = int(rng.integers(5, 14)) * 2 + 1, rng.uniform(-0.5, 0.5)
+    length = int(rng.integers(5, 14)) * 2 + 1
+    angle = rng.uniform(-0.5, 0.5)
     centre, reach = length // 2, np.array([np.sin(angle), np.cos(angle)]) * (length // 2)
     line = np.zeros((length, length), np.uint8)
     start, end = (centre - reach).round().astype(int), (centre + reach).round().astype(int)

@@ -74,7 +74,8 @@ class _SceneTotals:
         self.frames += frame.count
         self.repeated_frames += frame.count - 1
         luma = cv2.resize(frame.half_luma, frame.noise.shape[:0:-1], interpolation=cv2.INTER_AREA)
-        counted, transform = noisy_blocks(frame.noise), frame.source.transform
+        counted = noisy_blocks(frame.noise)
+        transform = frame.source.transform
         brightness = (luma[counted] - transform.offset) / transform.gain
         bins = np.clip((brightness * _BRIGHTNESS_BINS).astype(int), 0, _BRIGHTNESS_BINS - 1)
         np.add.at(self.power, bins, np.square(frame.noise[:, counted] / transform.gain).T)
@@ -159,10 +160,13 @@ def _measure_scenes(
     pipeline: FramePipeline, opened: Input, frames: Iterable[Frame], on_progress: Progress | None
 ) -> tuple[list[_SceneTotals], AnalysedFrame | None]:
     """The totals of each scene, and the frame with the most luma noise."""
-    info, scenes, noisiest = opened.source.info, list[_SceneTotals](), None
+    info = opened.source.info
+    scenes = list[_SceneTotals]()
+    noisiest = None
     shown = map(_with_plain_luma, frames) if info.layout.colour == "rgb" else frames
     for _, scene in groupby(pipeline.analyse(shown, replace(opened.clip, sigma=None)), key=lambda frame: frame.scene):
-        totals, trial = None, list[Frame]()
+        totals = None
+        trial = list[Frame]()
         for frame in scene:
             if totals is None:
                 scenes.append(

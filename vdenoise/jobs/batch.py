@@ -132,7 +132,8 @@ def run_folder(
         suffix = "." + suffix.removeprefix(".")
         muxer_for(Path(f"video{suffix}"))
     runner.pipeline(runner.weights())
-    found, ours = visible_files(source, VIDEOS, deep=True), _OwnOutputs(output)
+    found = visible_files(source, VIDEOS, deep=True)
+    ours = _OwnOutputs(output)
     videos = [video for video in found if not video.resolve().is_relative_to(output.resolve())]
     originals = {identity(video) for video in found if video not in ours}
     name_what_is_left(source, [*videos, *(video for video in found if video in ours)], runner.notify)

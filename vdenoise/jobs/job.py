@@ -42,8 +42,8 @@ if TYPE_CHECKING:
 _LEAD_IN = 20
 """Frames denoised and thrown away before a range, so that the noise map and a recurrent state have settled."""
 _LONGEST_SEGMENT_SECONDS = 40
-_SHORTEST_SEGMENT = 48
-_LONGEST_SEGMENT = 240
+_SHORTEST_SEGMENT_FRAMES = 48
+_LONGEST_SEGMENT_FRAMES = 240
 _CPU_SEGMENT_PIXELS = 70_000_000
 """About 16 seconds of the default model on two cores."""
 
@@ -55,14 +55,16 @@ class Job:
         self.source_name, self.output_name = source, output
         opened = open_source(source, options, notify, for_output=True)
         self.options = options = with_sampled_noise(options, source, opened)
-        self.section, self.video = _section(opened.source, source, options), video_file(opened.source)
+        self.section = _section(opened.source, source, options)
+        self.video = video_file(opened.source)
         if self.video:
             self.video.insist_on(*self.section.seconds if self.section else ())
         self.input = replace(opened, source=suited_to(output, opened.source))
         self.source, self.info = self.input.source, self.input.source.info
         self.original = Original(self.source.files)
         self.original.refuse_to_replace([output, *options.by_products.values()])
-        section, self.whole = self.section, self._whole()
+        section = self.section
+        self.whole = self._whole()
         self.outputs = [plan_output(output, self.source, named=source, section=section, options=options, notify=notify)]
         if self.outputs[0].is_merged and section:
             raise UsageError("a merged DNG uses the whole burst, so --start, --end and --duration do not apply.")
@@ -156,12 +158,14 @@ class Job:
         """Denoise `frame_range` into segments. The pipeline runs on across them; only the encoders start anew."""
         length = self._segment_length(pipeline)
         with closing(self.results(pipeline, frame_range)) as results:
-            start, following = frame_range.start, next(results, None)
+            start = frame_range.start
+            following = next(results, None)
             while start < frame_range.end:
                 with store.writing(start) as segment, ExitStack() as stack:
                     began = time.monotonic()
                     encoders = [stack.enter_context(closing(output.sink.encoder())) for output in self.outputs]
-                    pending, following = chain([following] if following else [], results), None
+                    pending = chain([following] if following else [], results)
+                    following = None
                     for result in pending:
                         is_due = result.number % length == 0 or time.monotonic() - began > _LONGEST_SEGMENT_SECONDS
                         if segment.frames and is_due and not self.outputs[0].is_merged:
@@ -184,7 +188,7 @@ class Job:
 
     def _segment_length(self, pipeline: FramePipeline) -> int:
         """Fixed lengths make a resumed run put its keyframes where an uninterrupted one does."""
-        length = min(_LONGEST_SEGMENT, max(_SHORTEST_SEGMENT, (self.info.frames or 10**6) // 16))
+        length = min(_LONGEST_SEGMENT_FRAMES, max(_SHORTEST_SEGMENT_FRAMES, (self.info.frames or 10**6) // 16))
         if pipeline.device.where.type == "cpu":
             length = min(length, _CPU_SEGMENT_PIXELS // (self.info.width * self.info.height))
         return max(1, length // MEASURE_EVERY) * MEASURE_EVERY

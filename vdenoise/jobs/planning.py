@@ -62,7 +62,8 @@ def _result(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
 
 def suited_to(path: Path, source: Source) -> Source:
     """The source at an even rate, if the output `path` can have no other."""
-    video, suffix = video_file(source), path.suffix.lower()
+    video = video_file(source)
+    suffix = path.suffix.lower()
     holder = "a Y4M pipe" if path == PIPE else str(path)
     if video is None or not (path == PIPE or suffix in (".y4m", *(f".{muxer}" for muxer in ONE_RATE))):
         return source
@@ -73,8 +74,10 @@ def plan_output(
     path: Path, source: Source, *, named: Path, section: Section | None, options: Options, notify: Notify
 ) -> Output:
     """The main output `path` for the `source` that the user `named`."""
-    choice, video = LayoutChoice(options.depth, options.subsampling), video_file(source)
-    info, suffix = source.info, "" if is_folder_name(path) else path.suffix.lower()
+    choice = LayoutChoice(options.depth, options.subsampling)
+    video = video_file(source)
+    info = source.info
+    suffix = "" if is_folder_name(path) else path.suffix.lower()
     numbers = _numbers(path, suffix, source, named, section, notify)
     render: Render = _result
     if isinstance(source, RawReader):
@@ -162,7 +165,8 @@ def _without_hidden_edges(info: VideoInfo, render: Render, notify: Notify) -> tu
 
 def _cropped(info: VideoInfo, render: Render, box: Box) -> tuple[VideoInfo, Render]:
     def within(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
-        part, alpha = part_of(render(frame, picture, result).picture(), box), frame.alpha
+        part = part_of(render(frame, picture, result).picture(), box)
+        alpha = frame.alpha
         return replace(frame, picture=part, alpha=(lambda: alpha()[box]) if alpha else None)
 
     return replace(info, height=box[0].stop - box[0].start, width=box[1].stop - box[1].start), within
@@ -189,7 +193,8 @@ def _image_output(
     numbers: Iterable[int],
     notify: Notify,
 ) -> Output:
-    asked, canvas = choice.applied(info.layout), source.canvas if isinstance(source, SequenceReader) else None
+    asked = choice.applied(info.layout)
+    canvas = source.canvas if isinstance(source, SequenceReader) else None
     keeps_names = is_folder_name(path) and isinstance(source, SequenceReader) and len(source.files) == info.frames
     plain = PLAIN_PATTERNS[asked.bits == 32]
     name = source.files[0] if keeps_names else plain if is_folder_name(path) else path
@@ -266,7 +271,8 @@ def _compared(info: VideoInfo, render: Render) -> tuple[VideoInfo, Render]:
 
     def both(frame: Frame, picture: PictureSource, result: Denoised) -> Frame:
         before, after = render(frame, frame.picture, result).picture(), render(frame, picture, result).picture()
-        joined, alpha = Picture(tuple(map(beside, before.planes, after.planes)), after.colour), frame.alpha
+        joined = Picture(tuple(map(beside, before.planes, after.planes)), after.colour)
+        alpha = frame.alpha
         return replace(frame, picture=lambda: joined, alpha=(lambda: beside(alpha(), alpha())) if alpha else None)
 
     # Two frames side by side are no sphere, and no stereo pair.

@@ -33,7 +33,8 @@ class Regrain:
         for _, scene in groupby(results, key=lambda result: result.scene):
             recent = deque[GrainSums](maxlen=_PERIODS)
             for _, members in groupby(scene, key=lambda result: result.number // _PERIOD):
-                period, starts_scene = list(members), not recent
+                period = list(members)
+                starts_scene = not recent
                 sums = [
                     measure_grain(each.frame.picture(), each.picture(), self.layout, each.number) for each in period
                 ]

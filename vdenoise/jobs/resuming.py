@@ -13,7 +13,8 @@ from vdenoise.weights.store import Weights
 
 def take_over(store: Store, job: Job, weights: Weights, notify: Notify) -> tuple[Store, Weights]:
     """The store with the job's key, and the weights to go on with. Nothing is deleted without `--overwrite`."""
-    description, earlier = describe(job, weights), store.description()
+    description = describe(job, weights)
+    earlier = store.description()
     adopted = replace(store, key=description.key)
     # The seals of the segments tell whose they are, even if the record is damaged.
     if earlier and earlier != description and adopted.has_own_work:

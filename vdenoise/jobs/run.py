@@ -37,7 +37,7 @@ from vdenoise.weights.store import Weights, choose_weights
 
 if TYPE_CHECKING:
     from vdenoise.pipeline.stream import FramePipeline
-_MOSTLY = 0.9
+_MOST_FRAMES_SHARE = 0.9
 _ROUNDS = 3
 """How often segments are made, if they keep being lost or damaged."""
 
@@ -110,7 +110,9 @@ class Runner:
         self._described = {(source, output): describe(job, weights)}
         with _explained(output):
             if output == PIPE:
-                pipeline, resumed, totals = self._pipeline_for(job, weights), 0, Statistics()
+                pipeline = self._pipeline_for(job, weights)
+                resumed = 0
+                totals = Statistics()
                 job.outputs[0].sink.write(lambda: job.stream(pipeline, totals, _ticker(progress, 0, job)), PIPE)
             else:
                 pipeline, resumed, totals = self._run_in_segments(job, weights, progress)
@@ -133,11 +135,13 @@ class Runner:
             repairs={name: changes_by(name, totals) for name in self.options.repairs} or None,
             input_bytes=_size_of(job.source.files),
             output_bytes=_size_of(job.outputs[0].published),
-            is_almost_unchanged=totals.get("barely_changed", 0) > _MOSTLY * frames and not self.options.repairs,
+            is_almost_unchanged=totals.get("barely_changed", 0) > _MOST_FRAMES_SHARE * frames
+            and not self.options.repairs,
         )
 
     def _give_notices(self, job: Job, totals: Statistics) -> None:
-        frames, source = int(totals.get("frames", 0)), job.source_name
+        frames = int(totals.get("frames", 0))
+        source = job.source_name
         if lost := job.outputs[0].losses(job.source, side_data_seen(totals)):
             self.notify(f"{job.output_name} lacks what {source} had: {'; '.join(lost)}.")
         if job.video and job.video.truncation:
@@ -214,7 +218,8 @@ class Runner:
 
         check_input()
         for index, planned in reversed(list(enumerate(job.outputs))):
-            records, overwrite = partial(_records, segments, index), self.options.overwrite
+            records = partial(_records, segments, index)
+            overwrite = self.options.overwrite
             planned.publish(records, times, store.folder, overwrite=overwrite, check=check_input, notify=self.notify)
         return joined(segment.statistics() for segment in segments)
 
@@ -229,7 +234,8 @@ class Runner:
                 return finished
             if done_rounds == (_ROUNDS if job.source.files else 1):
                 break
-            spread, tick = self._spread(job, pipeline, frames), _ticker(progress, frames, job)
+            spread = self._spread(job, pipeline, frames)
+            tick = _ticker(progress, frames, job)
             if spread.is_spread and not job.outputs[0].is_merged:
                 from vdenoise.jobs.workers import distribute
 
@@ -248,7 +254,8 @@ def _size_of(files: list[Path]) -> int | None:
 
 
 def _ticker(progress: Progress, done: int, job: Job) -> Callable[[], None]:
-    counter, total = count(done + 1), job.expected_frames()
+    counter = count(done + 1)
+    total = job.expected_frames()
     return lambda: progress(next(counter), total)
 
 

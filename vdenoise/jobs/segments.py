@@ -22,9 +22,9 @@ BEGINNING = -(2**62)
 END = 2**62
 """Times before and after every frame."""
 RECORD = struct.Struct("<B?qqQQ")  # output, is key, pts, duration, size of data, size of extra
-_STATISTICS = 255
-_SEAL = 254
-_ORIGIN = 253
+_STATISTICS_TAG = 255
+_SEAL_TAG = 254
+_ORIGIN_TAG = 253
 _SEAL_BYTES = RECORD.size + hashlib.sha256().digest_size
 _NAME = re.compile(r"(-?\d+)_(-?\d+)_(\d+)\.segment")
 
@@ -63,10 +63,10 @@ class Segment:
                     file.seek(size + extra, 1)
 
     def statistics(self) -> dict[str, float]:
-        return dict(json.loads(next(self.records(_STATISTICS)).data))
+        return dict(json.loads(next(self.records(_STATISTICS_TAG)).data))
 
     def origin(self) -> Origin:
-        return Origin(**json.loads(next(self.records(_ORIGIN)).data))
+        return Origin(**json.loads(next(self.records(_ORIGIN_TAG)).data))
 
     def is_sealed_by(self, key: bytes) -> bool:
         """Whether it is as the job with this `key` wrote it, under this name."""
@@ -84,7 +84,7 @@ class Segment:
 
 
 def _seal(digest: bytes) -> bytes:
-    return RECORD.pack(_SEAL, True, 0, 0, len(digest), 0) + digest
+    return RECORD.pack(_SEAL_TAG, True, 0, 0, len(digest), 0) + digest
 
 
 def segments_in(folder: Path) -> list[Segment]:
@@ -96,7 +96,8 @@ def segments_in(folder: Path) -> list[Segment]:
 
 class SegmentWriter:
     def __init__(self, file: BinaryIO, key: bytes) -> None:
-        self.file, self.digest = file, hashlib.sha256(key)
+        self.file = file
+        self.digest = hashlib.sha256(key)
         self.statistics: dict[str, float] = {}
         self.origin = Origin()
         self.frames, self.end = 0, END
@@ -110,8 +111,8 @@ class SegmentWriter:
 
     def seal(self, start: int) -> str:
         """End the file, and return the name that it must be given."""
-        self.add(_STATISTICS, [EncodedFrame(json.dumps(self.statistics).encode(), 0, 0)])
-        self.add(_ORIGIN, [EncodedFrame(json.dumps(asdict(self.origin)).encode(), 0, 0)])
+        self.add(_STATISTICS_TAG, [EncodedFrame(json.dumps(self.statistics).encode(), 0, 0)])
+        self.add(_ORIGIN_TAG, [EncodedFrame(json.dumps(asdict(self.origin)).encode(), 0, 0)])
         name = f"{start}_{self.end}_{self.frames}.segment"
         self.digest.update(name.encode())
         self.file.write(_seal(self.digest.digest()))

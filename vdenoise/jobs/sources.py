@@ -87,7 +87,8 @@ def _open(path: Path, options: Options, notify: Notify, *, skim: bool, for_outpu
 
 
 def _input(source: Source, options: Options) -> Input:
-    info, is_images = source.info, isinstance(source, SequenceReader | StackReader)
+    info = source.info
+    is_images = isinstance(source, SequenceReader | StackReader)
     transform = Transform(
         by_field=isinstance(source, VideoReader) and is_denoised_by_field(source, options),
         is_linear=is_images and (info.layout.bits, info.layout.colour, options.sigma) == (32, "grey", None),

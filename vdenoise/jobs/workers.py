@@ -159,8 +159,10 @@ def _take_device(devices: Any) -> None:
 
 
 def _on_devices(options: Options, tasks: Tasks, watch: Watch) -> None:
-    context, count = multiprocessing.get_context("spawn"), len(options.devices)
-    devices, others = context.SimpleQueue(), set(multiprocessing.active_children())
+    context = multiprocessing.get_context("spawn")
+    count = len(options.devices)
+    devices = context.SimpleQueue()
+    others = set(multiprocessing.active_children())
     for name in options.devices:
         Device.named(name, options.precision)
         devices.put(name)

@@ -122,7 +122,8 @@ def _why_wrong(version: int, job: Job) -> str | None:
 
 def _looks_whole(segment: Segment) -> bool:
     """All that can be known of a segment from before there were seals: its records are there, to the last byte."""
-    position, size = 0, segment.path.stat().st_size
+    position = 0
+    size = segment.path.stat().st_size
     try:
         with segment.path.open("rb") as file:
             while position < size:
@@ -144,18 +145,17 @@ def _sound_segments(aside: Path, version: int) -> list[Segment]:
 def migrate(folder: Path, job: Job, writing: Callable[[int], AbstractContextManager[SegmentWriter]]) -> None:
     """Write each segment that was set aside anew. Its frames are found in the input by their number."""
     for version in (version for version in VERSIONS if (folder / f"format-{version}").is_dir()):
-        aside, video = folder / f"format-{version}", video_file(job.source)
+        aside = folder / f"format-{version}"
+        video = video_file(job.source)
         is_retimed = version == 1 and video is not None and (video.is_bare or video.clock is not None)
         then = VideoReader(job.source.files[0], as_recorded=True).timeline() if is_retimed else job.timeline
         for segment in _sound_segments(aside, version):
             first, after = (bisect_left(then, time) for time in (segment.frame_range.start, segment.frame_range.end))
             is_first = segment.frame_range.start == BEGINNING
             with writing(job.timeline[first] if is_retimed and not is_first else segment.frame_range.start) as writer:
-                writer.statistics, writer.frames, writer.end = (
-                    segment.statistics(),
-                    segment.frames,
-                    segment.frame_range.end,
-                )
+                writer.statistics = segment.statistics()
+                writer.frames = segment.frames
+                writer.end = segment.frame_range.end
                 if is_retimed:
                     writer.end = job.timeline[after] if after < len(job.timeline) else END
                 # Frames before a recording's first keyframe have times, but no pictures.

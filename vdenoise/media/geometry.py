@@ -18,7 +18,8 @@ def to_shown(info: VideoInfo) -> tuple[Array, tuple[int, int]]:
 
     A player crops the frame, stretches its shorter pixel side, and turns it.
     """
-    crop, aspect = info.crop or Crop(0, 0, 0, 0), float(info.pixel_aspect or 1)
+    crop = info.crop or Crop(0, 0, 0, 0)
+    aspect = float(info.pixel_aspect or 1)
     display = info.display_matrix or (1, 0, 0, 0, 1)
     turn = np.rint(np.array([display[0:2], display[3:5]]).T / (math.hypot(*display[:2]) or 1))
     linear = (turn if abs(np.linalg.det(turn)) == 1 else np.eye(2)) * [max(1, aspect), max(1, 1 / aspect)]

@@ -85,7 +85,8 @@ def from_light(linear: Array) -> Array:
 
 def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
     """A decoded frame in the size and layout of `info`."""
-    layout, name = info.layout, planar_format(info.layout)
+    layout = info.layout
+    name = planar_format(info.layout)
     if (decoded.format.name.replace("yuvj", "yuv"), decoded.width, decoded.height) != (name, info.width, info.height):
         source = colour_range(layout_of(decoded.format.name, decoded.color_range))
         decoded = decoded.reformat(
@@ -97,7 +98,8 @@ def from_av(decoded: av.VideoFrame, info: VideoInfo, pts: int, duration: int) ->
             format=name
         )
 
-    views, levels = plane_views(decoded, layout), levels_of(layout)
+    views = plane_views(decoded, layout)
+    levels = levels_of(layout)
     samples = Samples(tuple(views[: len(levels)]), levels, layout.colour)
 
     def from_linear() -> Picture:
@@ -145,7 +147,8 @@ def to_av(frame: Frame, source: VideoInfo, target: VideoInfo, pixel_format: str)
     """A new frame in `pixel_format`, converted with the matrix and range that `target` is tagged with."""
     layout, given = target.layout, frame.picture
     built = av.VideoFrame(source.width, source.height, planar_format(layout))
-    views, levels = plane_views(built, layout), levels_of(layout)
+    views = plane_views(built, layout)
+    levels = levels_of(layout)
 
     def store(values: Array, view: Array, levels: Levels) -> None:
         if layout.bits == 32:

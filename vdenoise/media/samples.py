@@ -48,7 +48,8 @@ class Samples:
     @classmethod
     def of_interleaved(cls, samples: Array, bits: int | None = None) -> Samples:
         """From full-range (H, W, 1) grey or (H, W, 3) RGB. By default they use all the bits of their type."""
-        peak, planes = 2 ** (bits or 8 * samples.itemsize) - 1, tuple(samples.transpose(2, 0, 1))
+        peak = 2 ** (bits or 8 * samples.itemsize) - 1
+        planes = tuple(samples.transpose(2, 0, 1))
         return cls(planes, (Levels(0, peak, peak),) * len(planes), "grey" if len(planes) == 1 else "rgb")
 
     @classmethod
@@ -65,7 +66,8 @@ class Samples:
 def to_floats(samples: Array, levels: Levels) -> Array:
     if samples.dtype.kind == "f" or kernels() is None or samples.strides[1] != samples.itemsize:
         return np.asarray((samples.astype(np.float32) - np.float32(levels.zero)) * np.float32(1 / levels.unit))
-    plane, (height, width) = np.empty(samples.shape, np.float32), samples.shape
+    plane = np.empty(samples.shape, np.float32)
+    (height, width) = samples.shape
     scale = float(levels.zero), 1 / levels.unit
     run("samples_to_floats", height, samples, samples.strides[0], samples.itemsize, *scale, plane, width)
     return plane
@@ -74,7 +76,8 @@ def to_floats(samples: Array, levels: Levels) -> Array:
 def to_samples(plane: Array, samples: Array, levels: Levels) -> None:
     """Round `plane` into `samples`, whose rows may be padded."""
     if suits(plane):
-        scale, (height, width) = (float(levels.unit), levels.zero + 0.5, float(levels.peak)), plane.shape
+        scale = (float(levels.unit), levels.zero + 0.5, float(levels.peak))
+        (height, width) = plane.shape
         run("floats_to_samples", height, plane, *scale, samples, samples.strides[0], samples.itemsize, width)
     else:
         samples[:] = np.clip(plane * np.float32(levels.unit) + np.float32(levels.zero + 0.5), 0, levels.peak)

@@ -11,10 +11,10 @@ from vdenoise.media.picture import Array
 from vdenoise.tensors.operations import PLAIN, Operations
 from vdenoise.tensors.warp import scale_flow
 
-_EXACT_MEAN = 0.1 / 255
-_EXACT_LARGEST = 3.5 / 255
-_NEAR_MEAN = 1.2 / 255
-_NEAR_BLOCK = 3.5 / 255
+_EXACT_MEAN_DIFFERENCE = 0.1 / 255
+_EXACT_LARGEST_DIFFERENCE = 3.5 / 255
+_NEAR_MEAN_DIFFERENCE = 1.2 / 255
+_NEAR_BLOCK_DIFFERENCE = 3.5 / 255
 _NEAR_SHARE = 0.25
 """Of the difference between two frames nearby that are no repeats."""
 _BLOCK_SIDE = 4
@@ -49,7 +49,7 @@ def is_cut(evidence: Array) -> bool:
 def frame_difference(current: Tensor, previous: Tensor, ops: Operations = PLAIN) -> Tensor:
     """Of two packed frames: their mean difference; and, if that is small, the largest of a sample and of a block."""
     mean = (current[..., ::8, ::8] - previous[..., ::8, ::8]).abs_().mean()
-    if not ops.may_hold(mean <= _NEAR_MEAN):
+    if not ops.may_hold(mean <= _NEAR_MEAN_DIFFERENCE):
         return torch.stack([mean, mean + 1, mean + 1])
     difference = (current - previous).abs_()
     blocks = ops.shrink(difference, [max(1, side // _BLOCK_SIDE) for side in difference.shape[2:]])
@@ -62,7 +62,10 @@ def is_repeat(difference: Array, nearby_means: Sequence[float] = ()) -> bool:
     `difference` is their `frame_difference`, and `nearby_means` has the mean differences of the frames around them.
     """
     mean, largest, largest_block = difference.tolist()
-    if mean <= _EXACT_MEAN and largest < _EXACT_LARGEST:
+    if mean <= _EXACT_MEAN_DIFFERENCE and largest < _EXACT_LARGEST_DIFFERENCE:
         return True
     # Faint noise on a fixed shot is as small a difference, but is as large between all frames.
-    return bool(mean <= min(_NEAR_MEAN, _NEAR_SHARE * max(nearby_means, default=0)) and largest_block <= _NEAR_BLOCK)
+    return bool(
+        mean <= min(_NEAR_MEAN_DIFFERENCE, _NEAR_SHARE * max(nearby_means, default=0))
+        and largest_block <= _NEAR_BLOCK_DIFFERENCE
+    )

@@ -175,7 +175,8 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     aligned = remap(second, flow)
     wanted = first - aligned
     sums = _equations(first, aligned, wanted, mismatch=cv2.blur(wanted * wanted, (5, 5)), floor=1)
-    (xx, xy, yy, x, y), (du, dv) = sums, _solve(sums, 1.0, 0.1, (0.0, 0.0))
+    (xx, xy, yy, x, y) = sums
+    (du, dv) = _solve(sums, 1.0, 0.1, (0.0, 0.0))
     explained = _blur(du * _blur(x, 1.0) + dv * _blur(y, 1.0), 1.5)
     share = explained**2 / (explained**2 + CHANCE_CORRECTION**2)
     du, dv = du * share, dv * share
@@ -191,7 +192,8 @@ def _median_motion(flow: Array) -> Array:
 
 
 def _shifted(plane: Array, motion: Array) -> Array:
-    (height, width), (across, down) = plane.shape, motion.tolist()
+    (height, width) = plane.shape
+    (across, down) = motion.tolist()
     return cv2.getRectSubPix(plane, (width, height), ((width - 1) / 2 + across, (height - 1) / 2 + down))
 
 
@@ -203,11 +205,14 @@ def _steadied(first: Array, second: Array, flow: Array) -> Array:
         # Interpolation smooths the finest noise, which would favour any motion over none.
         return cv2.blur(np.square(_halved(first - aligned)), narrow) + np.float32(0.02)
 
-    background, margin = _median_motion(flow), OWN_MARGIN
+    background = _median_motion(flow)
+    margin = OWN_MARGIN
     own, other = error(remap(second, flow, cv2.INTER_LINEAR)), error(_shifted(second, background))
     opposite = error(_shifted(second, -background))
     if np.log(opposite[::2, ::2] / other[::2, ::2]).mean() < STILL_MARGIN:
-        background, other, margin = np.zeros_like(background), error(second), OWN_MARGIN_WHEN_STILL
+        background = np.zeros_like(background)
+        other = error(second)
+        margin = OWN_MARGIN_WHEN_STILL
     share = np.clip((cv2.blur(other, wide) / cv2.blur(own, wide) - 1) / margin - 0.5, 0, 1)
     share[own > LAYER_MARGIN * other + float(np.median(own[::4, ::4])) + 0.3] = 0
     shift = (*background.tolist(), 0, 0)
@@ -217,7 +222,8 @@ def _steadied(first: Array, second: Array, flow: Array) -> Array:
 
 def _with_background(first: Array, second: Array, flow: Array) -> Array:
     """Smoothing drags the ground along with whatever moves over it. Give that ground the frame's median motion."""
-    background, window = _median_motion(flow), (LAYER_WINDOW, LAYER_WINDOW)
+    background = _median_motion(flow)
+    window = (LAYER_WINDOW, LAYER_WINDOW)
     shifted = _shifted(second, background)
     own, other = (
         cv2.blur((first - aligned) ** 2, window) for aligned in (remap(second, flow, cv2.INTER_LINEAR), shifted)
@@ -248,7 +254,8 @@ def planar_flow(flow: Array) -> Array:
 
 def warp_planes(planes: Array, flow: Array, *, bicubic: bool, has_cells: bool = False) -> Array:
     """(C, h, w) along a (2, h, w) flow, by the native kernels. With `has_cells`, four planes are one image."""
-    (channels, height, width), warped = planes.shape, np.empty_like(planes)
+    (channels, height, width) = planes.shape
+    warped = np.empty_like(planes)
     assert flow.shape == (2, height, width)
     kernel, more = ("warp_bicubic", [has_cells]) if bicubic else ("warp_bilinear", [])
     run(kernel, height, planes, flow, warped, channels, width, *more, shared=channels > 2)
@@ -272,7 +279,9 @@ def remap_packed(frame: Array, flow: Array) -> Array:
     luma, warped = np.empty((height, 2, width, 2), np.float32), np.empty(frame.shape, np.float32)
     for corner in range(4):
         luma[:, corner // 2, :, corner % 2] = frame[corner]
-    whole, across, down = luma.reshape(2 * height, 2 * width), (2 * x, 2 * x + 1), (2 * y, 2 * y + 1)
+    whole = luma.reshape(2 * height, 2 * width)
+    across = (2 * x, 2 * x + 1)
+    down = (2 * y, 2 * y + 1)
     sources = [(whole, across[k % 2], down[k // 2]) for k in range(4)] + [(plane, x, y) for plane in frame[4:]]
     for (source, columns, rows), plane in zip(sources, warped, strict=True):
         cv2.remap(source, columns, rows, cv2.INTER_CUBIC, plane, cv2.BORDER_REPLICATE)

@@ -168,7 +168,8 @@ def _steadied(first: Tensor, second: Tensor, flow: Tensor) -> Tensor:
     aligned = torch.cat([warp(second.expand(3, -1, -1, -1), torch.cat([flow, uniform, -uniform])), second])
     own, other, opposite, still = (box(_pooled(first - aligned, 2).square_(), narrow) + 0.02).split(1)
     is_still = (opposite / other)[..., ::2, ::2].log().mean(dim=(2, 3), keepdim=True) < STILL_MARGIN
-    background, other = background * ~is_still, torch.where(is_still, still, other)
+    background = background * ~is_still
+    other = torch.where(is_still, still, other)
     margin = torch.where(is_still, OWN_MARGIN_WHEN_STILL, OWN_MARGIN)
     share = ((box(other, wide) / box(own, wide) - 1) / margin - 0.5).clamp_(0, 1)
     floor = quantiles(own[..., ::4, ::4], 0.5) + 0.3

@@ -67,12 +67,14 @@ def compile_kernels(folder: Path, more_flags: Sequence[str] = (), *, portable_fo
 
     Libraries that are `portable_for` a system, `linux` or `windows`, run on any version of it.
     """
-    system, compiler = portable_for or SYSTEM, None if portable_for else own_compiler()
+    system = portable_for or SYSTEM
+    compiler = None if portable_for else own_compiler()
     instructions: dict[str, tuple[str, ...]] = dict(INSTRUCTIONS if compiler else _ZIG_INSTRUCTIONS)
     if not compiler and system not in _ZIG_TARGETS:
         raise OSError(f"there is no C compiler for {system}")
     compiler = compiler or [sys.executable, "-m", "ziglang", "cc", "-target", _ZIG_TARGETS[system], *_BARE]
-    sources, libraries = sorted(SOURCES.glob("*.c")), [folder / library_name(name, system) for name in instructions]
+    sources = sorted(SOURCES.glob("*.c"))
+    libraries = [folder / library_name(name, system) for name in instructions]
     for library, flags in zip(libraries, instructions.values(), strict=True):
         subprocess.run([*compiler, *_FLAGS, *_ARITHMETIC, *flags, *more_flags, *sources, "-o", library], check=True)
     return libraries

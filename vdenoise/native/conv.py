@@ -20,7 +20,7 @@ OUTPUTS_AT_ONCE = 8
 QUAD = 4
 """The 8-bit channels that share one word."""
 MAX_TAPS = 2048
-_VECTOR = 16
+_VECTOR_LANES = 16
 _REACH = 2
 """How far a tap may lie outside the grid."""
 _MARGIN_ROWS = _REACH + 3
@@ -38,10 +38,10 @@ class Grid:
 
     def __init__(self, planes: int, height: int, width: int, zero: int | None = None) -> None:
         self.height, self.width, self.zero = height, width, zero
-        pitch = -(-(width + _REACH) // _VECTOR) * _VECTOR
+        pitch = -(-(width + _REACH) // _VECTOR_LANES) * _VECTOR_LANES
         count = (height + 2 * _MARGIN_ROWS) * planes * pitch
-        memory = np.empty(count + _VECTOR, np.float32 if zero is None else np.uint32)
-        start = -memory.ctypes.data // memory.itemsize % _VECTOR
+        memory = np.empty(count + _VECTOR_LANES, np.float32 if zero is None else np.uint32)
+        start = -memory.ctypes.data // memory.itemsize % _VECTOR_LANES
         whole = memory[start : start + count].reshape(-1, planes, pitch)
         rows = whole[_MARGIN_ROWS:-_MARGIN_ROWS]
         whole[:_MARGIN_ROWS] = whole[-_MARGIN_ROWS:] = rows[..., width:] = (zero or 0) * 0x01010101
@@ -134,7 +134,8 @@ def _by_tap(terms: Sequence[Term]) -> Array:
 
 def _fullness(terms: Sequence[Term]) -> Array:
     """For each output, the share of their range that its weights take. The kernels need it to be 1 at most."""
-    weight, dots = _by_tap(terms), _dots()
+    weight = _by_tap(terms)
+    dots = _dots()
     if dots == 1:
         return np.asarray(np.abs(weight).max(axis=(1, 2)) / 127)
     # Each half of a lane adds up the products of two channels, over `dots` taps, and has 16 bits for that.
@@ -165,7 +166,8 @@ class NativeConv:
             terms, scales = _in_bytes(terms)
             bias = bias - scales * sum((term.zero or 0) * term.weight.sum(axis=(1, 2, 3)) for term in terms)
         self.used = len(bias)
-        self.terms, spare = terms, -len(bias) % OUTPUTS_AT_ONCE
+        self.terms = terms
+        spare = -len(bias) % OUTPUTS_AT_ONCE
         weight = np.pad(_by_tap(terms), ((0, spare), (0, 0), (0, 0))).astype(np.float32 if self.is_float else np.int8)
         self.outputs, self.count = weight.shape[:2]
         assert self.count <= MAX_TAPS
@@ -194,7 +196,8 @@ class NativeConv:
         height, width = self._size(sources[0])
         assert all((grid.height, grid.width) == (height, width) for grid in sources[1:])
         taps = [term.taps(grid) for term, grid in zip(self.terms, sources, strict=True)]
-        table, bias = np.concatenate(taps, dtype=np.intp), self.bias.copy()
+        table = np.concatenate(taps, dtype=np.intp)
+        bias = self.bias.copy()
         if shift is not None:
             bias[: len(shift)] += shift
         fields = _ConvFields(

@@ -22,8 +22,8 @@ SLOW_PATH = (
     "For over twice the speed, run `pip install --force-reinstall --no-deps .` in a clone, which builds them."
 )
 _MIN_ROWS_FOR_A_THREAD = 16
-_AVX2 = 11
-_FMA = 12
+_OPENCV_AVX2_FEATURE = 11
+_OPENCV_FMA_FEATURE = 12
 """OpenCV's numbers for these features."""
 _this_thread = threading.local()
 
@@ -48,7 +48,12 @@ def _allowed() -> str:
 
 
 def _cpu_suits() -> bool:
-    return is_x86() and _allowed() != "none" and cv2.checkHardwareSupport(_AVX2) and cv2.checkHardwareSupport(_FMA)
+    return (
+        is_x86()
+        and _allowed() != "none"
+        and cv2.checkHardwareSupport(_OPENCV_AVX2_FEATURE)
+        and cv2.checkHardwareSupport(_OPENCV_FMA_FEATURE)
+    )
 
 
 @cache
@@ -104,7 +109,8 @@ def run(name: str, rows: int, *arguments: Any, shared: bool = False) -> None:
     """
     loaded = kernels()
     assert loaded is not None
-    kernel, converted = getattr(loaded.library, name), [(ctypes.c_ssize_t * 2)(0, rows), *map(_to_c, arguments)]
+    kernel = getattr(loaded.library, name)
+    converted = [(ctypes.c_ssize_t * 2)(0, rows), *map(_to_c, arguments)]
     threads = (
         min(getattr(_this_thread, "shares_among", cv2.getNumThreads()), rows // _MIN_ROWS_FOR_A_THREAD) if shared else 1
     )

@@ -88,9 +88,11 @@ class Body(nn.Module):
 
     def grown_from(self, smaller: Body) -> dict[str, Tensor]:
         """This body's weights with those of `smaller` set into them, and nothing new feeding anything old."""
-        given, grown = smaller.state_dict(), {}
+        given = smaller.state_dict()
+        grown = {}
         for name, parameter in self.named_parameters():
-            new, old = parameter.detach().contiguous().clone(), given.get(name)
+            new = parameter.detach().contiguous().clone()
+            old = given.get(name)
             if old is None:
                 grown[name] = new.zero_() if ".second." in name else new
             elif all(have >= need for have, need in zip(new.shape, old.shape, strict=True)):
@@ -106,7 +108,8 @@ class Body(nn.Module):
 
     def stages(self) -> list[list[nn.Module]]:
         """Groups of layers whose outputs share a coding: each level's running sum, then the inside of each block."""
-        levels, entries = range(len(self.widths)), [self.head, *self.down]
+        levels = range(len(self.widths))
+        entries = [self.head, *self.down]
         sums = [[entries[level], *self.up[level : level + 1].children(), *self.blocks(level)] for level in levels]
         return sums + [[block.get_submodule("first")] for level in levels for block in self.blocks(level)]
 

@@ -15,12 +15,12 @@ from vdenoise.nn.layers import Residual
 
 _DEEPEST = 1.5
 """How many of its own standard deviations a unit may lie below zero at no cost."""
-_SIDE = 16
+_SIDE_POSITIONS = 16
 
 
 def dead_relu_penalty(block: Residual, x: Tensor) -> Tensor:
     """How far the block's units are from firing on a corner of `x`; zero if all of them fire now and then."""
-    drive = block.first(x.detach()[..., :_SIDE, :_SIDE]).float()
+    drive = block.first(x.detach()[..., :_SIDE_POSITIONS, :_SIDE_POSITIONS]).float()
     depth = -drive.mean(dim=(0, 2, 3)) / (drive.var(dim=(0, 2, 3), correction=0) + 1e-4).sqrt()
     return nn.functional.huber_loss(depth.clamp(min=_DEEPEST), depth.new_full(depth.shape, _DEEPEST))
 

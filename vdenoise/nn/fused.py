@@ -15,7 +15,8 @@ def _can_fuse(dtype: torch.dtype) -> bool:
     """torch offers oneDNN's fused kernels only under a private name, so they are used only once seen to work."""
     if dtype not in (torch.float32, torch.bfloat16) or not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         return False
-    layer, x = _Probe(8, 8, 3, padding=1), torch.ones(1, 8, 4, 4, dtype=dtype)
+    layer = _Probe(8, 8, 3, padding=1)
+    x = torch.ones(1, 8, 4, 4, dtype=dtype)
     try:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             results = [float(layer.fused(x, plus, 0.5)[0, 0, 1, 1]) for plus in (None, x)]
@@ -68,7 +69,8 @@ class Conv(nn.Conv2d):
         return _activated(out if plus is None else out.add_(plus), leak)
 
     def fused(self, x: Tensor, plus: Tensor | None, leak: float | None) -> Tensor:
-        dtype, bias = working_type(x), self.bias
+        dtype = working_type(x)
+        bias = self.bias
         if plus is not None and plus.numel() == self.out_channels:
             bias = plus.flatten() if bias is None else bias + plus.flatten()
             plus = None

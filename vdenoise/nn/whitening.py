@@ -12,8 +12,8 @@ from vdenoise.tensors.filters import blur
 from vdenoise.tensors.operations import PLAIN, Operations
 
 _TYPICAL_LOG_LEVEL = -3.7
-_FLOOR = 0.5 / 255
-_LEAST_FROZEN = 0.03
+_SIGMA_FLOOR = 0.5 / 255
+_LEAST_FROZEN_SHARE = 0.03
 
 
 def _luma_level(noise: Tensor) -> Tensor:
@@ -28,21 +28,21 @@ def rgb_sigma(noise: Tensor) -> Tensor:
 def noise_scale(noise: Tensor, space: Space) -> Tensor:
     """A sigma for each channel of `space`, never zero."""
     if space != "yuv420":
-        return (rgb_sigma(noise) + _FLOOR).expand(-1, CHANNELS[space], -1, -1)
-    luma, chroma = _luma_level(noise) + _FLOOR, noise[:, 3:5].mean(dim=1, keepdim=True) + _FLOOR
+        return (rgb_sigma(noise) + _SIGMA_FLOOR).expand(-1, CHANNELS[space], -1, -1)
+    luma, chroma = _luma_level(noise) + _SIGMA_FLOOR, noise[:, 3:5].mean(dim=1, keepdim=True) + _SIGMA_FLOOR
     return torch.cat([luma, luma, luma, luma, chroma, chroma], dim=1)
 
 
 def describe(noise: Tensor, bands: int = BASIC_BANDS) -> Tensor:
     """The noise's level, and each of its first `bands` relative to it, as logarithms near zero."""
-    level = torch.log(_luma_level(noise) + _FLOOR)
-    return torch.cat([level - _TYPICAL_LOG_LEVEL, torch.log(noise[:, :bands] + _FLOOR) - level], dim=1)
+    level = torch.log(_luma_level(noise) + _SIGMA_FLOOR)
+    return torch.cat([level - _TYPICAL_LOG_LEVEL, torch.log(noise[:, :bands] + _SIGMA_FLOOR) - level], dim=1)
 
 
 def frozen_shares(noise: Tensor) -> Tensor:
     """For luma and for chroma, the share of the finer noise's power that averaging frames cannot lower."""
     whole = torch.cat([noise[:, bands].square().mean(dim=1, keepdim=True) for bands in (slice(2), slice(3, 5))], dim=1)
-    return (1 - (noise[:, -2:].square() + _FLOOR**2) / (whole + _FLOOR**2)).clamp(min=_LEAST_FROZEN)
+    return (1 - (noise[:, -2:].square() + _SIGMA_FLOOR**2) / (whole + _SIGMA_FLOOR**2)).clamp(min=_LEAST_FROZEN_SHARE)
 
 
 def soft_clip(x: Tensor, limit: float = 6.0) -> Tensor:

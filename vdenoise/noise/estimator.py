@@ -14,7 +14,7 @@ from vdenoise.noise.profile import BANDS
 from vdenoise.tensors.constants import by_channel
 from vdenoise.tensors.filters import quantiles
 
-_WIDTH = 64
+_CHANNELS = 64
 _FLOOR = 0.25 / 255
 """Levels are learned as logarithms, to which this is added: less than rounding to 8 bits leaves does not matter."""
 PIXEL_GAIN = 255 / 1.5
@@ -38,8 +38,8 @@ class _Mixer(nn.Module):
 
     def __init__(self, dilation: int = 1) -> None:
         super().__init__()
-        self.spatial = nn.Conv2d(_WIDTH, _WIDTH, 3, padding=dilation, dilation=dilation)
-        self.pointwise = nn.Conv2d(_WIDTH, _WIDTH, 1)
+        self.spatial = nn.Conv2d(_CHANNELS, _CHANNELS, 3, padding=dilation, dilation=dilation)
+        self.pointwise = nn.Conv2d(_CHANNELS, _CHANNELS, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         out: Tensor = x + self.pointwise(functional.silu(self.spatial(x)))
@@ -54,10 +54,10 @@ class _FrameContext(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.confidence = nn.Conv2d(_WIDTH, 2, 1)
-        self.frame = nn.Linear(_WIDTH + 2 * DETAILS * len(_QUANTILES), _WIDTH)
-        self.own = nn.Conv2d(2 * _WIDTH, _WIDTH, 1)
-        self.out = nn.Conv2d(_WIDTH, _WIDTH, 1)
+        self.confidence = nn.Conv2d(_CHANNELS, 2, 1)
+        self.frame = nn.Linear(_CHANNELS + 2 * DETAILS * len(_QUANTILES), _CHANNELS)
+        self.own = nn.Conv2d(2 * _CHANNELS, _CHANNELS, 1)
+        self.out = nn.Conv2d(_CHANNELS, _CHANNELS, 1)
 
     def forward(self, x: Tensor, logs: Tensor, brightness: Tensor) -> Tensor:
         features = x.flatten(2)
@@ -79,13 +79,13 @@ class NoiseEstimator(nn.Module):
             nn.ReLU(),
             nn.Conv2d(32, 32, 3, stride=2, padding=1),
             nn.ReLU(),
-            nn.Conv2d(32, _WIDTH, 2, stride=2),
+            nn.Conv2d(32, _CHANNELS, 2, stride=2),
         )
-        self.statistics = nn.Conv2d(2 * DETAILS + 4, _WIDTH, 1)
+        self.statistics = nn.Conv2d(2 * DETAILS + 4, _CHANNELS, 1)
         self.local = nn.Sequential(_Mixer(), _Mixer())
         self.context = _FrameContext()
         self.wide = nn.Sequential(_Mixer(dilation=2), _Mixer())
-        self.tail = nn.Conv2d(_WIDTH, len(BANDS), 1)
+        self.tail = nn.Conv2d(_CHANNELS, len(BANDS), 1)
 
     def forward(self, frame: Tensor, change: Tensor, has_neighbour: Tensor) -> Tensor:
         """The map of `yuv420` frames (N, 6, h, w), by `to_log`, as (N, bands, h / 8, w / 8).

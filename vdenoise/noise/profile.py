@@ -98,7 +98,8 @@ class NoiseProfile:
     @property
     def frozen_share(self) -> float:
         """The share of the finer luma noise's power that stays from one frame to the next."""
-        fresh, whole = self.bands[BANDS.index("luma_fresh")] ** 2, np.mean(self.bands[:2] ** 2)
+        fresh = self.bands[BANDS.index("luma_fresh")] ** 2
+        whole = np.mean(self.bands[:2] ** 2)
         return float(np.clip(1 - (fresh + 1e-8) / (whole + 1e-8), 0, 1))
 
     @property

@@ -49,7 +49,8 @@ def _rms(values: Array | Sequence[Array]) -> float:
 
 
 def _is_clipped(luma: Array) -> bool:
-    darkest, brightest = luma.min(), luma.max()
+    darkest = luma.min()
+    brightest = luma.max()
     ends = [darkest] * bool(darkest < 3 or darkest == brightest) + [brightest] * bool(brightest > 252)
     return any(np.mean(luma == end) > _CLIPPED_SHARE for end in ends)
 
@@ -64,7 +65,8 @@ def _is_textured(luma: Array, later: Array | None) -> bool:
 
 def sample_noise(area: Area, pictures: Sequence[Picture], info: VideoInfo, *, by_field: bool) -> SampledNoise:
     """`pictures` are the area's frame and, if it is at hand, the next."""
-    name, (width, height) = f"--noise-sample {area}", to_shown(info)[1]
+    name = f"--noise-sample {area}"
+    (width, height) = to_shown(info)[1]
     if area.x + area.width > width or area.y + area.height > height:
         raise UsageError(f"{name} reaches outside the picture, which is shown as {width}x{height}.")
     box = stored_box(info, area.x, area.y, area.width, area.height)

@@ -12,12 +12,12 @@ from vdenoise.media.spaces import unshuffle
 from vdenoise.motion.flow import dis_flow, guide, remap
 from vdenoise.noise.stabilise import SensorNoise
 
-_BLOCK = 16
+_BLOCK_POSITIONS = 16
 _QUARTILE = 0.875
 """The lower quartile of a chi-squared variable with 64 degrees of freedom, over its mean."""
 _FEWEST_BLOCKS = 400
 """With fewer, texture cannot be told from chance."""
-_MOST_LEAK = 0.8
+_MOST_LEAKED_SHARE = 0.8
 _LEAST_SHARE = 0.4
 """Of the calmest blocks' variance. A fit that leaves less than this to the noise has gone wrong."""
 
@@ -48,7 +48,7 @@ def _straight_power(planes: Array, side: int) -> Array:
 def estimate_sensor_noise(mosaics: list[Array]) -> SensorNoise:
     """Fit variance against brightness over the calmest blocks of a few consecutive RGGB mosaics, or of one."""
     frames = [unshuffle(mosaic) for mosaic in mosaics]
-    side = min(_BLOCK, min(frames[0].shape[1:]) // 2 * 2)
+    side = min(_BLOCK_POSITIONS, min(frames[0].shape[1:]) // 2 * 2)
     if not side:
         return SensorNoise(0, 0)
     means = np.concatenate([_blocks(frame, side).mean(axis=1) for frame in frames])
@@ -69,7 +69,8 @@ def estimate_sensor_noise(mosaics: list[Array]) -> SensorNoise:
         return SensorNoise(0, 0)
     bins = np.array_split(order, int(np.clip(len(order) // 20, 1, 16)))
     means = np.maximum(means, 0)
-    brightness, expected = np.array([means[chosen].mean() for chosen in bins]), np.ones_like(means)
+    brightness = np.array([means[chosen].mean() for chosen in bins])
+    expected = np.ones_like(means)
     # A bin's calmest blocks are also its darkest, so blocks are ranked against what the last fit expects of them.
     for _ in range(3):
         calm = [min(np.quantile(p[b] / expected[b], 0.25) for p in powers) * expected[b].mean() for b in bins]
@@ -90,7 +91,7 @@ def _fit_without_texture(means: Array, diagonal: Array, straight: Array, expecte
         calm = straight / expected <= np.median(straight / expected)
         scale = np.maximum(expected, (expected + straight) / 2)[calm]
         design = np.stack([straight, means, np.ones_like(means)], axis=1)[calm] / scale[:, None]
-        leak = np.clip(np.linalg.lstsq(design, diagonal[calm] / scale)[0][0], 0, _MOST_LEAK)
+        leak = np.clip(np.linalg.lstsq(design, diagonal[calm] / scale)[0][0], 0, _MOST_LEAKED_SHARE)
         shot, floor = _fit_line(means[calm], (diagonal - leak * straight)[calm] / (1 - leak), scale)
         expected = shot * means + floor + 1e-12
     return shot, floor

@@ -14,14 +14,14 @@ from vdenoise.noise.estimator import NoiseEstimator, from_log
 from vdenoise.tensors.filters import box, pad_to
 from vdenoise.tensors.operations import PLAIN, Operations
 
-_ESTIMATE_EVERY = 8
+_FRAMES_BETWEEN_ESTIMATES = 8
 _SECOND_ESTIMATE = 3
 """A scene starts with a keyframe, whose noise is not that of the rest, so it is soon looked at again."""
 _ESTIMATES_AVERAGED = 2
 _AGREEMENT = 0.3
 """Earlier estimates count only where their logarithm is about this close to the newest."""
-_CELL = 32
-_QUIET_SIDE = 0.25
+_CELL_POSITIONS = 32
+_QUIET_SIDE_SHARE = 0.25
 _JUMP = 0.4
 """The change of the finest detail, as a logarithm, that counts as a jump."""
 _JUMPED_SHARE = 0.04
@@ -31,7 +31,9 @@ _JUMPED_SHARE = 0.04
 def finest_detail(frame: Tensor, ops: Operations = PLAIN) -> tuple[Tensor, Tensor]:
     """A `yuv420` frame's diagonal detail, which is mostly noise: for each cell of 64x64 pixels, and for each column."""
     diagonal = (frame[:, :1] + frame[:, 3:4]).sub_(frame[:, 1:2]).sub_(frame[:, 2:3]).abs_()
-    return ops.shrink(diagonal, [max(1, side // _CELL) for side in frame.shape[2:]]), diagonal[0, 0, ::4].mean(dim=0)
+    return ops.shrink(diagonal, [max(1, side // _CELL_POSITIONS) for side in frame.shape[2:]]), diagonal[
+        0, 0, ::4
+    ].mean(dim=0)
 
 
 def _padding(diagonal: Array) -> int:
@@ -39,7 +41,7 @@ def _padding(diagonal: Array) -> int:
     columns = diagonal[: len(diagonal) // BLOCK * BLOCK].reshape(-1, BLOCK).mean(axis=1)
     if len(columns) < 8:
         return 0
-    is_busy = columns > _QUIET_SIDE * np.median(columns[len(columns) * 3 // 8 : len(columns) * 5 // 8])
+    is_busy = columns > _QUIET_SIDE_SHARE * np.median(columns[len(columns) * 3 // 8 : len(columns) * 5 // 8])
     left, right = int(is_busy.argmax()), int(is_busy[::-1].argmax())
     is_padded = abs(left - right) <= 1 and min(left, right) >= 2 and is_busy[left : len(columns) - right].all()
     return min(left, right) if is_padded else 0
@@ -54,11 +56,14 @@ class NoiseTracker:
     def __init__(self, estimator: NoiseEstimator, ops: Operations = PLAIN) -> None:
         self.estimator, self.ops = estimator, ops
         self.estimates: deque[Tensor] = deque(maxlen=_ESTIMATES_AVERAGED)
-        self.period, self.frames, self.activity = -1, 0, np.zeros(0)
+        self.period = -1
+        self.frames = 0
+        self.activity = np.zeros(0)
 
     def is_due(self, number: int, cells: Array) -> bool:
         """Whether the next frame needs a new map. `number` is its number in its video, `cells` its `finest_detail`."""
-        activity, period = np.log(cells + 1.5 / 255), number // _ESTIMATE_EVERY
+        activity = np.log(cells + 1.5 / 255)
+        period = number // _FRAMES_BETWEEN_ESTIMATES
         is_due, self.frames = period != self.period or self.frames == _SECOND_ESTIMATE, self.frames + 1
         if is_due or np.mean(np.abs(activity - self.activity) > _JUMP) > _JUMPED_SHARE:
             self.period, self.activity = period, activity
@@ -71,9 +76,11 @@ class NoiseTracker:
     ) -> Tensor:
         """The new map, given the `finest_detail` of the frame's columns and flow(frame, neighbour)."""
         if neighbour is None or flow is None:
-            change, has_neighbour = torch.zeros_like(frame), frame.new_zeros(1, 1, 1, 1)
+            change = torch.zeros_like(frame)
+            has_neighbour = frame.new_zeros(1, 1, 1, 1)
         else:
-            change, has_neighbour = frame - self.ops.warp_frame(neighbour, flow, "yuv420"), frame.new_ones(1, 1, 1, 1)
+            change = frame - self.ops.warp_frame(neighbour, flow, "yuv420")
+            has_neighbour = frame.new_ones(1, 1, 1, 1)
         change = pad_to(change, BLOCK)
         inputs = [pad_to(frame, BLOCK), change]
         logs = self.estimator(*inputs, has_neighbour).contiguous()

@@ -16,8 +16,8 @@ from vdenoise.tensors.operations import Operations
 
 _CELL = 8
 """In pixels: the side of the cells whose means are held."""
-_LARGE_CELL = 16
-_UNSEEN = 0.001 / 255
+_LARGE_CELL_PIXELS = 16
+_UNSEEN_CHANGE = 0.001 / 255
 _AREAS = (64, 32)
 """Sides in pixels of luma."""
 _FREE_DRIFT = 0.5 / 255
@@ -36,7 +36,7 @@ def without_drift(
     luma: Tensor, chroma: Tensor, levels: Tensor, ops: Operations, *, allows_for_blotches: bool
 ) -> list[Tensor]:
     """The changes to the planes of 4:2:0, less what they would shift areas by. `levels` is the noise map."""
-    cell = _LARGE_CELL if allows_for_blotches else _CELL
+    cell = _LARGE_CELL_PIXELS if allows_for_blotches else _CELL
     changes, cells = ((luma, cell), (chroma, cell // 2)), [-(-side // cell) for side in luma.shape[2:]]
     means = left = torch.cat([_cell_means(change, side, ops) for change, side in changes], dim=1)
     broad, coarse = (
@@ -71,7 +71,7 @@ def _cell_means(change: Tensor, side: int, ops: Operations) -> Tensor:
 
 
 def _corrected(change: Tensor, correction: Tensor, side: int, ops: Operations) -> Tensor:
-    if not ops.may_hold(correction.abs() > _UNSEEN):
+    if not ops.may_hold(correction.abs() > _UNSEEN_CHANGE):
         return change
     height, width = change.shape[2:]
     spread = ops.resize_map(correction * (1 / _UNTOUCHED), [length * side for length in correction.shape[2:]])

@@ -44,7 +44,8 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
     def push(self, inferred: InferredFrame) -> Iterator[FinishedFrame]:
         frame, result, noisy = inferred.frame, inferred.result, inferred.frame.pixels.packed
         if STEADY_DETAIL in self.stages:
-            sample, sigma = inferred.luma_sample.wait(), inferred.frame.noise.profile.luma
+            sample = inferred.luma_sample.wait()
+            sigma = inferred.frame.noise.profile.luma
             result = self.steady.restored(noisy, result, sample, sigma, starts_scene=frame.starts_scene)
         change = torch.zeros_like(result) if frame.source.is_left_alone else result - noisy
         some = change[..., ::8, :]
@@ -117,7 +118,8 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
             if has_mean_luma(planes.colour, self.space):
                 # This part of the luma's noise cancelled in packing, so the network never saw it.
                 luma = luma + mean_luma_part(noise)
-        luma, chroma = self._final_luma(planes, inferred, luma, dials[0]), dials[1].weakened(chroma)
+        luma = self._final_luma(planes, inferred, luma, dials[0])
+        chroma = dials[1].weakened(chroma)
         if planes.colour == "rgb":
             return Planes((planes.groups[0] + rgb_of(luma, chroma),), "rgb")
         return Planes((planes.groups[0] + luma, planes.groups[1] + chroma), "yuv")
@@ -133,7 +135,8 @@ class Finishing(Stage[InferredFrame, FinishedFrame]):
 
     def _noise_in(self, detail: Tensor, chroma_noise: float) -> Tensor:
         """The noisy part of chroma detail finer than 4:2:0, by a local Wiener filter that keeps sharp colour edges."""
-        power, strength = self.ops.box(detail.square(), 7), max(1, self.options.colour_strength)
+        power = self.ops.box(detail.square(), 7)
+        strength = max(1, self.options.colour_strength)
         some = power[..., ::4, ::4]
         # Bars, or the ground around a cut-out, say nothing about the noise of the footage.
         floor = percentile(some, 40, some > _NO_POWER).clamp_(max=(2.5 * chroma_noise * strength) ** 2)[..., None]

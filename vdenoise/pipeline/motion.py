@@ -23,7 +23,7 @@ from vdenoise.tensors.packing import half_luma
 
 _FRAMES_COMPARED = 4
 """A near repeat is known by how much less it differs than so many frames before it, or the one after it."""
-_DARK = 0.08
+_DARK_LUMA = 0.08
 _CONTRAST_WINDOW = 15
 
 
@@ -64,14 +64,15 @@ def _guided(frame: PackedFrame, space: Space, ops: Operations, *, is_damaged: bo
     # Flicker does not change the local contrast, and dust does not survive the median.
     luma = _without_specks(luma).clamp_(min=0)
     mean = ops.box(ops.box(luma, _CONTRAST_WINDOW), _CONTRAST_WINDOW)
-    contrast = ((luma - mean) / (mean + _DARK)).mul_(0.45).add_(0.5)
+    contrast = ((luma - mean) / (mean + _DARK_LUMA)).mul_(0.45).add_(0.5)
     return _Guided(frame, guide_of(contrast, ops), thumbnail_of(luma, ops) * 255)
 
 
 def _matched(previous: _Guided | None, own: _Guided, backend: TorchBackend, quality: FlowQuality) -> _Matched:
     if previous is None or previous.frame.uploaded.source.run != own.frame.uploaded.source.run:
         return own.frame, None
-    flow, download = backend.flow(own.guide, previous.guide, quality), backend.transfers.download
+    flow = backend.flow(own.guide, previous.guide, quality)
+    download = backend.transfers.download
     evidence = cut_evidence(own.thumbnail, previous.thumbnail, flow, backend.ops)
     difference = frame_difference(own.frame.pixels.packed, previous.frame.pixels.packed, backend.ops)
     return own.frame, _Match(flow, download(evidence), download(difference))

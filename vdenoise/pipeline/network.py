@@ -72,7 +72,8 @@ class Network(Stage[Call, InferredFrame]):
                 self._redo()
 
     def _redo(self) -> None:
-        device, spoiled = self.backend.device, list(self.unchecked)
+        device = self.backend.device
+        spoiled = list(self.unchecked)
         if device.precision != "float16":
             call = spoiled[0].call
             raise VdenoiseError(
@@ -84,7 +85,8 @@ class Network(Stage[Call, InferredFrame]):
             "the network overflowed in float16, so those frames are redone, and the rest run, in float32."
         )
         self.backend.leave_float16()
-        self.unchecked, self.state = deque(), spoiled[0].state_before
+        self.unchecked = deque()
+        self.state = spoiled[0].state_before
         for each in spoiled:
             self._run(each.call)
 

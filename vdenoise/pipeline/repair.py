@@ -22,9 +22,9 @@ from vdenoise.repair.frames import RepairFrame
 from vdenoise.stages import Delay, Each, Stage
 from vdenoise.weights.detector import dust_detector
 
-_MAX_FLOW_WIDTH = 640 / 3
+_MAX_FLOW_WIDTH_PIXELS = 640 / 3
 _FLOW_SHRINK = 3
-"""The repairs take the flow at this much less than its size, and at `_MAX_FLOW_WIDTH` at most."""
+"""The repairs take the flow at this much less than its size, and at `_MAX_FLOW_WIDTH_PIXELS` at most."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class HostFrame:
         flow = None
         if self.flow:
             whole = np.dstack(list(self.flow.wait()[0].astype(np.float32)))
-            shrink = max(_FLOW_SHRINK, whole.shape[1] / _MAX_FLOW_WIDTH)
+            shrink = max(_FLOW_SHRINK, whole.shape[1] / _MAX_FLOW_WIDTH_PIXELS)
             flow = resize_flow(whole, [max(1, int(side / shrink)) for side in whole.shape[:2]])
         source, motion = self.source, self.motion
         return RepairFrame(source.number, motion.scene, source.run, source.transformed, flow, motion.change)
@@ -93,7 +93,8 @@ class Repairing(Stage[HostFrame, HostFrame]):
 
     def _with_repairs(self, results: Iterable[RepairFrame]) -> Iterator[HostFrame]:
         for result in results:
-            frame, repaired = self.waiting.popleft(), result.read if result.corrections else None
+            frame = self.waiting.popleft()
+            repaired = result.read if result.corrections else None
             yield replace(frame, source=replace(frame.source, repaired=repaired, found=result.found))
 
 

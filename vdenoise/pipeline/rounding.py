@@ -31,7 +31,7 @@ _SLOPES = (0.2, 0.1)
 _REMOVED = (0.3, 0.5)
 """In levels. It also fades in with the noise that was removed, so that clean graphics stay clean."""
 _SAMPLES_OF_A_LINE = 128
-_PATTERN_SIDE = 256
+_PATTERN_SIDE_PIXELS = 256
 _GRAIN_SIGMA = 0.7
 """In levels. A lossy encoder flattens a dither, and the bands come back. It keeps a grain this strong."""
 
@@ -64,7 +64,7 @@ def _pattern(height: int, width: int, is_grain: bool) -> Array:
 
     A dither is fine noise with no direction. It stays just under half a level, so a sample on a level keeps that.
     """
-    noise = np.random.RandomState(0).standard_normal((_PATTERN_SIDE, _PATTERN_SIDE))
+    noise = np.random.RandomState(0).standard_normal((_PATTERN_SIDE_PIXELS, _PATTERN_SIDE_PIXELS))
     if is_grain:
         # An encoder drops the very finest grain first.
         tile = cv2.GaussianBlur(noise, (0, 0), 0.5)
@@ -76,7 +76,7 @@ def _pattern(height: int, width: int, is_grain: bool) -> Array:
                 np.roll(tile, (y, x), (0, 1)) / (1 + x * x + y * y) for y in range(-2, 3) for x in range(-2, 3)
             )
             tile = ((tile - around / 7).argsort(axis=None).argsort().reshape(tile.shape) / (tile.size - 1) - 0.5) * 0.98
-    return np.tile(tile, (-(-height // _PATTERN_SIDE), -(-width // _PATTERN_SIDE)))[:height, :width]
+    return np.tile(tile, (-(-height // _PATTERN_SIDE_PIXELS), -(-width // _PATTERN_SIDE_PIXELS)))[:height, :width]
 
 
 def dithered(result: Planes, luma_change: Tensor, rounding: Rounding, gain: float, ops: Operations) -> Planes:

@@ -41,7 +41,8 @@ class Numbering(Stage[Frame, SourceFrame]):
         self.kind: tuple[object, ...] = ()
 
     def push(self, frame: Frame) -> Iterable[SourceFrame]:
-        previous, picture = self.previous, stored_form(frame.picture)
+        previous = self.previous
+        picture = stored_form(frame.picture)
         number = previous.number + 1 if previous else self.clip.first
         earlier = previous.transform if previous and previous.frame.series == frame.series else self.clip.transform
         transform, shows_noise = fitted_to(earlier, picture, number)

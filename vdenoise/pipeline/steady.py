@@ -18,7 +18,7 @@ from vdenoise.tensors.filters import rising
 from vdenoise.tensors.operations import Operations
 from vdenoise.tensors.packing import half_luma
 
-_MEMORY = 0.92
+_SHARE_KEPT_EACH_FRAME = 0.92
 _MOST_CHANGED = 0.08
 """In a fixed shot, no more than this share of the picture changes from frame to frame."""
 _CELL = 8
@@ -48,7 +48,8 @@ class SteadyDetail:
         if starts_scene or np.mean(np.abs(luma_sample - previous) > tolerance) >= _MOST_CHANGED:
             self._average = None
             return result
-        removed, background = _detail_of(noisy - result, self.ops), self.ops.box(half_luma(result, "yuv420"), 3)
+        removed = _detail_of(noisy - result, self.ops)
+        background = self.ops.box(half_luma(result, "yuv420"), 3)
         if self._average is None:
             self._average = _Average(removed, background, self.ops)
             return result
@@ -66,7 +67,9 @@ class _Average:
 
     def __init__(self, removed: Tensor, background: Tensor, ops: Operations) -> None:
         self.ops = ops
-        self.removed, self.latest, self.background = removed.clone(), removed, background
+        self.removed = removed.clone()
+        self.latest = removed
+        self.background = background
         self.frames = torch.ones_like(background)
         """How many frames the mean holds, for each 2x2 cell."""
         self.products = removed.new_zeros(())
@@ -74,11 +77,17 @@ class _Average:
 
     def add(self, removed: Tensor, background: Tensor, tolerance: float) -> None:
         # Where something passes by, the average begins again.
-        weight = rising((background - self.background).abs_(), 2 * tolerance, tolerance).mul_(self.frames).mul_(_MEMORY)
+        weight = (
+            rising((background - self.background).abs_(), 2 * tolerance, tolerance)
+            .mul_(self.frames)
+            .mul_(_SHARE_KEPT_EACH_FRAME)
+        )
         new, last, mean = (planes[:, ::4] for planes in (removed, self.latest, self.removed))
         weighted = mean * weight
         products = _area_means(torch.cat([new * new, new * last, new * weighted, mean * weighted], dim=1), self.ops)
-        self.products, self.frames, self.latest = products.add_(self.products, alpha=_MEMORY), weight + 1, removed
+        self.products = products.add_(self.products, alpha=_SHARE_KEPT_EACH_FRAME)
+        self.frames = weight + 1
+        self.latest = removed
         share = self.frames.reciprocal()
         self.removed.lerp_(removed, share)
         self.background = self.background.lerp(background, share)

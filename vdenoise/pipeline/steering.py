@@ -29,7 +29,8 @@ _BRIGHTNESS_STEPS = 64
 def _levels_by_brightness(samples: tuple[SampledNoise, ...]) -> Array:
     """(steps, bands), from black to white. The bands that a sample lacks are zero."""
     ordered = sorted(samples, key=lambda sample: sample.brightness)
-    steps, known = np.linspace(0, 255, _BRIGHTNESS_STEPS), [sample.brightness for sample in ordered]
+    steps = np.linspace(0, 255, _BRIGHTNESS_STEPS)
+    known = [sample.brightness for sample in ordered]
     bands = np.array([np.interp(steps, known, band) for band in zip(*(s.bands for s in ordered), strict=True)]).T
     return np.pad(bands / 255, ((0, 0), (0, len(BANDS) - bands.shape[1])))
 

@@ -62,7 +62,8 @@ class FramePipeline:
         self, model: Denoiser, device: Device, options: Options | None = None, notify: Notify = ignore
     ) -> None:
         self.model = device.place(model).eval()
-        self.options, self.notify = options or Options(), notify
+        self.options = options or Options()
+        self.notify = notify
         self.backend = backend_for(device, self.options.threads)
         self.adapter: Adapter | None = None
 

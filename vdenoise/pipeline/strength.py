@@ -96,7 +96,8 @@ class Dial:
 
     def weakened(self, change: Tensor, kept_grain: float = 0.0) -> Tensor:
         """`change` under the strengths below 1."""
-        fine, broad = 1 - kept_grain, min(1, self.coarse)
+        fine = 1 - kept_grain
+        broad = min(1, self.coarse)
         if (fine, broad) != (1, 1):
             change = (change * fine).add_(self.blotches_of(change), alpha=broad - fine)
         if self.shadows is not None:

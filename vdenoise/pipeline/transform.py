@@ -26,8 +26,8 @@ _NARROW = 0.25
 """Values that span less than this share of white are stretched to fit."""
 _WIDE = 4.0
 """So are values that reach beyond so many times white."""
-_LOW = 0.1
-_SPAN = 0.7
+_STRETCHED_LOW = 0.1
+_STRETCHED_SPAN = 0.7
 _CORE_SPREADS = 12
 """The bulk of a picture lies within so many interquartile ranges of its median."""
 _LONG_TAILS = 8
@@ -36,7 +36,7 @@ _WEAK_NOISE = 1.5 / 255
 """The networks remove little of noise that is a smaller share of their range than this."""
 _FAINTEST_NOISE = 0.25 / 255
 """A network's own error is about as large as this, so it cannot improve on less."""
-_RUN = 32
+_RUN_SAMPLES = 32
 _NOISIEST_SHARE = 0.95
 
 
@@ -63,7 +63,7 @@ class Transform:
         values = np.stack(picture.planes[:1] if picture.colour == "yuv" else picture.planes).astype(np.float64)
         values = to_light(values) if self.is_linear else values
         curvature = np.abs(np.diff(values, 2, axis=2)).ravel()
-        runs = curvature[: len(curvature) // _RUN * _RUN].reshape(-1, _RUN)
+        runs = curvature[: len(curvature) // _RUN_SAMPLES * _RUN_SAMPLES].reshape(-1, _RUN_SAMPLES)
         # The second differences of unit white noise have a median size of 1.65.
         return values, float(np.quantile(np.median(runs, axis=1), _NOISIEST_SHARE)) / 1.65 if len(runs) else math.inf
 
@@ -89,8 +89,8 @@ class Transform:
             darkest, brightest = (value * transform.gain + transform.offset for value in (low, high))
             if high == low or (brightest - darkest >= _NARROW and max(brightest, 1 - darkest) <= _WIDE):
                 return transform
-        gain = _SPAN / (high - low)
-        return replace(self, gain=gain, offset=_LOW - low * gain)
+        gain = _STRETCHED_SPAN / (high - low)
+        return replace(self, gain=gain, offset=_STRETCHED_LOW - low * gain)
 
     def apply(self, planes: Planes) -> Planes:
         """Deep samples that lie far outside the range are cut off at its limits."""
@@ -113,7 +113,8 @@ class Transform:
         planes = self._woven(planes)
         if not self.is_deep:
             return planes
-        before, groups = original(), []
+        before = original()
+        groups = []
         seen, results = self._woven(self.apply(before)), self._woven(result)
         for own, given, made, value in zip(before.groups, seen.groups, results.groups, planes.groups, strict=True):
             is_beyond = ((given - 0.5).abs_() >= _WIDE - 0.5) & ((made - 0.5).abs_() > _WIDE / 2)
@@ -133,12 +134,16 @@ def _scaled(planes: Planes, gain: float, offset: float) -> Planes:
 
 
 def _fields_apart(woven: Tensor) -> Tensor:
-    apart, upper = woven.new_empty(woven.shape), (woven.shape[2] + 1) // 2
-    apart[:, :, :upper], apart[:, :, upper:] = woven[:, :, 0::2], woven[:, :, 1::2].flip(2)
+    apart = woven.new_empty(woven.shape)
+    upper = (woven.shape[2] + 1) // 2
+    apart[:, :, :upper] = woven[:, :, 0::2]
+    apart[:, :, upper:] = woven[:, :, 1::2].flip(2)
     return apart
 
 
 def _fields_woven(apart: Tensor) -> Tensor:
-    woven, upper = apart.new_empty(apart.shape), (apart.shape[2] + 1) // 2
-    woven[:, :, 0::2], woven[:, :, 1::2] = apart[:, :, :upper], apart[:, :, upper:].flip(2)
+    woven = apart.new_empty(apart.shape)
+    upper = (apart.shape[2] + 1) // 2
+    woven[:, :, 0::2] = apart[:, :, :upper]
+    woven[:, :, 1::2] = apart[:, :, upper:].flip(2)
     return woven

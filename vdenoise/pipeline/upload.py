@@ -12,8 +12,8 @@ from vdenoise.pipeline.frames import PackedFrame, Pixels, SourceFrame, UploadedF
 from vdenoise.stages import Stage
 from vdenoise.tensors.packing import as_yuv420, pack_planes
 
-_FLAT = 1e-5
-_SPARSE_ROWS = 16
+_FLAT_SPAN = 1e-5
+_ROW_STEP = 16
 
 
 class Upload(Stage[SourceFrame, PackedFrame]):
@@ -29,9 +29,9 @@ class Upload(Stage[SourceFrame, PackedFrame]):
         planes = uploaded.planes()
         packed = pack_planes(planes, self.space, ops)
         seen = as_yuv420(packed, self.space, ops)[0]
-        is_flat = _span(seen[:, ::_SPARSE_ROWS]) < _FLAT
+        is_flat = _span(seen[:, ::_ROW_STEP]) < _FLAT_SPAN
         if ops.may_hold(is_flat):
-            is_flat = _span(seen) < _FLAT
+            is_flat = _span(seen) < _FLAT_SPAN
         pixels = Pixels(packed, planes.size, planes.colour, self.backend.transfers.download(is_flat))
         return PackedFrame(uploaded, pixels)
 

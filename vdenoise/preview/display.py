@@ -26,7 +26,7 @@ _WIDE_PRIMARIES = 9
 _BT2020_TO_BT709 = np.array([[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]])
 _REFERENCE_WHITE_NITS = 203
 _HLG_PEAK_NITS = 1000
-_KNEE = 0.5
+_KNEE_LIGHT = 0.5
 
 
 def displayed(transform: Transform) -> Callable[[Picture], Picture]:
@@ -48,8 +48,8 @@ def _hlg_nits(signal: Array) -> Array:
 
 def _rolled_off(light: Array) -> Array:
     """Highlights are squeezed in below white."""
-    over = (light - _KNEE).clip(0)
-    return np.asarray(light - over + over / (1 + over / (1 - _KNEE)))
+    over = (light - _KNEE_LIGHT).clip(0)
+    return np.asarray(light - over + over / (1 + over / (1 - _KNEE_LIGHT)))
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,8 @@ LOOP = 6
 """The frames that are shown."""
 LOOK_AHEAD = 2
 _CANDIDATES = 12
-_GRID = 16
-_BLACK = 0.012
+_CELL_PIXELS = 16
+_BLACK_LUMA = 0.012
 _OVERLAP_COST = 0.6
 """A crop that shows the same place as an earlier one loses this share of the range of the scores."""
 NOISIEST = "Noisiest"
@@ -48,14 +48,14 @@ def _scores(opened: Input, frames: list[Frame]) -> dict[str, Array]:
     pictures = [frame.picture() for frame in (frames[0], frames[-1])]
     view = displayed(fitted_to(opened.clip.transform, pictures[0], 0)[0])
     luma, later = (to_planes(view(picture))[0] for picture in pictures)
-    grid = [max(1, side // _GRID) for side in pictures[0].size]
+    grid = [max(1, side // _CELL_PIXELS) for side in pictures[0].size]
     smooth, smooth_later = cv2.blur(luma, (5, 5)), cv2.blur(later, (5, 5))
     detail = resized(cv2.absdiff(smooth, cv2.blur(smooth, (9, 9))), grid)
     fine, brightness = resized(cv2.absdiff(luma, smooth), grid), resized(luma, grid)
     return {
         NOISIEST: fine * fine / (fine + 2 * detail + 1e-6),
         # Black bars and the black between shots tell nothing.
-        "Darkest": np.where((brightness > _BLACK) & (fine > 1e-4), 1 - brightness, 0),
+        "Darkest": np.where((brightness > _BLACK_LUMA) & (fine > 1e-4), 1 - brightness, 0),
         "Most detailed": detail - fine / 4,
         "Fastest": resized(cv2.absdiff(smooth, smooth_later), grid),
     }
@@ -63,16 +63,16 @@ def _scores(opened: Input, frames: list[Frame]) -> dict[str, Array]:
 
 def _best_crop(scores: Array, earlier: Iterable[Moment] = ()) -> tuple[float, int, int]:
     """The mean score of the best crop, its top and its left. It keeps clear of the `earlier` crops where it can."""
-    rows, columns = (min(side // _GRID, cells) for side, cells in zip(CROP, scores.shape, strict=True))
+    rows, columns = (min(side // _CELL_PIXELS, cells) for side, cells in zip(CROP, scores.shape, strict=True))
     is_shown = np.zeros(scores.shape, np.float32)
     for moment in earlier:
-        is_shown[moment.top // _GRID :, moment.left // _GRID :][:rows, :columns] = 1
+        is_shown[moment.top // _CELL_PIXELS :, moment.left // _CELL_PIXELS :][:rows, :columns] = 1
     places = np.s_[: scores.shape[0] - rows + 1, : scores.shape[1] - columns + 1]
     means, overlaps = (
         cv2.blur(cells.astype(np.float32), (columns, rows), anchor=(0, 0))[places] for cells in (scores, is_shown)
     )
     top, left = np.unravel_index((means - _OVERLAP_COST * np.ptp(means) * overlaps).argmax(), means.shape)
-    return float(means[top, left]), int(top) * _GRID, int(left) * _GRID
+    return float(means[top, left]), int(top) * _CELL_PIXELS, int(left) * _CELL_PIXELS
 
 
 def _candidates(opened: Input, seeker: Seeker) -> Iterator[tuple[float, dict[str, Array]]]:

@@ -31,7 +31,8 @@ def noise_of(result: Denoised, stretch: Stretch) -> CropNoise:
     sigmas = luma_sigma(result.noise) * 255
     if stretch.clip.transform.by_field:
         sigmas = sigmas[: max(1, len(sigmas) // 2)]
-    gain, view = stretch.clip.transform.gain, displayed(stretch.clip.transform)
+    gain = stretch.clip.transform.gain
+    view = displayed(stretch.clip.transform)
     removed = visible_level(view(result.frame.picture()), view(result.picture()))
     return CropNoise(cv2.resize(sigmas * gain, result.picture().size[::-1])[stretch.crop], removed)
 

@@ -80,11 +80,13 @@ def render_preview(
     shown = [_unprocessed(stretch, bool(options.repairs)) for stretch in stretches]
     preset = next(name for name in (options.preset, "balanced", *pipelines) if name in pipelines)
     steps = list(product(pipelines, STRENGTHS, zip(shown, stretches, strict=True)))
-    paces, noise_maps = defaultdict[str, list[float]](list), []
+    paces = defaultdict[str, list[float]](list)
+    noise_maps = []
     for done, (name, strength, (moment, stretch)) in enumerate(steps, start=1):
         results, pace = _timed_results(pipelines[name], stretch, strength=strength, sharpen=0.0)
         paces[name].append(pace)
-        loops, plain = moment["loops"], _shown(stretch, [each.picture() for each in results])
+        loops = moment["loops"]
+        plain = _shown(stretch, [each.picture() for each in results])
         loops[f"{name} {strength}"] = list(map(png_url, plain))
         if not opened.is_bayer:
             loops[f"{name} {strength} grain"] = _added(_regrained(results, opened), plain[:_GRAIN_FRAMES], stretch)
@@ -95,7 +97,8 @@ def render_preview(
         if on_progress:
             on_progress(done, len(steps))
     info = opened.source.info
-    pixels, timed = info.width * info.height * seeker.frames, max(2, len(stretches))
+    pixels = info.width * info.height * seeker.frames
+    timed = max(2, len(stretches))
     presets = [{"name": name, "seconds": round(median(own[:timed]) * pixels, 1)} for name, own in paces.items()]
     noise_scale = add_noise_maps(shown, noise_maps)
     _shorten_to_fit(shown)
@@ -149,7 +152,8 @@ def _loop(stretch: Stretch, pictures: list[Picture]) -> list[str]:
 
 
 def _unprocessed(stretch: Stretch, is_repaired: bool) -> dict[str, Any]:
-    moment, loops = stretch.moment, {"original": _loop(stretch, stretch.originals)}
+    moment = stretch.moment
+    loops = {"original": _loop(stretch, stretch.originals)}
     if is_repaired:
         loops["repaired"] = _loop(stretch, stretch.repaired)
         pairs = zip(_shown(stretch, stretch.originals), _shown(stretch, stretch.repaired), strict=True)

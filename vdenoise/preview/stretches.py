@@ -20,9 +20,9 @@ from vdenoise.preview.seeking import Seeker
 
 _MARGIN = 32
 """Denoised around the crop, so that its edges have the surroundings that they have in a whole frame."""
-_MOST_REPAIR_REACH = 24
-_OVERVIEW_SIDE = 144
-_OUTLINE = (124, 196, 255)
+_MOST_REPAIR_REACH_FRAMES = 24
+_OVERVIEW_SIDE_PIXELS = 144
+_OUTLINE_RGB = (124, 196, 255)
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,17 @@ class Stretch:
 
 
 def _overview(rgb: Array, moment: Moment) -> Array:
-    scale = _OVERVIEW_SIDE / max(rgb.shape[:2])
+    scale = _OVERVIEW_SIDE_PIXELS / max(rgb.shape[:2])
     size = [max(1, round(side * scale)) for side in rgb.shape[1::-1]]
     small = cv2.resize(np.ascontiguousarray(rgb), size, interpolation=cv2.INTER_AREA)
     corner = np.array([moment.left, moment.top])
     start, end = ((point * scale).clip(1, np.subtract(size, 2)).astype(int) for point in (corner, corner + CROP[::-1]))
-    return cv2.rectangle(small, start.tolist(), end.tolist(), _OUTLINE, 2)
+    return cv2.rectangle(small, start.tolist(), end.tolist(), _OUTLINE_RGB, 2)
 
 
 def read_stretch(opened: Input, seeker: Seeker, moment: Moment, pipeline: FramePipeline) -> Stretch:
-    number, extra = round(moment.seconds / seeker.frame_seconds), min(pipeline.reach, _MOST_REPAIR_REACH)
+    number = round(moment.seconds / seeker.frame_seconds)
+    extra = min(pipeline.reach, _MOST_REPAIR_REACH_FRAMES)
     start = moment.seconds - (LEAD_IN + extra) * seeker.frame_seconds
     frames = []
     for frame in seeker.from_time(start):

@@ -99,15 +99,19 @@ def _beyond(luma: Array, low: Array, high: Array) -> Array:
 def find_blobs(comparison: Comparison, amount: float) -> Blobs:
     """The places that are darker or brighter than in both other frames. An `amount` above 1 finds fainter ones."""
     luma, first, second = (cv2.GaussianBlur(plane, (3, 3), 0.6) for plane in (comparison.planes[0], *comparison.lumas))
-    low, high = np.minimum(first, second), np.maximum(first, second)
-    spike, sigma = _beyond(luma, low, high), robust_sigma(luma[::4, ::4] - first[::4, ::4]) / np.sqrt(2)
-    least, size = max(_LEAST_CONTRAST, _SEED_SIGMAS * sigma) / max(1, amount), np.abs(spike)
+    low = np.minimum(first, second)
+    high = np.maximum(first, second)
+    spike = _beyond(luma, low, high)
+    sigma = robust_sigma(luma[::4, ::4] - first[::4, ::4]) / np.sqrt(2)
+    least = max(_LEAST_CONTRAST, _SEED_SIGMAS * sigma) / max(1, amount)
+    size = np.abs(spike)
     is_edge = size > max(least / 2.5, _EDGE_SIGMAS * sigma)
     count, regions, boxes, centres = cv2.connectedComponentsWithStats(is_edge.view(np.uint8))
     y, x = np.divmod(np.flatnonzero(is_edge), luma.shape[1])
     # The seeds allow for flow that is a pixel out.
     surely = np.abs(_beyond(luma[y, x], cv2.erode(low, _SQUARE)[y, x], cv2.dilate(high, _SQUARE)[y, x]))
-    owners, areas = regions[y, x].astype(np.intp), boxes[:, cv2.CC_STAT_AREA]
+    owners = regions[y, x].astype(np.intp)
+    areas = boxes[:, cv2.CC_STAT_AREA]
     seeds = np.bincount(owners, surely * ((surely > 0.6 * least) & (size[y, x] > least)), count)
     seeds[areas > _LARGEST_SHARE * luma.size] = 0
     chosen = np.argsort(-seeds, kind="stable")[: min(_MOST_BLOBS, np.count_nonzero(seeds))]
@@ -119,7 +123,9 @@ def find_blobs(comparison: Comparison, amount: float) -> Blobs:
         values = plane[y * plane.shape[0] // luma.shape[0], x * plane.shape[1] // luma.shape[1]]
         return np.asarray(np.bincount(owners, values, count)[chosen] / areas[chosen])
 
-    boxes, contrasts, sizes = boxes[chosen], means(spike), means(size)
+    boxes = boxes[chosen]
+    contrasts = means(spike)
+    sizes = means(size)
     colours = np.column_stack([means(plane) for plane in comparison.planes])
     halvings = np.ceil(np.log2(boxes[:, 2:4].max(axis=1, initial=1) / _LONGEST_IN_VIEW)).clip(0).astype(int)
     numbers = [

@@ -26,16 +26,16 @@ _SURE = 3.0
 """A blob is sure dust from this logarithm of its odds on."""
 _BY_CHANCE = 0.01
 """Among the other blobs, this share seems sure by chance."""
-_SURE_IN_A_FRAME = (0.2, 0.6)
+_SURE_SPECKS_IN_A_FRAME = (0.2, 0.6)
 _LEAST_ODDS = (8.0, -0.5)
-"""The odds that a blob needs, as the sure dust of the frames around goes through `_SURE_IN_A_FRAME`."""
+"""The odds that a blob needs, as the sure dust of the frames around goes through `_SURE_SPECKS_IN_A_FRAME`."""
 _SHARE_IN_TRAINING = 0.26
-_CAUTION = 0.5
+_CAUTION_LOG_ODDS = 0.5
 _ON_A_PATH = 4.5
 """What a blob loses of its odds if it seems to fly. Dense dust falls into a line by chance now and then."""
 _SMALL_AREA = 100
 """In pixels. A larger blob needs better odds."""
-_USUAL_DISAGREEMENT = 0.25
+_USUAL_DISAGREEMENT_SHARE = 0.25
 _MARGIN = 4
 """In pixels, around a blob."""
 _DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
@@ -74,7 +74,8 @@ class _Studied:
 
 
 def _study(window: list[ReadFrame], at: int, detector: DustDetector, amount: float) -> _Studied:
-    frame, comparison = window[at].frame, blobs.compared(window, at)
+    frame = window[at].frame
+    comparison = blobs.compared(window, at)
     if comparison is None or not len((found := blobs.find_blobs(comparison, amount)).boxes):
         return _Studied(frame, paths.Marks.none(len(window[at].planes)), np.zeros(0), {})
     with torch.no_grad():
@@ -97,13 +98,12 @@ def _scaled(box: tuple[slice, slice], plane: Array, size: tuple[int, ...]) -> tu
 
 def _speck(comparison: Comparison, found: blobs.Blobs, index: int, odds: float) -> _Speck:
     """Luma comes from the aligned neighbours. For their colour, the flow at the blob's centre is enough."""
-    (left, top, width, height, area), planes = found.boxes[index].tolist(), comparison.planes
+    (left, top, width, height, area) = found.boxes[index].tolist()
+    planes = comparison.planes
     box = np.s_[max(0, top - _MARGIN) : top + height + _MARGIN, max(0, left - _MARGIN) : left + width + _MARGIN]
     mask = (found.labels[box] == index + 1).view(np.uint8)
-    cover, place = (
-        cv2.blur(cv2.dilate(mask, _DISC).astype(np.float32), (3, 3)),
-        found.centres[index] / planes[0].shape[::-1],
-    )
+    cover = cv2.blur(cv2.dilate(mask, _DISC).astype(np.float32), (3, 3))
+    place = found.centres[index] / planes[0].shape[::-1]
     first, second = (luma[box] for luma in comparison.lumas)
     patches = [_Patch(0, box, cover, (first + second) / 2)]
     for number, plane in enumerate(planes[1:], start=1):
@@ -117,7 +117,7 @@ def _speck(comparison: Comparison, found: blobs.Blobs, index: int, odds: float) 
         patches.append(_Patch(number, own_box, resized(cover, size[::-1]), (fills[0] + fills[1]) / 2))
     # A mistake costs more where the blob is large, and where the neighbours do not agree on what lies behind it.
     disagreement = np.abs(first - second)[mask > 0].mean() / (abs(found.contrasts[index]) + 1e-6)
-    risk = max(0, np.log(area / _SMALL_AREA)) / 2 + 5 * max(0, disagreement - _USUAL_DISAGREEMENT)
+    risk = max(0, np.log(area / _SMALL_AREA)) / 2 + 5 * max(0, disagreement - _USUAL_DISAGREEMENT_SHARE)
     return _Speck(odds, float(risk), patches)
 
 
@@ -156,7 +156,7 @@ def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
     counts = sorted(each.sure_dust for each in window)
     dustiness = float(np.mean(counts[: len(counts) - len(counts) // 4]))
     shift = _odds_for_the_film(np.concatenate([each.odds for each in window]))
-    least = max(np.interp(dustiness, _SURE_IN_A_FRAME, _LEAST_ODDS), _CAUTION - shift)
+    least = max(np.interp(dustiness, _SURE_SPECKS_IN_A_FRAME, _LEAST_ODDS), _CAUTION_LOG_ODDS - shift)
     specks = [speck for speck in window[at].specks.values() if speck.odds - speck.risk > least]
     mend = partial(_filled, patches=[patch for speck in specks for patch in speck.patches], share=min(1, amount))
     return window[at].frame.mended({"specks": len(specks), "dustiness": dustiness}, mend if specks else None)

@@ -18,11 +18,11 @@ _COLUMNS = 64
 _KNOTS = (5, 7)
 _TONES = (0.08, 0.25, 0.5, 0.85)
 _STIFFNESS = 0.01
-_DARK = 0.04
-_CLIPPED = 0.97
+_DARK_LUMA = 0.04
+_CLIPPED_LUMA = 0.97
 _EXPLAINED = (0.7, 1.2)
 """Flicker in a part of the frame is believed as its size, over what it leaves unexplained, rises through these."""
-_LIGHT = 0.6
+_LIGHT_LUMA = 0.6
 
 
 class Exposure(NamedTuple):
@@ -55,7 +55,8 @@ class Exposure(NamedTuple):
         luma, *others = (plane * resized(gain, plane.shape) for plane in planes)
         if self.colour.any() or self.colour_knots.any():
             brightness = resized(luma, others[0].shape)
-            light, unless_black = _light(brightness), (brightness / (3 * _DARK)).clip(0, 1)
+            light = _light(brightness)
+            unless_black = (brightness / (3 * _DARK_LUMA)).clip(0, 1)
             casts = zip(others, self.colour.reshape(-1, 2).tolist(), _spread(self.colour_knots), strict=True)
             for plane, (in_shadow, in_light), patches in casts:
                 plane -= (in_shadow + (in_light - in_shadow) * light + resized(patches, plane.shape)) * unless_black
@@ -81,7 +82,8 @@ def _spread(knots: Array) -> Array:
 
 def _fitted(basis: Array, values: Array, weights: Array) -> Array:
     """The share of each column of `basis` in `values`, by weighted least squares that lean towards zero."""
-    weighted, count = basis.T * weights.ravel(), basis.shape[1]
+    weighted = basis.T * weights.ravel()
+    count = basis.shape[1]
     normal = weighted @ basis + _STIFFNESS * (weights.sum() + 1) / count * np.eye(count)
     return np.asarray(np.linalg.solve(normal, weighted @ values.ravel()), np.float32)
 
@@ -93,7 +95,7 @@ def _sureness(change: Array, explained: Array, trust: Array) -> float:
 
 
 def _light(luma: Array) -> Array:
-    return np.asarray(np.minimum(luma / _LIGHT, 1.5).clip(0))
+    return np.asarray(np.minimum(luma / _LIGHT_LUMA, 1.5).clip(0))
 
 
 def _weighted_mean(values: Array, weights: Array, axis: int | None = None) -> Array:
@@ -102,10 +104,13 @@ def _weighted_mean(values: Array, weights: Array, axis: int | None = None) -> Ar
 
 def _exposure_parts(luma: Array, luma_then: Array, trust: Array) -> tuple[list[Array], Array]:
     """The four parts of the change, by reweighted least squares; and the final weights."""
-    ratio, between = np.log(luma / luma_then), np.sqrt(luma * luma_then).ravel()
+    ratio = np.log(luma / luma_then)
+    between = np.sqrt(luma * luma_then).ravel()
     whole = np.median(ratio[trust > 0.2 * trust.max()]) if trust.any() else np.float32(0)
     hats = np.column_stack([np.interp(between, _TONES, hat) for hat in np.eye(len(_TONES))]).astype(np.float32)
-    basis, field, rows = np.hstack([_basis(), hats]), np.zeros_like(ratio), np.zeros(_ROWS, np.float32)
+    basis = np.hstack([_basis(), hats])
+    field = np.zeros_like(ratio)
+    rows = np.zeros(_ROWS, np.float32)
     for tolerance in (0.1, 0.04, 0.015, 0.008):
         weights = trust / (1 + np.square((ratio - whole - rows[:, None] - field) / tolerance)) ** 1.5
         shares = _fitted(basis, ratio - whole - rows[:, None], weights)
@@ -134,13 +139,15 @@ def _colour_step(change: Array, luma: Array, weights: Array, trust: Array) -> tu
 def exposure_step(planes: Planes, previous: Planes | None, flow: Array | None) -> Exposure:
     """From the `previous` frame's planes to these. Both are `shrunk`."""
     if previous is None or flow is None:
-        knots, colours = _basis().shape[1], len(planes) - 1
+        knots = _basis().shape[1]
+        colours = len(planes) - 1
         return Exposure(*map(np.zeros, (1, _ROWS, knots, len(_TONES), 2 * colours, knots * colours)))
     now = [resized(plane, (_ROWS, _COLUMNS)) for plane in planes]
     then = [resized(aligned(plane, flow, cv2.INTER_LINEAR), (_ROWS, _COLUMNS)) for plane in previous]
-    darker, brighter = np.minimum(now[0], then[0]), np.maximum(now[0], then[0])
-    trust = (darker > _DARK) * (brighter < _CLIPPED) * darker / (darker.clip(0) + 0.15)
-    luma, luma_then = np.maximum(now[0], _DARK), np.maximum(then[0], _DARK)
+    darker = np.minimum(now[0], then[0])
+    brighter = np.maximum(now[0], then[0])
+    trust = (darker > _DARK_LUMA) * (brighter < _CLIPPED_LUMA) * darker / (darker.clip(0) + 0.15)
+    luma, luma_then = np.maximum(now[0], _DARK_LUMA), np.maximum(then[0], _DARK_LUMA)
     exposure, weights = _exposure_parts(luma, luma_then, trust)
     changes = (own - other * luma / luma_then for own, other in zip(now[1:], then[1:], strict=True))
     colour = [_colour_step(change, luma, weights, trust) for change in changes]

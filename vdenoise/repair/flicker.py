@@ -18,21 +18,21 @@ from vdenoise.repair.frames import Planes, RepairFrame, resized, scene_of
 from vdenoise.repair.lamps import Lamps, find_lamps
 from vdenoise.stages import Each, Stage, Window, WithPrevious
 
-_TREND_REACH = 22
-_PIXEL_REACH = 3
-_LAMP_REACH = 2
-REACH = _TREND_REACH + _PIXEL_REACH + _LAMP_REACH
+_TREND_REACH_FRAMES = 22
+_PIXEL_REACH_FRAMES = 3
+_LAMP_REACH_FRAMES = 2
+REACH = _TREND_REACH_FRAMES + _PIXEL_REACH_FRAMES + _LAMP_REACH_FRAMES
 _LEAST_SWING = 0.008
 """In the logarithm of the exposure. Smaller swings cannot be told from motion."""
 _SWINGING_SHARE = (0.06, 0.11)
 """The correction fades in as the share of frames at which the exposure turns round goes from one to the other."""
-_FLASH = 0.9
+_FLASH_LOG_STEP = 0.9
 _EVENT_SIGMAS = 4.0
-_LEAST_EVENT = 0.06
+_LEAST_EVENT_LOG_STEP = 0.06
 _MOST_SIGMAS = 4.0
 _FOLLOWING = (0.1, 0.25)
 """A pixel's correction fades in as it changes by these shares of what the flicker should do to it."""
-_LEAST_EXPECTED = 1.5 / 255
+_LEAST_EXPECTED_CHANGE = 1.5 / 255
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _study(pair: tuple[tuple[RepairFrame, Planes] | None, tuple[RepairFrame, Pla
 
 def _swinging(steps: Array, least_swing: float) -> float:
     """From 0 to 1, how surely (frames, nodes) steps go to and fro. The exposure may rest between two of them."""
-    counts = (np.abs(steps) > least_swing) & (np.abs(steps) < _FLASH)
+    counts = (np.abs(steps) > least_swing) & (np.abs(steps) < _FLASH_LOG_STEP)
     latest = np.maximum.accumulate(counts * np.arange(len(steps))[:, None])
     signs = np.take_along_axis(np.sign(steps) * counts, latest, axis=0)
     # Flicker may be in one part of the frame alone.
@@ -78,10 +78,10 @@ def _flicker(steps: Array, at: int, least_swing: float) -> Array:
     jumps = sizes[sizes >= min(least_swing, sizes.max()) / 2]
     usual = np.sqrt(np.mean(np.square(np.minimum(jumps, 3.5 * np.median(jumps)))))
     # The trend is not followed across a step that is far larger than the flicker's.
-    stretches = np.concatenate([[0], np.cumsum(sizes > max(_EVENT_SIGMAS * usual, _LEAST_EVENT))])
+    stretches = np.concatenate([[0], np.cumsum(sizes > max(_EVENT_SIGMAS * usual, _LEAST_EVENT_LOG_STEP))])
     course = np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
     times = np.arange(len(course)) - at
-    weights = (stretches == stretches[at]) * np.minimum(1, (_TREND_REACH + 1 - np.abs(times)) / 4)
+    weights = (stretches == stretches[at]) * np.minimum(1, (_TREND_REACH_FRAMES + 1 - np.abs(times)) / 4)
     weights = weights / weights.sum()
     centred = times - weights @ times
     mean, spread = weights @ course, weights @ centred**2 + 1e-9
@@ -94,7 +94,8 @@ def _flicker(steps: Array, at: int, least_swing: float) -> Array:
 
 
 def _measured(window: list[_Studied], at: int, amount: float) -> _Measured:
-    least, parts = _LEAST_SWING / max(1, amount) ** 2, zip(*(studied.step for studied in window), strict=True)
+    least = _LEAST_SWING / max(1, amount) ** 2
+    parts = zip(*(studied.step for studied in window), strict=True)
     flicker = Exposure(*(min(1, amount) * _flicker(np.array(series)[1:], at, least) for series in parts))
     flows = [flow for studied in window if (flow := studied.frame.flow) is not None][1 - len(window) :]
     lamps = find_lamps([each.luma for each in window], flows, at, min(1, amount))
@@ -111,7 +112,7 @@ def _following(window: list[_Measured], at: int) -> Array:
     changed = np.mean([np.abs(window[t].luma - own) for t in farthest], axis=0)
     low, high = _FOLLOWING
     following = ((changed / (expected + 1e-9) - low) / (high - low)).clip(0, 1)
-    return np.where(expected < _LEAST_EXPECTED, 255, following * 255).astype(np.uint8)
+    return np.where(expected < _LEAST_EXPECTED_CHANGE, 255, following * 255).astype(np.uint8)
 
 
 def _steadied(planes: Planes, flicker: Exposure, following: Array) -> Planes:
@@ -129,7 +130,9 @@ def _with_steady_exposure(window: list[_Measured], at: int) -> _Measured:
 
 
 def _with_steady_lamps(window: list[_Measured], at: int) -> RepairFrame:
-    frame, lamps, first = window[at].frame, window[at].lamps, min(max(0, at - 1), len(window) - 3)
+    frame = window[at].frame
+    lamps = window[at].lamps
+    first = min(max(0, at - 1), len(window) - 3)
     if lamps is None:
         return frame.mended({"lamps": 0}, None)
     three = [each.frame for each in window[first : first + 3]]
@@ -142,7 +145,7 @@ def deflicker(amount: float) -> Stage[RepairFrame, RepairFrame]:
         Each[RepairFrame, tuple[RepairFrame, Planes]](lambda frame: (frame, shrunk(frame.planes())))
         .then(WithPrevious())
         .then(Each(_study))
-        .then(Window(_TREND_REACH, partial(_measured, amount=amount), scene_of))
-        .then(Window(_PIXEL_REACH, _with_steady_exposure, scene_of))
-        .then(Window(_LAMP_REACH, _with_steady_lamps, scene_of))
+        .then(Window(_TREND_REACH_FRAMES, partial(_measured, amount=amount), scene_of))
+        .then(Window(_PIXEL_REACH_FRAMES, _with_steady_exposure, scene_of))
+        .then(Window(_LAMP_REACH_FRAMES, _with_steady_lamps, scene_of))
     )

@@ -19,11 +19,11 @@ _MOST_SPREAD = 0.17
 """The share of its excess that a hot pixel's neighbours may have. Those of the sharpest stars have a quarter."""
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
 _LEAST_SPOT = 5 / 255
-_MOST_BESIDE = 0.4
-_FEWEST_SURE = 3
-_LEAST_SURE = 0.1
+_MOST_SHARE_BESIDE = 0.4
+_FEWEST_SURE_PIXELS = 3
+_LEAST_SURE_SHARE = 0.1
 _AROUND_A_PIXEL = np.pad(np.zeros((3, 3), np.uint8), 3, constant_values=1)
-_MOST_WAVERING = 0.4
+_MOST_WAVERING_SHARE = 0.4
 _SPOT = np.ones((5, 5), np.uint8)
 _AROUND_A_SPOT = np.pad(np.zeros((7, 7), np.uint8), 2, constant_values=1)
 
@@ -36,7 +36,7 @@ class Spots(NamedTuple):
 
 def _believed(y: Array, x: Array, is_sure: Array) -> tuple[Array, Array]:
     """A texture has such points too. So the doubtful ones count only if there are enough that are sure."""
-    if is_sure.sum() >= max(_FEWEST_SURE, _LEAST_SURE * len(y)):
+    if is_sure.sum() >= max(_FEWEST_SURE_PIXELS, _LEAST_SURE_SHARE * len(y)):
         return y, x
     return y[is_sure], x[is_sure]
 
@@ -60,7 +60,7 @@ def lone_pixels(means: list[Array], is_bayer: bool, amount: float) -> list[tuple
         )
         y, x = y[is_alone], x[is_alone]
         beside = cv2.dilate(np.abs(excess), _AROUND_A_PIXEL)[y, x]
-        found.append(_believed(y, x, beside < _MOST_BESIDE * np.abs(excess[y, x])))
+        found.append(_believed(y, x, beside < _MOST_SHARE_BESIDE * np.abs(excess[y, x])))
     return found
 
 
@@ -73,13 +73,14 @@ def still_spots(means: list[Array], some_frames: Iterable[list[Array]], has_move
 
     One that the camera follows is not, but wavers from frame to frame by more than a pixel of the sensor does.
     """
-    size, excesses = means[0].shape, list(map(_excess, means))
+    size = means[0].shape
+    excesses = list(map(_excess, means))
     heights = np.stack([resized(np.abs(excess), size) for excess in excesses])
     height = heights.max(axis=0)
     least = max(_LEAST_SPOT, _EXCESS_SIGMAS * robust_sigma(height[::3, ::3])) / max(1, amount)
     is_peak = (height > least) & (height == cv2.dilate(height, _SPOT)) & has_moved
     beside = cv2.dilate(height, _AROUND_A_SPOT)
-    y, x = np.nonzero(is_peak & (beside < 2 * _MOST_BESIDE * height))
+    y, x = np.nonzero(is_peak & (beside < 2 * _MOST_SHARE_BESIDE * height))
 
     def at_the_peaks(planes: list[Array]) -> Array:
         values = [plane[y * plane.shape[0] // size[0], x * plane.shape[1] // size[1]] for plane in planes]
@@ -89,8 +90,10 @@ def still_spots(means: list[Array], some_frames: Iterable[list[Array]], has_move
     if len(y):
         shown = np.array([at_the_peaks(list(map(_excess, planes))) for planes in some_frames])
         shares = np.quantile(shown / at_the_peaks(excesses), [0.15, 0.5, 0.85], axis=0)
-        is_sure = (beside[y, x] < _MOST_BESIDE * height[y, x]) & (np.abs(shares - 1).max(axis=0) < _MOST_WAVERING)
-        lasts = shares[1] > 1 - _MOST_WAVERING
+        is_sure = (beside[y, x] < _MOST_SHARE_BESIDE * height[y, x]) & (
+            np.abs(shares - 1).max(axis=0) < _MOST_WAVERING_SHARE
+        )
+        lasts = shares[1] > 1 - _MOST_WAVERING_SHARE
         cover[_believed(y[lasts], x[lasts], is_sure[lasts])] = 1
     wider = cv2.dilate(cover, _SPOT)
     return Spots([excess * (resized(wider, excess.shape) > 0) for excess in excesses], int(cover.sum()))

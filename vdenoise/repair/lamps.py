@@ -18,8 +18,8 @@ _LEAST_FRAMES = 12
 _LEAST_SIGMA = 5 / 255
 _SLOWEST = 1.2
 """The c of a period of about seven frames."""
-_MOST_UNEXPLAINED = 0.45
-_LEAST_IN_PHASE = 0.8
+_MOST_UNEXPLAINED_SHARE = 0.45
+_LEAST_SHARE_IN_PHASE = 0.8
 _MOST_MOTION = 0.1
 """For each frame, in pixels of the small flow."""
 
@@ -47,14 +47,18 @@ def find_lamps(lumas: list[Array], flows: list[Array], at: int, share: float) ->
     motion = np.abs(flows[first : first + 3]).mean(axis=(0, 3))
     size = np.abs(near).mean(axis=0)
     # A pattern that passes, or a wheel that turns, is bright in one place while it is dark in the next.
-    is_in_phase = sum(np.abs(cv2.blur(step, (5, 5))) for step in near) > _LEAST_IN_PHASE * 3 * cv2.blur(size, (5, 5))
+    is_in_phase = sum(np.abs(cv2.blur(step, (5, 5))) for step in near) > _LEAST_SHARE_IN_PHASE * 3 * cv2.blur(
+        size, (5, 5)
+    )
     places = np.flatnonzero((size > _LEAST_SIGMA) & is_in_phase & (resized(motion, size.shape) < _MOST_MOTION))
     series = np.array([luma.ravel()[places] for luma in lumas])
     series -= series.mean(axis=0)
     middle, beside = series[1:-1], series[:-2] + series[2:]
     c = (middle * beside).sum(axis=0) / (np.square(middle).sum(axis=0) + 1e-12)
     sigma = middle.std(axis=0)
-    is_lamp = (c < _SLOWEST) & (sigma > _LEAST_SIGMA) & ((beside - c * middle).std(axis=0) < _MOST_UNEXPLAINED * sigma)
+    is_lamp = (
+        (c < _SLOWEST) & (sigma > _LEAST_SIGMA) & ((beside - c * middle).std(axis=0) < _MOST_UNEXPLAINED_SHARE * sigma)
+    )
     if is_lamp.sum() < 3:
         return None
     cover = np.zeros(size.shape, np.float32)

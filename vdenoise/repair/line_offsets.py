@@ -16,7 +16,7 @@ _BANDS = 8
 _MOST_ROWS = 320
 _LEAST_OFFSET = 0.25 / 255
 _EDGE_SIGMAS = 3.5
-_LEVELS = 6
+_BRIGHTNESS_LEVELS = 6
 _ZIGZAG_COLUMNS = 16
 _ZIGZAG_ROWS = 25
 _MOST_OF_THE_FLOOR = 4
@@ -84,10 +84,10 @@ def _by_brightness(offsets: Array, mean: Array, brightness: Array) -> Array:
     """`offsets` as strong as they are at each brightness: a camera's tone curve raises them in the shadows."""
     fine, seen = (plane - cv2.blur(plane, (7, 7)) for plane in (offsets, mean))
     fine, seen = fine[::3].ravel(), seen[::3].ravel()
-    edges = np.quantile(brightness[::7, ::7], np.linspace(0, 1, 2 * _LEVELS + 1))
+    edges = np.quantile(brightness[::7, ::7], np.linspace(0, 1, 2 * _BRIGHTNESS_LEVELS + 1))
     bins = np.searchsorted(edges[2:-1:2], brightness[::3].ravel())
     limit = 6 * fine.std() + 3 * robust_sigma(seen[::7])
-    shown, whole = (np.bincount(bins, fine * other, _LEVELS) for other in (seen.clip(-limit, limit), fine))
+    shown, whole = (np.bincount(bins, fine * other, _BRIGHTNESS_LEVELS) for other in (seen.clip(-limit, limit), fine))
     gains = ((shown + 1e-9) / (whole + 1e-9)).clip(0, 3)
     # Small differences are the picture's.
     gains = np.where(np.abs(gains - 1) < 0.15, 1, gains)

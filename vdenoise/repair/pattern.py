@@ -71,7 +71,8 @@ def _has_moved(frames: list[RepairFrame], size: tuple[int, ...]) -> Array:
 
 def _patterns(window: list[_Block], amount: float) -> tuple[list[_Pattern], dict[str, float]]:
     """For each plane; and what was found."""
-    count, is_bayer = sum(len(block.frames) for block in window), window[0].is_bayer
+    count = sum(len(block.frames) for block in window)
+    is_bayer = window[0].is_bayer
     means = [np.sum(sums, axis=0) / count for sums in zip(*(block.sums for block in window), strict=True)]
     alternate = [columns_alternate(mean, amount) for mean in means]
     zigzags = [
@@ -104,7 +105,8 @@ def _without(picture: Picture, patterns: list[_Pattern], offsets: list[Array], s
 
 
 def _mended(window: list[_Block], at: int, amount: float) -> list[RepairFrame]:
-    share, (patterns, found) = min(1, amount), _patterns(window, amount)
+    share = min(1, amount)
+    (patterns, found) = _patterns(window, amount)
     offsets = [pattern.offsets * np.float32(share) for pattern in patterns]
 
     correction = partial(_without, patterns=patterns, offsets=offsets, share=share) if any(found.values()) else None

@@ -22,18 +22,18 @@ _BANDS = 16
 _ROWS_IN_BAND = 12
 _STANDARD_WIDTH = 640
 """Lengths in pixels are for frames up to this wide, and grow with wider ones."""
-_HALF_WIDTH = 3
+_HALF_WIDTH_PIXELS = 3
 _LEAST_CONTRAST = 5 / 255
 _LEAST_HEIGHT = 0.45
 """A share of the frame's height."""
-_WHOLE_HEIGHT = 0.85
+_WHOLE_HEIGHT_SHARE = 0.85
 _MOST_STEP = 3.6
 """In pixels from one frame to the next."""
 _LEAST_WANDER = 0.3
 """In pixels, as a standard deviation."""
 _LEAST_DRIFT = 2.0
 """In pixels against the scene."""
-_OPAQUE = 0.8
+_MOST_OPACITY = 0.8
 _MOST_OVERSHOOT = 8 / 255
 _MOST_LINES = 40
 _MOST_SLIP = 0.45
@@ -68,7 +68,7 @@ def _band_medians(values: Array) -> Array:
 
 
 def _find_lines(luma: Array, scale: float, least_contrast: float) -> list[_Line]:
-    half = round(_HALF_WIDTH * scale)
+    half = round(_HALF_WIDTH_PIXELS * scale)
     rows = luma[:: max(1, len(luma) // (_BANDS * _ROWS_IN_BAND))]
     if rows.shape[1] <= 4 * half:
         return []
@@ -128,11 +128,12 @@ def _wander(times: Array, positions: Array) -> float:
 
 
 def _is_scratch(window: list[_Studied], at: int, line: _Line) -> bool:
-    scene, scale = np.cumsum([studied.shift for studied in window]), window[at].scale
+    scene = np.cumsum([studied.shift for studied in window])
+    scale = window[at].scale
     with_scene, on_screen = (_track(window, at, line, course) for course in (scene, 0 * scene))
     track = max(with_scene, on_screen, key=len)
     if len(track) < 3:
-        return len(window) >= 3 and line.height >= _WHOLE_HEIGHT
+        return len(window) >= 3 and line.height >= _WHOLE_HEIGHT_SHARE
     if _moves_with_its_surroundings(track):
         return False
     times, columns = np.array(list(track)), np.array([each.column for each in track.values()])
@@ -163,7 +164,8 @@ def _across(strip: Array) -> Array:
 
 
 def _veils(luma: Array, lines: list[_Line], scale: float) -> list[_Veil]:
-    half, veils = round(_HALF_WIDTH * scale), []
+    half = round(_HALF_WIDTH_PIXELS * scale)
+    veils = []
     spans = [(round(line.column) - half, round(line.column) + half + 1, line.sign) for line in lines]
     for left, right, sign in spans:
         # The picture is taken from beyond any scratches that lie close together.
@@ -172,7 +174,8 @@ def _veils(luma: Array, lines: list[_Line], scale: float) -> list[_Veil]:
         if outer_left < 0 or outer_right > luma.shape[1]:
             continue
         inner = slice(left - outer_left, right - outer_left - 2)
-        behind, level = _across(luma[:, outer_left:outer_right])[:, inner], float(sign > 0)
+        behind = _across(luma[:, outer_left:outer_right])[:, inner]
+        level = float(sign > 0)
         room = sign * np.maximum(sign * (level - behind), 0.04)
         shares = (luma[:, left + 1 : right - 1] - behind) / room
         bands = _band_medians(shares)
@@ -192,19 +195,21 @@ def _veils(luma: Array, lines: list[_Line], scale: float) -> list[_Veil]:
 def _within_reason(mended: Array, plane: Array, columns: slice) -> Array:
     """Between what the columns are and what lies beside them. In a gap of a scratch, undoing it paints its opposite."""
     strip = plane.take(range(columns.start - 1, columns.stop + 1), axis=1, mode="clip")
-    own, beside = strip[:, 1:-1], _across(strip)
+    own = strip[:, 1:-1]
+    beside = _across(strip)
     return np.asarray(mended.clip(np.minimum(own, beside) - _MOST_OVERSHOOT, np.maximum(own, beside) + _MOST_OVERSHOOT))
 
 
 def _unveiled(planes: Planes, veils: list[_Veil], share: float) -> Planes:
-    luma, others = planes[0].copy(), [plane.copy() for plane in planes[1:]]
+    luma = planes[0].copy()
+    others = [plane.copy() for plane in planes[1:]]
     for veil in veils:
         columns = slice(veil.left, veil.left + veil.opacity.shape[1])
         opacity = cv2.resize(veil.opacity, (veil.opacity.shape[1], len(luma))) * np.float32(share)
-        clear = 1 - np.minimum(opacity, _OPAQUE)
+        clear = 1 - np.minimum(opacity, _MOST_OPACITY)
         recovered = (luma[:, columns] - (1 - clear) * veil.level) / clear
         painted = _across(luma[:, columns.start - 1 : columns.stop + 1])
-        result = recovered + (painted - recovered) * ((opacity - 0.55) / (_OPAQUE - 0.55)).clip(0, 1)
+        result = recovered + (painted - recovered) * ((opacity - 0.55) / (_MOST_OPACITY - 0.55)).clip(0, 1)
         luma[:, columns] = _within_reason(result, luma, columns)
         for plane in others:
             step = round(luma.shape[1] / plane.shape[1])
@@ -216,7 +221,8 @@ def _unveiled(planes: Planes, veils: list[_Veil], share: float) -> Planes:
 
 
 def _mended(window: list[_Studied], at: int, amount: float) -> RepairFrame:
-    frame, lines = window[at].frame, [line for line in window[at].lines if _is_scratch(window, at, line)]
+    frame = window[at].frame
+    lines = [line for line in window[at].lines if _is_scratch(window, at, line)]
     veils = _veils(frame.planes()[0], lines, window[at].scale) if lines else []
     mend = partial(_unveiled, veils=veils, share=min(1, amount))
     return frame.mended({"scratches": len(veils)}, mend if veils else None)

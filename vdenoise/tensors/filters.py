@@ -100,7 +100,8 @@ def pad_to(x: Tensor, multiple: int) -> Tensor:
 
 
 def _filter_matrix(length: int, taps: tuple[float, ...], anchor: int) -> Array:
-    sources, matrix = _mirrored(length, anchor, len(taps) - 1 - anchor), np.zeros((length, length))
+    sources = _mirrored(length, anchor, len(taps) - 1 - anchor)
+    matrix = np.zeros((length, length))
     for offset, tap in enumerate(taps):
         matrix[np.arange(length), sources[offset : offset + length]] += tap
     return matrix

@@ -93,7 +93,8 @@ def warp_bayer(frame: Tensor, flow: Tensor) -> Tensor:
 
     padded = functional.pad(frame, (1, 1, 1, 1), mode="replicate")
     rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
-    means, grid = (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16, _grid(flow)
+    means = (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
+    grid = _grid(flow)
     moved = sample_grid(means, grid, "bicubic")
     return moved + _sample_cells((frame - means) / share(means), grid, "bicubic") * share(moved)
 

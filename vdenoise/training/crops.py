@@ -62,7 +62,8 @@ def _track(sample: Sample, order: list[int], side: int, rng: Generator) -> Array
 
 def cut(samples: list[Sample], orders: list[list[int]], side: int, rng: Generator, allocate: Allocate) -> Crops:
     """A square of `side` positions from the frames in the order of each sample."""
-    length, channels = len(orders[0]), samples[0].noisy.shape[1]
+    length = len(orders[0])
+    channels = samples[0].noisy.shape[1]
     noisy, targets = (allocate((length, len(samples), channels, side, side)) for _ in range(2))
     flows = [allocate((length - 1, len(samples), 4, side, side)) for _ in range(2 if len(samples[0].clean_flow) else 1)]
     corners = np.stack([_track(sample, order, side, rng) for sample, order in zip(samples, orders, strict=True)], 1)

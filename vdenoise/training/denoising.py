@@ -107,7 +107,8 @@ class Denoising(Task[Draw, Window]):
 
     def _layout(self, phase: Phase, available: int, rng: Generator) -> tuple[int, list[range]]:
         """How many frames to take, and which each step scores. Context is often left out, as at a scene's ends."""
-        spec, frames = self.model.spec, min(phase.frames, available)
+        spec = self.model.spec
+        frames = min(phase.frames, available)
         steps = min(phase.steps, available // frames)
         before = 0 if spec.recurrent or rng.random() < _SCENE_END_SHARE else min(spec.past, available - steps * frames)
         end_share = _RECURRENT_SCENE_END_SHARE if spec.recurrent else _SCENE_END_SHARE
@@ -151,7 +152,9 @@ class Denoising(Task[Draw, Window]):
         def flipped_flow(flow: Tensor) -> Tensor:
             return flip.flows(flow_of_crops(flow, crops.corners).flatten(0, 1)).view(flow.shape)
 
-        noisy, targets, flow = flipped(crops.noisy), flipped(crops.targets), flipped_flow(crops.flow)
+        noisy = flipped(crops.noisy)
+        targets = flipped(crops.targets)
+        flow = flipped_flow(crops.flow)
         clean_flow = flow if crops.clean_flow is None else flipped_flow(crops.clean_flow)
         centres = block_centres(crops.corners, noisy.shape[-1], spec.space)
         centres = flip.planes(centres.flatten(0, 1)).view(centres.shape)
@@ -183,7 +186,8 @@ class Denoising(Task[Draw, Window]):
 
     def with_noise_maps(self, networks: nn.ModuleDict, window: Window) -> tuple[TrainBatch, Tensor | None]:
         """The window as a model takes it, and the estimator's error if that learns."""
-        noise, map_error = window.known_noise.expand(len(window.noisy), -1, -1, -1, -1), None
+        noise = window.known_noise.expand(len(window.noisy), -1, -1, -1, -1)
+        map_error = None
         if self.model.tuned_noise is not None:
             noise = self.model.tuned_noise(window.noisy[0]).expand_as(noise)
         elif window.whole:
@@ -220,7 +224,8 @@ class Denoising(Task[Draw, Window]):
 
     def _schedule(self, window: Window) -> TrainBatch:
         """A batch without frames, for what depends on the run's progress alone."""
-        recipe, nothing = self.recipe, Clip([], [])
+        recipe = self.recipe
+        nothing = Clip([], [])
         teach_flow = recipe.teaches_flow(window.progress)
         return TrainBatch(nothing, nothing, window.span, window.progress, recipe.objective, teach_flow=teach_flow)
 
@@ -229,7 +234,8 @@ class Denoising(Task[Draw, Window]):
         """Whole clips, the same at every call."""
         draws = []
         for number, sample in enumerate(self.pool.samples(list(range(self.recipe.validation_clips)), held_out=True)):
-            frames, rng = range(len(sample.noisy)), np.random.default_rng(number)
+            frames = range(len(sample.noisy))
+            rng = np.random.default_rng(number)
             draws.append(self._cut([sample], [list(frames)], [frames], self.recipe.clip_size, Flip(), rng))
         return draws
 
@@ -239,7 +245,8 @@ class Denoising(Task[Draw, Window]):
         ]
 
     def validate(self, networks: nn.ModuleDict) -> tuple[float, float]:
-        model, batches = networks["model"], self._validation(networks)
+        model = networks["model"]
+        batches = self._validation(networks)
         scores = [(_psnr(model(b.clip, b.span).frames, b.targets), _psnr(b.clip.frames, b.targets)) for b in batches]
         after, before = np.mean(scores, axis=0).tolist()
         return after, before

@@ -66,7 +66,9 @@ class Examples:
 
 def _as_recorded(clip: Array, rng: Generator) -> Array:
     """With grain, and sometimes compressed."""
-    sigma, blur, quality = log_uniform(rng, 0.5, 9) / 255, rng.uniform(0.3, 1.1), int(rng.integers(35, 160))
+    sigma = log_uniform(rng, 0.5, 9) / 255
+    blur = rng.uniform(0.3, 1.1)
+    quality = int(rng.integers(35, 160))
     frames = []
     for frame in clip:
         grain = cv2.GaussianBlur(rng.standard_normal(frame.shape, np.float32), (0, 0), blur)
@@ -95,12 +97,14 @@ def _examples_of_a_clip(footage: Footage, rng: Generator, *, held_out: bool) -> 
     for frame in moved:
         window = [ReadFrame(other, other.planes()) for other in moved if other.scene == frame.scene]
         if comparison := compared(window, frame.number - window[0].frame.number):
-            blobs, dust = find_blobs(comparison, log_uniform(rng, 0.5, 1.6)), (dusty - scene)[frame.number]
+            blobs = find_blobs(comparison, log_uniform(rng, 0.5, 1.6))
+            dust = (dusty - scene)[frame.number]
             wrong_in_the_fill = np.mean(comparison.lumas, axis=0) - (comparison.planes[0] - dust)
             gain = np.square(dust) - np.square(cv2.GaussianBlur(wrong_in_the_fill, (3, 3), 0.6))
             gains = np.bincount(blobs.labels.ravel(), gain.ravel(), len(blobs.boxes) + 1)[1:]
             kinds = [rng.permutation(np.flatnonzero(kind))[:_MOST_OF_A_KIND] for kind in (gains > 0, gains <= 0)]
-            taken, weights = np.concatenate(kinds), (np.sqrt(np.abs(gains)) / _USUAL_STAKE).clip(*_WEIGHTS)
+            taken = np.concatenate(kinds)
+            weights = (np.sqrt(np.abs(gains)) / _USUAL_STAKE).clip(*_WEIGHTS)
             yield blobs.views[taken].astype(np.float16), blobs.numbers[taken], gains[taken] > 0, weights[taken]
 
 

@@ -13,7 +13,7 @@ from vdenoise.weights.checkpoint import read_any
 from vdenoise.weights.manifest import perceptual_networks
 from vdenoise.weights.store import fetch
 
-_TAPS = (3, 8, 15)  # relu1_2, relu2_2 and relu3_3
+_TAPPED_LAYERS = (3, 8, 15)  # relu1_2, relu2_2 and relu3_3
 
 
 class Perceptual(nn.Module):
@@ -43,9 +43,10 @@ class Perceptual(nn.Module):
 
     def forward(self, result: Tensor, target: Tensor) -> Tensor:
         """The root-mean-square distance between the features of two RGB batches, summed over the stages."""
-        x, total = imagenet_normalised(torch.cat([result, target])), result.new_zeros(())
+        x = imagenet_normalised(torch.cat([result, target]))
+        total = result.new_zeros(())
         for index, layer in enumerate(self.features):
             x = layer(x)
-            if index in _TAPS:
+            if index in _TAPPED_LAYERS:
                 total = total + ((x[: len(result)] - x[len(result) :]).float().square().mean() + 1e-12).sqrt()
         return total

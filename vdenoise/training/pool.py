@@ -46,7 +46,8 @@ class ClipMaker:
         return self.folder / f"{'v' if held_out else 't'}{number}.npy"
 
     def make(self, number: int, held_out: bool) -> None:
-        recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, held_out, number])
+        recipe = self.recipe
+        rng = np.random.default_rng([self.recipe.seed, held_out, number])
         scenes = recipe.scenes if (number + 1) % _LONE_SCENE_EVERY else 1
         pair = self.footage.draw(rng, recipe.clip_frames, recipe.clip_size, held_out=held_out, scenes=scenes)
         sample = Sample.prepare(pair, self.space, self.flow, teaches_flow=recipe.teaches_flow(0))

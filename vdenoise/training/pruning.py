@@ -33,7 +33,8 @@ def _layers(model: Swift) -> Iterator[_Layer]:
         yield _Layer(f"body.up.{level}.expand", f"level {level + 1}", f"level {level}", copies=4)
     for name, _ in model.body.named_modules(prefix="body"):
         if name.endswith(".first"):
-            block, sums = name.removesuffix(".first"), f"level {name.split('.')[2]}"
+            block = name.removesuffix(".first")
+            sums = f"level {name.split('.')[2]}"
             yield from (_Layer(name, sums, block), _Layer(f"{block}.second", block, sums))
     yield _Layer("body.tail", "level 0", None)
 

@@ -75,7 +75,8 @@ def _inherit(model: Denoiser, recipe: Recipe, batches: Batches) -> None:
         if is_narrowing(other, narrow):
             prune(other, narrow, batches(model))
             other = narrow
-    own, given = model.state_dict(), model.inherited(other)
+    own = model.state_dict()
+    given = model.inherited(other)
     fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
     if 2 * len(fitting) < len(own):
         raise VdenoiseError(f"the weights {recipe.init} do not fit this configuration of {recipe.model}.")

@@ -55,7 +55,8 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     try:
         # The library's own reader takes only UTF-8 paths, and maps the file, which Windows then refuses to replace.
         data = path.read_bytes()
-        tensors, header = deserialise(data), json.loads(_metadata_in(data).get("vdenoise", "{}"))
+        tensors = deserialise(data)
+        header = json.loads(_metadata_in(data).get("vdenoise", "{}"))
         if header.get("format_version", 0) > FORMAT_VERSION:
             raise VdenoiseError(
                 f"{path} has format version {header['format_version']}, and this vdenoise reads up to "
@@ -118,7 +119,8 @@ def estimator_of(model: Denoiser) -> NoiseEstimator | ProfileEstimator:
 
 def describe_model(model: Denoiser) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and the header from which `described_model` makes it again, but for the network's own weights."""
-    processing, estimator = model.processing, estimator_of(model)
+    processing = model.processing
+    estimator = estimator_of(model)
     header = {
         "model": model.name,
         "config": asdict(model.config),

@@ -31,7 +31,8 @@ class _Transfer:
     """What has arrived stays in a hidden file, from which a later try, or a later run, carries on."""
 
     def __init__(self, url: str, target: Path) -> None:
-        self.url, self.data = url, target.with_name(f".{shortened(target.name, 200)}.download")
+        self.url = url
+        self.data = target.with_name(f".{shortened(target.name, 200)}.download")
         self.version = self.data.with_suffix(".version")
         """Holds the server's ETag or date, by which it tells whether it still has the same file."""
 
@@ -64,7 +65,8 @@ class _Transfer:
                 tag = response.headers.get("ETag", "W/")
                 if version := response.headers.get("Last-Modified") if tag.startswith("W/") else tag:
                     self.version.write_text(version)
-            done, length = self.kept, int(response.headers.get("Content-Length") or 0)
+            done = self.kept
+            length = int(response.headers.get("Content-Length") or 0)
             total = done + length if length else None
             with self.data.open("ab") as file:
                 while chunk := response.read1(2**18):
@@ -117,7 +119,8 @@ def download(
         return target
     if os.environ.get("HF_HUB_OFFLINE", "").lower() in ("1", "true", "yes", "on"):
         raise VdenoiseError(f"cannot download {url}: HF_HUB_OFFLINE is set.")
-    transfer, was_there = _Transfer(url, target), target.exists()
+    transfer = _Transfer(url, target)
+    was_there = target.exists()
     target.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(transfer.data.with_suffix(".lock"))
     try:

@@ -38,11 +38,13 @@ class NativeEstimator(NoiseEstimator):
     def see(self, frame: Tensor, means: Tensor, change: Tensor, has_neighbour: Tensor) -> Tensor:
         _, channels, height, width = frame.shape
         halved = (cv2.resize(mean, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for mean in means[0].numpy())
-        smooth, grid = [cv2.resize(half, (width, height)) for half in halved], Grid(2 * channels, height, width)
+        smooth = [cv2.resize(half, (width, height)) for half in halved]
+        grid = Grid(2 * channels, height, width)
         for channel, (own, changing) in enumerate(
             zip(frame[0].contiguous().numpy(), change[0].contiguous().numpy(), strict=True)
         ):
-            base, gain = smooth[_COLOUR_OF_CHANNEL[channel]], PIXEL_GAIN * float(has_neighbour)
+            base = smooth[_COLOUR_OF_CHANNEL[channel]]
+            gain = PIXEL_GAIN * float(has_neighbour)
             run("signed_log", height, own, base, PIXEL_GAIN, grid.fields, channel, width)
             run("signed_log", height, changing, None, gain, grid.fields, channels + channel, width)
         for layer in self._native_stem:

@@ -56,15 +56,18 @@ class ThreadedSchedule(Schedule):
         in_order: bool,
     ) -> Stage[In, Out]:
         """torch's threads wait for one another after every small operation, so work is shared out in larger pieces."""
-        spec, is_on_kernels = model.spec, isinstance(model, NativeSwift)
+        spec = model.spec
+        is_on_kernels = isinstance(model, NativeSwift)
         # torch's threads spin as they wait, and would take the cores from those of the kernels.
         whole, half = (1, 1) if is_on_kernels else (self.cores, max(1, self.cores // 2))
         may_overlap = not in_order and self.cores > 1
         prepares = type(model).prepare is not Denoiser.prepare and (spec.chunk > 1 or not is_on_kernels)
-        network, threads = make_network(), whole
+        network = make_network()
+        threads = whole
         if may_overlap and spec.stateless:
             alone = Spread[Next, Out](lambda call: make_network().run([call]), spec.chunk)
-            network, threads = Background(alone, [self._thread(half) for _ in range(2)], 1), 1
+            network = Background(alone, [self._thread(half) for _ in range(2)], 1)
+            threads = 1
         elif may_overlap and prepares and self.pixels <= _MAX_PREPARED_PIXELS:
             # What a model with long calls prepares is its whole pass backwards in time, which is half of its work.
             threads = half if spec.chunk > 1 else whole
@@ -79,7 +82,9 @@ class ThreadedSchedule(Schedule):
 
     def _thread(self, torch_threads: int = 1, *, fills_gaps: bool = False) -> ThreadPoolExecutor:
         """One that `fills_gaps` has a low priority, and does not take a core from the slowest stage."""
-        cores, callers_threads, thread = self.cores, torch.get_num_threads(), ThreadPoolExecutor(1, "vdenoise")
+        cores = self.cores
+        callers_threads = torch.get_num_threads()
+        thread = ThreadPoolExecutor(1, "vdenoise")
 
         def set_up() -> None:
             # torch gives a thread its count at the first use, which would undo a count that was set before.

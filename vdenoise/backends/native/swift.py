@@ -92,7 +92,8 @@ class _NativeMerge:
         missing = np.array([neighbour is None for neighbour in neighbours], np.float32)
         if missing.all():
             return np.zeros((len(neighbours), height, width), np.float32)
-        inputs, first = Grid(self.head.terms[0].planes, height // 2, width // 2), 1 + len(hidden)
+        inputs = Grid(self.head.terms[0].planes, height // 2, width // 2)
+        first = 1 + len(hidden)
         frame, rows = bases[0], height // 2
         run("merge_context", rows, frame, smooth, noise.unit, hidden, len(hidden), inputs.fields, width, shared=True)
         for base in bases:
@@ -145,7 +146,9 @@ class NativeSwift(Swift):
 
         inputs = Grid(self.native_body.head.terms[0].planes, height, width, MIDDLE)
         # What was warped for this step alone is overwritten with what the next step needs.
-        change, carried, average = np.empty_like(frame), hidden, None
+        change = np.empty_like(frame)
+        carried = hidden
+        average = None
         if self.config.averages:
             average = np.empty_like(frame) if neighbours[0] is None else neighbours[0]
         frozen, gains = (noise.frozen, np.empty_like(noise.frozen)) if self.config.averages else (None, None)
@@ -161,7 +164,8 @@ class NativeSwift(Swift):
             inputs, coarse_grid((coarse - _blurred(coarse)) * noise.coarse_unit), conditioning
         )
 
-        power, first_learned = means[:1], int(self.config.averages)
+        power = means[:1]
+        first_learned = int(self.config.averages)
         seen = (outputs.fields, frame, noise.unit, gains, previous, draft)
         run("gated_change", height, *seen, change, power, carried, first_learned, len(carried), width, shared=True)
         run("apply_change", height, frame, noise.scale, self._limit(power), change, width, shared=True)

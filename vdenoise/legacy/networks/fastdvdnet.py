@@ -21,7 +21,8 @@ class ReleasedFastDvdNet(FastDvdNet):
         super().__init__(config)
         floats = 150 + 6 * config.per_frame + 4 * config.widths[0]
         self.spec = Spec("yuv420", past=2, future=2, multiple=4, margin=32, floats_per_position=floats, flow="quick")
-        inputs, outputs = VIEW + DESCRIPTION + 1, Whitened.outputs(neighbours=2)
+        inputs = VIEW + DESCRIPTION + 1
+        outputs = Whitened.outputs(neighbours=2)
         self.temp1, self.temp2 = DenBlock(config, inputs, outputs), DenBlock(config, inputs, outputs)
         for block in (self.temp1, self.temp2):
             init_near_zero(cast(nn.Conv2d, block.outc.convblock[-1]))

@@ -28,7 +28,8 @@ class RepeatedLstm(nn.Module):
         self.last = init_near_zero(conv(NEIGHBOURS * width, 2 * NEIGHBOURS * channels, kernel), 0.05)
 
     def forward(self, noise: Tensor, given: Tensor, *, inverse: bool) -> Tensor:
-        shared, cell = self.input(given).contiguous(), None
+        shared = self.input(given).contiguous()
+        cell = None
         states: list[Tensor] = []
         for _ in range(NEIGHBOURS):
             state, cell = lstm_step(shared + self.recur(states[-1]).contiguous() if states else shared, cell)
@@ -40,7 +41,8 @@ class ReleasedIvdNet(IvdNet):
     def __init__(self, config: IvdConfig) -> None:
         super().__init__(config)
         self.spec = Spec("yuv420", past=2, future=2, multiple=4, margin=32, floats_per_position=500, flow="quick")
-        self.spynet, self.refiner = SpyNet(compact=True), MotionRefiner(config.refiner_width)
+        self.spynet = SpyNet(compact=True)
+        self.refiner = MotionRefiner(config.refiner_width)
         self.couplings = CouplingStack(config, channels=6, condition=_CONDITION, lstm=RepeatedLstm)
         self.condition = conv(DESCRIPTION + 1 + NEIGHBOURS, _CONDITION + NEIGHBOURS, 1)
 

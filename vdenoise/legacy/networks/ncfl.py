@@ -32,9 +32,11 @@ class ReleasedPropagation(Propagation):
     def forward(
         self, frame: Tensor, noise: Tensor, state: NcflState | None, flow: Tensor | None, trace: Trace
     ) -> NcflState:
-        scale, description = noise_scale(noise, "yuv420"), expand_like(describe(noise), frame)
+        scale = noise_scale(noise, "yuv420")
+        description = expand_like(describe(noise), frame)
         if self.config.weather:
-            scale, description = torch.full_like(noise[:, :1], _WEATHER_SCALE), torch.zeros_like(description)
+            scale = torch.full_like(noise[:, :1], _WEATHER_SCALE)
+            description = torch.zeros_like(description)
         neighbours = [] if state is None or flow is None else [warp_frame(state.result, flow, "yuv420")]
         whitened = Whitened(frame, neighbours, scale)
         own, *others = whitened.views()
@@ -61,7 +63,8 @@ class ReleasedNcfl(Ncfl):
             costly_future=config.bidirectional,
             flow="quick",
         )
-        self.spynet, self.refiner = SpyNet(compact=True), MotionRefiner(8)
+        self.spynet = SpyNet(compact=True)
+        self.refiner = MotionRefiner(8)
         self.onward = ReleasedPropagation(config)
         if config.bidirectional:
             self.backward = ReleasedPropagation(config)

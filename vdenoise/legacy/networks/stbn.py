@@ -44,14 +44,17 @@ class ReleasedStbn(Stbn):
         init_near_zero(cast(nn.Conv2d, self.d2.convs[-1]), 0.3)
 
     def step(self, cell: BlindCell, clip: Clip, t: int, other: int, hidden: Tensor | None, flows: Flows) -> Tensor:
-        frame, noise = clip.frames[t], clip.noise_at(t)
-        scale, mean = noise_scale(noise, "yuv420"), blind_mean(frame)
+        frame = clip.frames[t]
+        noise = clip.noise_at(t)
+        scale = noise_scale(noise, "yuv420")
+        mean = blind_mean(frame)
         ring = compress(((torch.stack(shifted(frame, _RING), dim=1) - mean[:, None]) / scale[:, None]).flatten(1, 2))
         aligned = self.aligned_state(frame, hidden, flows.get((t, other)))
         difference = hint = torch.zeros_like(frame)
         if hidden is not None:
             neighbour = warp_frame(clip.frames[other], flows[t, other], "yuv420")
-            difference, hint = soft_clip((neighbour - frame) / scale).abs(), compress((neighbour - mean) / scale)
+            difference = soft_clip((neighbour - frame) / scale).abs()
+            hint = compress((neighbour - mean) / scale)
         inputs = channels_last(difference, aligned, expand_like(describe(noise), frame))
         out: Tensor = cell(inputs, channels_last(ring, hint))
         # Bounding what is carried keeps the state stable over far more frames than it was trained on.
@@ -61,7 +64,8 @@ class ReleasedStbn(Stbn):
         fused = self.srfe(forward, backward)
         out = self.d2(channels_last(forward + fused, backward + fused)).float().contiguous()
         residual, log_ratio, gates = out.split([_CHANNELS, _CHANNELS, 2], dim=1)
-        scale, around = noise_scale(clip.noise_at(t), "yuv420"), blind_mean(clip.frames[t])
+        scale = noise_scale(clip.noise_at(t), "yuv420")
+        around = blind_mean(clip.frames[t])
         mean = around + residual * scale
         if sides := {side: other for side, other in enumerate((t - 1, t + 1)) if (t, other) in flows}:
             changes = [warp_frame(clip.frames[other], flows[t, other], "yuv420") - around for other in sides.values()]

@@ -16,8 +16,8 @@ LAG = 3
 NEIGHBOURS = 2 * LAG * (LAG + 1)
 """The samples that come before one in raster order, within the lag."""
 BINS = 12
-_BLOCK = 32
-_LEAST_BLOCK = 16
+_BLOCK_PIXELS = 32
+_LEAST_BLOCK_PIXELS = 16
 _BLOCKS = 96
 _BLOCKS_FOR_THE_SHAPE = 24
 _OUTLIER_SIGMAS = 4
@@ -25,7 +25,7 @@ _FLAT_SLOPE = 0.15
 """In sigmas of the grain for each pixel. Texture hides grain from a denoiser, so a block this busy counts half."""
 _HIDING_SLOPE = 5.0
 """In a block this busy, only half of the grain's power has been removed."""
-_MOST_HIDDEN = 2.5
+_MOST_HIDDEN_POWER_RATIO = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ class GrainSums:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> GrainSums:
-        empty, values = cls(), np.frombuffer(data, "<f8")
+        empty = cls()
+        values = np.frombuffer(data, "<f8")
         products, by_brightness = np.split(values[:-1], [empty.products.size])
         return cls(products.reshape(empty.products.shape), by_brightness.reshape(-1, BINS), float(values[-1]))
 
@@ -99,7 +100,8 @@ def _products(grain: Array, luma: Array) -> Array:
 
 def measure_grain(noisy: Picture, clean: Picture, layout: Layout, number: int) -> GrainSums:
     """From some blocks of frame `number`, which are others in each frame. `layout` is a `grain_layout`."""
-    sums, side = GrainSums(), min(_BLOCK, *noisy.size) // _LEAST_BLOCK * _LEAST_BLOCK
+    sums = GrainSums()
+    side = min(_BLOCK_PIXELS, *noisy.size) // _LEAST_BLOCK_PIXELS * _LEAST_BLOCK_PIXELS
     if not side:
         return sums
     rows, columns = (length // side for length in noisy.size)
@@ -117,10 +119,11 @@ def measure_grain(noisy: Picture, clean: Picture, layout: Layout, number: int) -
     slopes = slopes / _sigmas(grain[0])
     weights = 1 / (1 + np.square(slopes / _FLAT_SLOPE))
     powers = [np.square(plane) for plane in grain]
-    powers[0] *= np.minimum(1 + np.square(slopes / _HIDING_SLOPE), _MOST_HIDDEN)
+    powers[0] *= np.minimum(1 + np.square(slopes / _HIDING_SLOPE), _MOST_HIDDEN_POWER_RATIO)
 
     brightness = _pooled(picture, grain[-1])
-    bins, shares = (brightness * (BINS / 256)).clip(0, BINS - 1).astype(int), np.broadcast_to(weights, brightness.shape)
+    bins = (brightness * (BINS / 256)).clip(0, BINS - 1).astype(int)
+    shares = np.broadcast_to(weights, brightness.shape)
     for row, values in enumerate([1, brightness, *(_pooled(power, brightness) for power in powers)]):
         sums.by_brightness[row] = np.bincount(bins.ravel(), (shares * values).ravel(), BINS) / shares[0].size
 

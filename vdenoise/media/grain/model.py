@@ -21,7 +21,7 @@ _WHITE_SHARES = (0.004, 0.02, 0.1, 1.0)
 """So much white noise is added to the measured grain, until its filter is stable."""
 _LEAST_RESPONSE = 0.01
 """Rounding its coefficients can give a filter a zero, at which the grain would be infinitely strong."""
-_TRIAL_SIZE = (192, 192)
+_TRIAL_SIZE_PIXELS = (192, 192)
 _LEAST_SHARE = 0.002
 """A brightness with less of the weight than this takes its strength from its neighbours."""
 _BLACK_SLACK = 2
@@ -46,7 +46,7 @@ def _fitted_filter(products: Array) -> tuple[Array, float]:
         unexplained = float(np.sqrt(mixed[-1, -1] - coefficients @ mixed[:-1, -1]))
         coefficients[:NEIGHBOURS] = _as_stored(coefficients[:NEIGHBOURS])
         # By Jensen's formula, the mean of this logarithm is zero for a stable filter, and more for any other.
-        response = np.abs(_response(coefficients, _TRIAL_SIZE))
+        response = np.abs(_response(coefficients, _TRIAL_SIZE_PIXELS))
         if response.min() > _LEAST_RESPONSE and np.log(response).mean() < 0.01:
             return coefficients, unexplained
     return np.zeros_like(coefficients), 1.0
@@ -97,7 +97,8 @@ class GrainModel:
 
     def _filtered_noise(self, size: tuple[int, int], seed: int) -> list[Array]:
         """The three planes, from white noise of sigma 1."""
-        rng, (across, down) = np.random.default_rng(seed), SUBSAMPLINGS[self.layout.subsampling]
+        rng = np.random.default_rng(seed)
+        (across, down) = SUBSAMPLINGS[self.layout.subsampling]
         planes: list[Array] = []
         for coefficients in self.coefficients:
             shape = (-(-size[0] // down), -(-size[1] // across)) if planes else size
@@ -112,11 +113,12 @@ class GrainModel:
     @cached_property
     def gains(self) -> Array:
         """By how much each plane's filter strengthens the noise."""
-        return np.array([plane.std() for plane in self._filtered_noise(_TRIAL_SIZE, 0)])
+        return np.array([plane.std() for plane in self._filtered_noise(_TRIAL_SIZE_PIXELS, 0)])
 
     def added_to(self, picture: Picture, number: int) -> Picture:
         """With the grain of frame `number`."""
-        own, levels = yuv_planes(picture), levels_of(self.layout)
+        own = yuv_planes(picture)
+        levels = levels_of(self.layout)
         brightness = np.rint(own[0] * levels[0].unit + levels[0].zero).clip(0, 255).astype(np.uint8)
         grain = []
         for index, noise in enumerate(self._filtered_noise(picture.size, number)[: len(own)]):

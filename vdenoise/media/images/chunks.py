@@ -58,7 +58,8 @@ def chunks_of(data: bytes) -> list[Chunk]:
 
 
 def _of_png(data: bytes) -> list[Chunk]:
-    found, at = [], len(_PNG)
+    found = []
+    at = len(_PNG)
     while at + 12 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, at)
         if kind[:1].islower():
@@ -70,7 +71,8 @@ def _of_png(data: bytes) -> list[Chunk]:
 
 
 def _of_jpeg(data: bytes) -> list[Chunk]:
-    found, at = [], len(_JPEG)
+    found = []
+    at = len(_JPEG)
     while at + 4 <= len(data) and data[at] == 0xFF and (marker := data[at + 1]) != _START_OF_SCAN:
         whole = data[at : at + 2 + int.from_bytes(data[at + 2 : at + 4], "big")]
         if 0xE0 <= marker <= 0xEF or marker == _COMMENT:

@@ -123,7 +123,9 @@ class Storage:
 
 def decode(data: bytes, storage: Storage) -> Array:
     """(H, W, C) samples. Raises ValueError if the file is too short."""
-    count, height, pixels = storage.width * storage.channels, storage.height, data[_get(data, "offset") :]
+    count = storage.width * storage.channels
+    height = storage.height
+    pixels = data[_get(data, "offset") :]
     tight = storage.words_for(count) * storage.word.itemsize
     stated = _get(data, "row_padding") % _UNDEFINED
     # Writers disagree on whether a row ends on a whole word, and on whether they say so.
@@ -165,7 +167,8 @@ def encode(samples: Array, bits: int, origin: bytes, aspect: Fraction | None) ->
     )
     descriptor = _DESCRIPTORS[channels]
     if (old := Storage.of(origin)) and (old.bits, old.channels) == (bits, channels):
-        storage, descriptor = replace(storage, packing=old.packing), _get(origin, "descriptor")
+        storage = replace(storage, packing=old.packing)
+        descriptor = _get(origin, "descriptor")
     rows = storage.packed(samples.reshape(height, -1)).view(np.uint8)
     padding = -rows.shape[1] % 4
     pixels = np.pad(rows, ((0, 0), (0, padding))).tobytes()

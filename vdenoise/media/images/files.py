@@ -186,7 +186,9 @@ def encode_image(frame: Frame, info: VideoInfo, suffix: str, layout: Layout, can
 
     `layout` is a `stored_layout`, and `canvas` is as for `read_image`.
     """
-    origin, samples, aspect = frame.origin, _samples(frame, info, layout), info.pixel_aspect
+    origin = frame.origin
+    samples = _samples(frame, info, layout)
+    aspect = info.pixel_aspect
     if suffix == ".dpx":
         before = origin.read_bytes() if origin and origin.suffix.lower() == suffix else b""
         return dpx.encode(samples, layout.bits, before, aspect)

@@ -88,7 +88,8 @@ class SequenceReader:
         self.overscan: tuple[slice, slice] | None = None
         """Where the frame lies in the picture, if there are pixels beyond its edge."""
         if files[0].suffix.lower() == ".exr":
-            self.canvas, colour = exr.canvas_of(files), exr.colour_of(files[0])
+            self.canvas = exr.canvas_of(files)
+            colour = exr.colour_of(files[0])
             height, width = self.canvas.size
             self.overscan = None if self.canvas == colour.display else colour.display.within(self.canvas)
             if colour.others:

@@ -32,7 +32,7 @@ _TIME_AXES = "TIQZ"
 """In order of preference. ImageJ calls the frames of a plain stack slices, so Z is time where nothing else is."""
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _TIFF_DATA = re.compile(r"<((?:\w+:)?TiffData)\b[^>]*(?<!/)>.*?</\1>", re.DOTALL)
-_AREA = 33
+_AREA_SIDE_PIXELS = 33
 _BISECTIONS = 14
 
 
@@ -176,11 +176,15 @@ def with_means_of(noisy: Array, result: Array, limits: tuple[int, int] | None) -
     # A sample that was left alone, such as a no-data value, stays as it is.
     is_changed = result != noisy
     lost = np.where(is_changed, noisy - result, np.float32(0))
-    result = result + is_changed * cv2.blur(cv2.blur(lost, (_AREA, _AREA)), (_AREA, _AREA))
+    result = result + is_changed * cv2.blur(
+        cv2.blur(lost, (_AREA_SIDE_PIXELS, _AREA_SIDE_PIXELS)), (_AREA_SIDE_PIXELS, _AREA_SIDE_PIXELS)
+    )
     if limits is None:
         still_lost = (noisy - result).sum(dtype=np.float64) / max(1, is_changed.sum())
         return np.asarray(result + is_changed * np.float32(still_lost))
-    wanted, low, high = np.rint(noisy).mean(dtype=np.float64), -1.0, 1.0
+    wanted = np.rint(noisy).mean(dtype=np.float64)
+    low = -1.0
+    high = 1.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         rounded = np.rint(result + is_changed * np.float32(middle)).clip(*limits)

@@ -57,7 +57,8 @@ def _carried_over(origin: Path | None, sensor: Sensor, size: tuple[int, ...]) ->
     if origin is None or origin.suffix.lower() != ".dng":
         return {}
     with tifffile.TiffFile(origin) as tiff:
-        first, raw = tiff.pages.first, raw_page(tiff)
+        first = tiff.pages.first
+        raw = raw_page(tiff)
         # LibRaw applies none of these, so they still hold.
         opcodes: tuple[int, ...] = _OPCODES
         # The first list counts its rows and columns from the sensor's masked border, which is not kept.

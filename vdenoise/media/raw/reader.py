@@ -79,7 +79,8 @@ class Sensor:
         if self.pattern is None:
             values = to_light(picture.interleaved()) * self.white
         else:
-            black, (rows, columns) = self._black_plane(shape), divmod(PATTERNS.index(self.pattern), 2)
+            black = self._black_plane(shape)
+            (rows, columns) = divmod(PATTERNS.index(self.pattern), 2)
             values = (
                 picture.planes[0][rows : rows + shape[0], columns : columns + shape[1]] * (self.white - black) + black
             )

@@ -38,8 +38,8 @@ _AUDIO_CODECS = {
     "mpeg": "ac3",
 }
 _REMEDY = "Write an .mkv (for a folder of videos, pass --suffix .mkv), or pass --drop-streams."
-_USUAL_RATE = 48_000
-_BITS_PER_CHANNEL = 96_000
+_USUAL_SAMPLES_A_SECOND = 48_000
+_BITS_A_SECOND_A_CHANNEL = 96_000
 _TEXT_CODECS = {"webm": "webvtt", "matroska": "ass", **dict.fromkeys(QUICKTIME, "mov_text")}
 _PRIMING_SECONDS = Fraction(1, 20)
 """A decoder needs the sound of so long before the first that is heard."""
@@ -162,13 +162,15 @@ class AuxStreams:
 
     def _would_slip(self, stream: Any) -> bool:
         """Whether the output stores no times for this sound, which is out of step if it is played straight through."""
-        is_pcm, packets = _codec_name(stream).startswith("pcm_"), self.video.index.streams[stream.index].shown
+        is_pcm = _codec_name(stream).startswith("pcm_")
+        packets = self.video.index.streams[stream.index].shown
         if not (self.muxer in ONE_RATE or (self.muxer in QUICKTIME and is_pcm)):
             return False
         if self.video.faults.accepts_damage and not is_pcm:
             # A packet that cannot be decoded would be a gap too.
             return True
-        starts, context = packets.starts - float(self.shift), stream.codec_context
+        starts = packets.starts - float(self.shift)
+        context = stream.codec_context
         if is_pcm and stream.bit_rate:
             lengths = packets.rows["size"] * 8 / stream.bit_rate
         else:
@@ -241,10 +243,12 @@ class AuxStreams:
             remux = copier(added)
         elif stream.type == "audio":
             codec = self._new_codec(stream)
-            rates = [_USUAL_RATE] if self.muxer == "mxf" else av.Codec(codec, "w").audio_rates or [stream.rate]
-            rate = stream.rate if stream.rate in rates else _USUAL_RATE
+            rates = (
+                [_USUAL_SAMPLES_A_SECOND] if self.muxer == "mxf" else av.Codec(codec, "w").audio_rates or [stream.rate]
+            )
+            rate = stream.rate if stream.rate in rates else _USUAL_SAMPLES_A_SECOND
             layout = stream.layout.name if "channels" not in stream.layout.name else f"{stream.channels}c"
-            added = output.add_stream(codec, rate, layout=layout, bit_rate=_BITS_PER_CHANNEL * stream.channels)
+            added = output.add_stream(codec, rate, layout=layout, bit_rate=_BITS_A_SECOND_A_CHANNEL * stream.channels)
             remux = audio_converter(added, fills_gaps=way == "fill")
         else:
             added = output.add_stream(self._new_codec(stream))
@@ -317,8 +321,11 @@ class AuxStreams:
             return bool(self.muxer not in ONE_RATE or packet.pts + length > 0)
         end = math.inf if self.section.end is None else round(self.section.end / unit) - shift
         if packet.stream.type == "subtitle" and _codec_name(packet.stream) in _TIMED_TEXT and length:
-            first, last = max(0, packet.pts), min(end, packet.pts + length)
-            packet.pts, packet.dts, packet.duration = first, first, max(0, last - first)
+            first = max(0, packet.pts)
+            last = min(end, packet.pts + length)
+            packet.pts = first
+            packet.dts = first
+            packet.duration = max(0, last - first)
             return bool(first < last)
         # Sound that is converted is cut to the sample, so the packet in which the section begins is needed too.
         reach = length - 1 if self.ways[packet.stream.index] == "fill" else 0

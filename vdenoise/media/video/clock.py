@@ -77,7 +77,8 @@ class Clock:
     def _find_runs(self, container: InputContainer, *, closes_gaps: bool) -> None:
         streams = [container.streams[self.video_index], *container.streams.audio]
         rate = getattr(streams[0], "guessed_rate", None) or Fraction(25)
-        frame_ticks, positions = round(_TICKS_A_SECOND / rate), dict[int, int]()
+        frame_ticks = round(_TICKS_A_SECOND / rate)
+        positions = dict[int, int]()
         try:
             for packet in container.demux(streams):
                 if packet.pts is None or not packet.size:

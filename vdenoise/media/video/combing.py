@@ -27,13 +27,13 @@ CYCLE = 5
 _STRETCH_FRAMES = 2 * CYCLE + 1
 _PIPED_FRAMES = 10 * CYCLE + 1
 _COLUMNS_AVERAGED = 8
-_BAND = 16
+_BAND_ROWS = 16
 _LEAST_ROWS = 32
 _CLEARLY = 0.3
 """Motion must add this share to the combing."""
 _BY_CHANCE = 20
 """In a small frame it must add this, over the root of the number of samples."""
-_COMBED = 1.25
+_COMBED_POWER_RATIO = 1.25
 _COMB_ROWS = 14
 _FOURTH_DIFFERENCE = np.array([[1], [-4], [6], [-4], [1]], np.float32)
 _REPEAT = 0.7
@@ -85,18 +85,19 @@ def _is_combed(frame: Array, is_heard: Array) -> bool:
         parts = (cv2.filter2D(frame, -1, part[:, None]) for part in (wave.real, wave.imag))
         return float(_by_area(np.square(next(parts)) + np.square(next(parts)))[is_heard].sum())
 
-    return power(np.pi) > _COMBED * max(power(0.6 * np.pi), power(0.75 * np.pi))
+    return power(np.pi) > _COMBED_POWER_RATIO * max(power(0.6 * np.pi), power(0.75 * np.pi))
 
 
 def _by_area(power: Array) -> Array:
-    size = max(1, power.shape[1] // 4), max(1, len(power) // _BAND)
+    size = max(1, power.shape[1] // 4), max(1, len(power) // _BAND_ROWS)
     return cv2.resize(power, size, interpolation=cv2.INTER_AREA)
 
 
 def _votes(combings: Array, samples: float) -> dict[str, Array]:
     """For areas of so many samples, whether their combing within a frame and across two speaks for each scan."""
     own, if_top_first, if_bottom_first = combings
-    near, far = np.minimum(if_top_first, if_bottom_first), np.maximum(if_top_first, if_bottom_first)
+    near = np.minimum(if_top_first, if_bottom_first)
+    far = np.maximum(if_top_first, if_bottom_first)
     moves = far > (1 + max(_CLEARLY, _BY_CHANCE / np.sqrt(samples))) * np.minimum(own, near)
     is_interlaced = moves & (np.abs(near - own) < 0.2 * (far - own))
     return {
@@ -134,7 +135,9 @@ def _pulldown(cycle: list[_Step]) -> str | None:
 
 def scan_in(stretches: Iterable[Iterable[Frame]], least: int = 1) -> Scan:
     """Takes at `least` so many stretches of frames, and more until their evidence is enough."""
-    votes, cycles, moving_cycles = Counter[str | None](), Counter[str | None](), 0
+    votes = Counter[str | None]()
+    cycles = Counter[str | None]()
+    moving_cycles = 0
     for number, stretch in enumerate(stretches, 1):
         steps = [_step(*pair) for pair in pairwise(map(_rows, stretch))]
         votes.update(step.vote for step in steps if step.vote)

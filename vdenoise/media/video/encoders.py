@@ -263,7 +263,8 @@ class OutputTimes:
 
 def plan_encoder(muxer: str, source: VideoInfo, choice: EncoderChoice, notify: Notify) -> EncoderPlan:
     """Settle the encoder, its pixel format and its options, and tell the user what they cannot keep."""
-    asked, options = choice.layout.applied(source.layout), dict(choice.options)
+    asked = choice.layout.applied(source.layout)
+    options = dict(choice.options)
     names = [_known(choice.codec)] if choice.codec else _candidates(muxer, replace(source, layout=asked))
     given = options.pop("pix_fmt", None)
     formats = {

@@ -27,7 +27,8 @@ _FREE_REPEATS = 1000
 
 def _beats(seconds: Array, rate: Fraction) -> Array:
     """The nearest for each frame, or the next that is free."""
-    nearest, numbers = np.rint(seconds * float(rate)), np.arange(len(seconds))
+    nearest = np.rint(seconds * float(rate))
+    numbers = np.arange(len(seconds))
     return np.asarray(np.maximum.accumulate(nearest - numbers) + numbers, np.int64)
 
 

@@ -46,7 +46,8 @@ class Progressive:
 
     def __init__(self, video: VideoReader, conversion: Conversion, first_field: FieldOrder) -> None:
         self.video, self.files, self.conversion, self.first_field = video, video.files, conversion, first_field
-        own, factor = video.info, Fraction(conversion.makes, conversion.takes)
+        own = video.info
+        factor = Fraction(conversion.makes, conversion.takes)
         # AVI and Y4M count in frames, and so must go on doing that.
         time_base = own.time_base / (factor if own.time_base * own.rate == 1 else conversion.makes)
         frames = own.frames and math.ceil(own.frames * factor)
@@ -85,7 +86,8 @@ class Progressive:
 
     def _converted(self, frames: Iterator[Frame]) -> Iterator[Frame]:
         for_filters, for_times, for_side_data = tee(frames, 3)
-        pictures, times = self._filtered(for_filters), self._times(frame.pts for frame in for_times)
+        pictures = self._filtered(for_filters)
+        times = self._times(frame.pts for frame in for_times)
         for group, own_times in zip(_groups(for_side_data, self.conversion.takes), times, strict=True):
             for at, (pts, duration) in enumerate(own_times):
                 new = from_av(

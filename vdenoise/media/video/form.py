@@ -29,7 +29,8 @@ class Form:
 
     @classmethod
     def of(cls, frame: av.VideoFrame, decoder: av.VideoCodecContext) -> Form:
-        aspect, layout = Fraction(decoder.sample_aspect_ratio or 1), layout_of(frame.format.name, frame.color_range)
+        aspect = Fraction(decoder.sample_aspect_ratio or 1)
+        layout = layout_of(frame.format.name, frame.color_range)
         return cls(frame.width, frame.height, aspect, layout, frame.colorspace, frame.color_primaries, frame.color_trc)
 
     @property
@@ -70,7 +71,8 @@ class Fitting:
 
     def loss(self, form: Form) -> str | None:
         """The change from the first frame to one of `form`, if that one would lose something by being fitted."""
-        first, (width, height) = self.first, self._fitted_size(form)
+        first = self.first
+        (width, height) = self._fitted_size(form)
         if min(Fraction(width, form.width), Fraction(height, form.height)) < 1 - _SAME_SIZE and form.size != first.size:
             return f"size from {first.size} to {form.size}"
         steps = zip(SUBSAMPLINGS[form.layout.subsampling], SUBSAMPLINGS[first.layout.subsampling], strict=True)
@@ -85,7 +87,8 @@ class Fitting:
         return None
 
     def fitted(self, frame: av.VideoFrame, form: Form) -> av.VideoFrame:
-        info, size = self.info, self._fitted_size(form)
+        info = self.info
+        size = self._fitted_size(form)
         if form.matrix != info.matrix and UNSPECIFIED not in (form.matrix, info.matrix) and info.layout.colour == "yuv":
             ranges = {"src_color_range": colour_range(form.layout), "dst_color_range": colour_range(form.layout)}
             frame = frame.reformat(src_colorspace=form.matrix, dst_colorspace=info.matrix, **ranges)  # type: ignore[arg-type]

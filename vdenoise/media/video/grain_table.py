@@ -45,7 +45,9 @@ def _parameters(model: GrainModel) -> str:
         np.linspace(1, len(model.brightness) - 1, _MOST_CHROMA_POINTS - 1).round().clip(0, len(model.brightness) - 1)
     )
     chroma = np.unique([0, *later]).astype(int)[: None if scalings[1:].any() else 0]
-    coefficient_shift, from_luma, overlaps = COEFFICIENT_UNIT.bit_length() - 1, 0, 1
+    coefficient_shift = COEFFICIENT_UNIT.bit_length() - 1
+    from_luma = 0
+    overlaps = 1
     settings = [LAG, coefficient_shift, grain_shift, scaling_shift, from_luma, overlaps, *_CHROMA_FOLLOWS_LUMA * 2]
     luma, blue, red = model.coefficients * COEFFICIENT_UNIT
     lines: dict[str, Iterable[float]] = {"p": settings, "sY": _points(model.brightness, scalings[0])}
@@ -60,7 +62,8 @@ def table_of(entries: Sequence[tuple[Fraction, GrainModel | None]], rate: Fracti
     starts = [max(0, round((time - 1 / (4 * rate)) * _TICKS_A_SECOND)) for time, _ in entries]
     text = "filmgrn1\n"
     for (_, model), start, end in zip(entries, starts, [*starts[1:], _FOR_EVER], strict=True):
-        is_on, own_seed = int(model is not None), 1 + (7391 + 10007 * seed + start) % 65521
+        is_on = int(model is not None)
+        own_seed = 1 + (7391 + 10007 * seed + start) % 65521
         text += f"E {start} {end} {is_on} {own_seed} {is_on}\n{_parameters(model) if model else ''}"
     return text
 
@@ -69,13 +72,18 @@ class _SceneAdder(Encoder):
     """An `Encoder` that gives one record for each scene of a run: its sums, and its number of frames."""
 
     def __init__(self) -> None:
-        self.sums, self.frames, self.pts, self.starts_scene = GrainSums(), 0, 0, False
+        self.sums = GrainSums()
+        self.frames = 0
+        self.pts = 0
+        self.starts_scene = False
 
     def encode(self, frame: Frame) -> list[EncodedFrame]:
         assert frame.grain is not None
         done = self.flush() if frame.grain.starts_scene else []
         if not self.frames:
-            self.sums, self.pts, self.starts_scene = GrainSums(), frame.pts, frame.grain.starts_scene
+            self.sums = GrainSums()
+            self.pts = frame.pts
+            self.starts_scene = frame.grain.starts_scene
         self.sums, self.frames = self.sums + frame.grain.sums, self.frames + 1
         return done
 

@@ -36,7 +36,9 @@ class LibaomEncoder(Encoder):
     """An `Encoder` whose first frame is a keyframe."""
 
     def __init__(self, plan: EncoderPlan, source: VideoInfo) -> None:
-        self.plan, self.source, self.output_times = plan, source, OutputTimes(source, plan.target)
+        self.plan = plan
+        self.source = source
+        self.output_times = OutputTimes(source, plan.target)
         self.folder = Path(tempfile.mkdtemp(prefix="vdenoise-"))
         self.times: list[tuple[int, int]] = []
         self.models: list[GrainModel | None] = []

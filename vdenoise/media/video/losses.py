@@ -24,7 +24,8 @@ def lost_side_data(output: Path, first_seen: dict[str, int]) -> list[str]:
     """`first_seen` has, for each kind of side data in the source, the number of the first frame that had it."""
     if not first_seen:
         return []
-    reader, lost = VideoReader(output, as_recorded=True), set(first_seen)
+    reader = VideoReader(output, as_recorded=True)
+    lost = set(first_seen)
     for number in set(first_seen.values()):
         timeline = reader.timeline() if number else []
         for frame in islice(reader.frames(timeline[number] if 0 < number < len(timeline) else None), _FRAMES_CHECKED):

@@ -11,7 +11,7 @@ import numpy as np
 _HEADER = struct.Struct(">I4sQ")
 _BYTES_BEFORE_CHILDREN = {b"moov": 0, b"trak": 0, b"mdia": 0, b"minf": 0, b"stbl": 0, b"udta": 0, b"stsd": 8}
 _VIDEO_ENTRY_BYTES = 78
-_MOVED_AT_ONCE = 2**22
+_BYTES_MOVED_AT_ONCE = 2**22
 
 
 @dataclass
@@ -67,7 +67,9 @@ class Box:
 
 def top_level_boxes(path: Path) -> dict[bytes, range]:
     """The bytes of each kind of box, as far as the file makes sense."""
-    boxes, start, length = {}, 0, path.stat().st_size
+    boxes = {}
+    start = 0
+    length = path.stat().st_size
     with path.open("rb") as file:
         while start + _HEADER.size <= length:
             file.seek(start)
@@ -75,7 +77,8 @@ def top_level_boxes(path: Path) -> dict[bytes, range]:
             size = {0: length - start, 1: long_size}.get(size, size)
             if size < 8 or not kind.isalnum():
                 break
-            boxes[kind], start = range(start, start + size), start + size
+            boxes[kind] = range(start, start + size)
+            start = start + size
     return boxes
 
 
@@ -108,8 +111,8 @@ def write_movie(path: Path, movie: Box) -> None:
     shift_by(size := len(bytes(movie)))
     with path.open("r+b") as file:
         file.truncate(end + size)
-        for stop in range(end, start, -_MOVED_AT_ONCE):
-            first = file.seek(max(start, stop - _MOVED_AT_ONCE))
+        for stop in range(end, start, -_BYTES_MOVED_AT_ONCE):
+            first = file.seek(max(start, stop - _BYTES_MOVED_AT_ONCE))
             data = file.read(stop - first)
             file.seek(first + size)
             file.write(data)

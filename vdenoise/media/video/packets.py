@@ -97,7 +97,8 @@ class PacketIndex:
 
     @classmethod
     def of(cls, path: Path, video_index: int, clock: Clock | None = None, *, samples_forms: bool = True) -> PacketIndex:
-        index, rows = cls(samples_forms), defaultdict[int, "array[float]"](lambda: array("d"))
+        index = cls(samples_forms)
+        rows = defaultdict[int, "array[float]"](lambda: array("d"))
         with open_input(path) as container:
             stopped = index._read(container, video_index, clock, rows)
             for stream in container.streams:
@@ -221,7 +222,8 @@ def _lost_sync(path: Path) -> list[int]:
         head = np.frombuffer(file.read(2**14), np.uint8)
         layouts = [(size, first) for size in _TRANSPORT_PACKET_BYTES for first in range(size)]
         size, first = max(layouts, key=lambda layout: (head[layout[1] :: layout[0]] == _SYNC_BYTE).sum() * layout[0])
-        lost, position = [], file.seek(first)
+        lost = []
+        position = file.seek(first)
         while data := file.read(size * 2**12):
             is_lost = np.frombuffer(data, np.uint8)[::size] != _SYNC_BYTE
             lost += [position + size * int(is_lost.argmax())] if is_lost.any() else []

@@ -17,7 +17,8 @@ def priority_kept() -> Iterator[None]:
     if sys.platform != "linux":
         yield
         return
-    policy, settings = os.sched_getscheduler(0), os.sched_getparam(0)
+    policy = os.sched_getscheduler(0)
+    settings = os.sched_getparam(0)
     try:
         yield
     finally:

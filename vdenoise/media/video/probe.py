@@ -151,7 +151,8 @@ def _promised_size(container: InputContainer, stream: av.VideoStream, path: Path
 def _size_of_whole_frames(path: Path) -> int:
     """Y4M states no length, but all its frames have the same."""
     with open_input(path) as container, path.open("rb") as file:
-        start, first = len(file.readline()), next(container.demux())
+        start = len(file.readline())
+        first = next(container.demux())
         step = len(_Y4M_FRAME) + first.size
         frames = -(-(path.stat().st_size - start) // step)
         # Frames with notes in their headers, which hardly any program writes, lie elsewhere.

@@ -21,12 +21,12 @@ from vdenoise.media.video.filters import filtered
 
 _NUMBERS_HELD = 4 * CYCLE
 _COLUMNS_AVERAGED = 2
-_LEAST_WIDTH = 32
+_LEAST_WIDTH_PIXELS = 32
 
 
 def _proxy(frame: Frame, number: int) -> av.VideoFrame:
     luma = yuv_planes(frame.picture())[0]
-    narrow = to_uint8(resample(luma, (len(luma), max(_LEAST_WIDTH, luma.shape[1] // _COLUMNS_AVERAGED))))
+    narrow = to_uint8(resample(luma, (len(luma), max(_LEAST_WIDTH_PIXELS, luma.shape[1] // _COLUMNS_AVERAGED))))
     return av.VideoFrame.from_ndarray(np.stack([narrow, *[np.full_like(narrow, number)] * 2]), "yuv444p")
 
 

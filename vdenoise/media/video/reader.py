@@ -82,7 +82,8 @@ class VideoReader:
         self._pipe = None if self.files else CountedPipe()
         container = open_input(path, self._pipe)
         video = main_stream(container, path, stream)
-        self.stream_index, self.is_bare = video.index, is_bare(container) and not as_recorded
+        self.stream_index = video.index
+        self.is_bare = is_bare(container) and not as_recorded
         self.truncation = truncation(container, video, path)
         if self.truncation and not (salvage or as_recorded):
             raise VdenoiseError(
@@ -172,7 +173,8 @@ class VideoReader:
                 continue
             if form != fitting.first:
                 self.faults.changed(float(pts * info.time_base), fitting.loss(form), fitting.size_for([form]))
-            duration, kinds = usual if self.is_bare else decoded.duration or usual, kinds_in(decoded)
+            duration = usual if self.is_bare else decoded.duration or usual
+            kinds = kinds_in(decoded)
             frame = from_av(fitting.fitted(decoded, form), info, pts, duration)
             if info.dolby_vision:
                 # An encoder wants it with every frame, so one that lacks it takes the last.
@@ -196,7 +198,8 @@ class VideoReader:
 
     def _timed(self, frames: Iterator[_Decoded], usual: int) -> Iterator[tuple[_Decoded, int]]:
         """Frames with strictly rising times, which are their own wherever that is possible."""
-        waiting, times = deque[_Decoded](), list[int]()
+        waiting = deque[_Decoded]()
+        times = list[int]()
         latest, offset, given = None, 0, None
         for decoded in chain(frames, [None] * _REORDER):
             if decoded is not None:
@@ -280,10 +283,8 @@ class VideoReader:
         for number, packet in enumerate(chain(self._packets_of(container, stream), [None])):
             if packet is not None:
                 time = packet.dts if packet.pts is None else packet.pts
-                seconds, end = (
-                    seconds if time is None else float(time * packet.time_base),
-                    (packet.pos or 0) + packet.size,
-                )
+                seconds = seconds if time is None else float(time * packet.time_base)
+                end = (packet.pos or 0) + packet.size
                 has_begun = has_begun or (number == 0 and packet.is_keyframe)
             elif self._pipe and self._pipe.given > end > 0:
                 damaged(seconds)
@@ -321,5 +322,6 @@ def _decoder_of(stream: av.VideoStream) -> av.VideoCodecContext:
     if has_alpha and decoder.name in _ALPHA_DECODERS:
         decoder = cast(av.VideoCodecContext, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r"))
     decoder.options = {"max_pixels": str(MAX_PIXELS)}
-    decoder.thread_type, decoder.thread_count = "AUTO", min(os.cpu_count() or 1, _MOST_THREADS)
+    decoder.thread_type = "AUTO"
+    decoder.thread_count = min(os.cpu_count() or 1, _MOST_THREADS)
     return decoder

@@ -33,7 +33,8 @@ class SegmentEncoder(Encoder):
 
     def _filters(self) -> Graph | None:
         """PyAV can neither mark a frame's field order nor choose a good palette, but its filters can."""
-        target, graph = self.plan.target, Graph()
+        target = self.plan.target
+        graph = Graph()
         if not (target.first_field or self.plan.name == "gif"):
             return None
         form = av.VideoFormat(self.plan.pixel_format)

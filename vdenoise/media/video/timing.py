@@ -24,8 +24,10 @@ class Timing:
     @property
     def dts(self) -> Array:
         """Each run's encoder made up its own first decoding times, so they are derived anew for the whole."""
-        order, numbers = np.argsort(self.pts, kind="stable"), np.arange(len(self.pts))
-        shown, delay = self.pts[order], int((order - numbers).max())
+        order = np.argsort(self.pts, kind="stable")
+        numbers = np.arange(len(self.pts))
+        shown = self.pts[order]
+        delay = int((order - numbers).max())
         step = shown[1] - shown[0] if len(shown) > 1 else 1
         return np.where(numbers >= delay, shown[numbers - delay], shown[0] - (delay - numbers) * step)
 
@@ -38,6 +40,7 @@ class Timing:
         if self.time_base != _MILLISECOND or not is_constant or rate.numerator > 2**17:
             return self
         factor = -(-_LEAST_TICKS_A_SECOND // rate.numerator)
-        time_base, length = Fraction(1, factor * rate.numerator), factor * rate.denominator
+        time_base = Fraction(1, factor * rate.numerator)
+        length = factor * rate.denominator
         start = round(int(first) * self.time_base / time_base)
         return Timing(start + beats * length, np.rint(self.durations / ticks_a_frame).clip(1) * length, time_base)

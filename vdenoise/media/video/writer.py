@@ -57,7 +57,8 @@ class VideoWriter:
         self, path: Path, source: VideoInfo, choice: EncoderChoice | None = None, notify: Notify = ignore
     ) -> None:
         choice = choice or EncoderChoice()
-        self.muxer, self.source = muxer_for(path), source
+        self.muxer = muxer_for(path)
+        self.source = source
         self.plan = plan_encoder(self.muxer, source, choice, notify)
         self.aux_streams: AuxStreams | None = None
         self.place = 0
@@ -151,7 +152,8 @@ class VideoWriter:
         return SegmentEncoder(self.plan, self.source, self.flags)
 
     def write(self, coded: Callable[[], Iterator[EncodedFrame]], path: Path) -> None:
-        timing, aux = self._timing(coded()), self.aux_streams
+        timing = self._timing(coded())
+        aux = self.aux_streams
         with ExitStack() as stack:
             output = stack.enter_context(open_output(local(path), self.muxer, self._muxer_options))
             added: list[av.VideoStream] = []
@@ -190,7 +192,8 @@ class VideoWriter:
         """By its packets, or by decoding it if those are not one for each frame."""
         with open_input(path) as container:
             stream = container.streams.video[self.place]
-            packets, index = sum(packet.size > 0 for packet in container.demux(stream)), stream.index
+            packets = sum(packet.size > 0 for packet in container.demux(stream))
+            index = stream.index
         if packets == self._packets_written:
             return packets
         return sum(1 for _ in VideoReader(path, stream=index, as_recorded=True).frames())
@@ -229,7 +232,8 @@ class VideoWriter:
 
     def _add_pixel_aspect(self, path: Path) -> None:
         """PyAV cannot tell it to these containers, so the ffmpeg program copies the file."""
-        target, tagged = self.plan.target, path.with_name(f"{path.stem}.tagged{path.suffix}")
+        target = self.plan.target
+        tagged = path.with_name(f"{path.stem}.tagged{path.suffix}")
         if target.pixel_aspect is None or target.pixel_aspect == 1:
             return
         aspect = [f"-aspect:v:{self.place}", Fraction(target.width, target.height) * target.pixel_aspect]

@@ -29,7 +29,8 @@ class Y4mWriter:
             layout = Layout("yuv", layout.bits, full_range=own.full_range and own.colour != "rgb")
         if layout != own:
             notify(f"Y4M cannot hold {planar_format(own)}, so the frames are written as {planar_format(layout)}.")
-        self.source, self.target = source, replace(source, layout=layout)
+        self.source = source
+        self.target = replace(source, layout=layout)
 
     def encoder(self) -> IntraEncoder:
         return IntraEncoder(self._code)

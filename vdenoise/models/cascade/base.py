@@ -113,11 +113,14 @@ class Cascade(Denoiser, Generic[Matched, Work]):
             return image, log_variance.exp(), torch.full_like(log_variance, self.config.iterations)
         image, log_variance = self.iterate(work)
         images, variances = torch.empty_like(image), torch.empty_like(log_variance)
-        iterations, rows = torch.empty_like(variances), torch.arange(len(images), device=images.device)
+        iterations = torch.empty_like(variances)
+        rows = torch.arange(len(images), device=images.device)
         for iteration, strictness in enumerate(self.strictness, start=1):
             if iteration > 1:
                 image, log_variance = self.iterate(work)
-            images[rows], variances[rows], iterations[rows] = image, log_variance.exp(), float(iteration)
+            images[rows] = image
+            variances[rows] = log_variance.exp()
+            iterations[rows] = float(iteration)
             uncertainty = grid.cores(log_variance.exp()).mean(dim=(1, 2, 3))
             unsure = torch.nonzero(uncertainty * strictness >= self.exit_threshold)[:, 0]
             if not len(unsure):
@@ -125,7 +128,8 @@ class Cascade(Denoiser, Generic[Matched, Work]):
             if torch.backends.cudnn.benchmark:
                 unsure = _padded_to_a_power_of_two(unsure)
             if len(unsure) < len(rows):
-                work, rows = take_rows(work, unsure, len(rows)), rows[unsure]
+                work = take_rows(work, unsure, len(rows))
+                rows = rows[unsure]
         return images, variances, iterations
 
     def refinements(self, clip: Clip, t: int) -> Iterator[tuple[PatchGrid, Tensor, Tensor]]:

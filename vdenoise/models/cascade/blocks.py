@@ -46,7 +46,9 @@ class Reconstruction(nn.Module):
 
     def __init__(self, config: CascadeConfig, *, hints: int, outputs: int) -> None:
         super().__init__()
-        width, inner, self.deforms = config.width, config.inner, config.has("deformable-alignment")
+        width = config.width
+        inner = config.inner
+        self.deforms = config.has("deformable-alignment")
         self.align = FlowGuidedDeformable(width, inner, config.taps)
         self.mix = init_near_zero(conv(3 * width + hints, width, 1), 0.5)
         self.fusion = residuals(width, config.blocks)

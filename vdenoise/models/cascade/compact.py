@@ -75,7 +75,8 @@ class CompactCascade(Cascade[Patches, Patches]):
             patch_grid=config.core,
             uncertainty=True,
         )
-        self.pre, self.restorer = Restorer(config.first_restorer).requires_grad_(False), Restorer(config.restorer)
+        self.pre = Restorer(config.first_restorer).requires_grad_(False)
+        self.restorer = Restorer(config.restorer)
         features = self.restorer.features
         self.offsets = _small_network(2 + CONTEXT, config.inner)
         self.masks = Agreement(2, config.width, hints=2 * EVIDENCE + features)
@@ -93,7 +94,8 @@ class CompactCascade(Cascade[Patches, Patches]):
         return {t: [self.pre(view, Fused.nothing(view))[0]] for t, view in views}
 
     def match_patches(self, clip: Clip, t: int) -> tuple[PatchGrid, Patches, Tensor]:
-        frame, others = clip.frames[t], [clip.mirrored(t - 1), clip.mirrored(t + 1)]
+        frame = clip.frames[t]
+        others = [clip.mirrored(t - 1), clip.mirrored(t + 1)]
         grid = PatchGrid.over(frame, self.config.core, self.config.border)
         prepared = clip.prepared or self._pre_denoised(clip, range(t, t + 1))
         clean = {index: prepared[index][0] for index in (t, *others)}
@@ -184,7 +186,8 @@ class CompactCascade(Cascade[Patches, Patches]):
 
     def frame_loss(self, batch: TrainBatch, t: int) -> Tensor:
         grid, work, _ = self.match_patches(batch.clip, t)
-        target, scale = grid.cut(batch.clean.frames[t]), noise_scale(work.levels, "yuv420")
+        target = grid.cut(batch.clean.frames[t])
+        scale = noise_scale(work.levels, "yuv420")
         terms = [
             w * iteration_loss(*self.iterate(work), work.noisy, target, scale, batch) for w in self.iteration_weights()
         ]

@@ -10,7 +10,7 @@ from vdenoise.models.cascade.base import CascadeConfig
 from vdenoise.models.cascade.with_raft import RaftCascade, Refinement
 from vdenoise.nn.layers import channels_last
 
-_PRETRAINED_FROZEN_UNTIL = 30 / 700
+_PRETRAINED_FROZEN_SHARE_OF_RUN = 30 / 700
 
 
 class PaperCascade(RaftCascade):
@@ -44,5 +44,5 @@ class PaperCascade(RaftCascade):
         return work.noisy + residual, log_variance + self.typical_log_variance
 
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
-        is_frozen = part == "raft" and batch.progress < _PRETRAINED_FROZEN_UNTIL and not batch.teach_flow
+        is_frozen = part == "raft" and batch.progress < _PRETRAINED_FROZEN_SHARE_OF_RUN and not batch.teach_flow
         return 0.0 if is_frozen else 1.0

@@ -76,13 +76,16 @@ class RaftCascade(Cascade[Patches, Refinement]):
 
     def match_patches(self, clip: Clip, t: int) -> tuple[PatchGrid, Patches, Tensor]:
         """The matched patches of frame t and its two neighbours, and frame t pre-denoised."""
-        frame, others = clip.frames[t], [clip.mirrored(t - 1), clip.mirrored(t + 1)]
+        frame = clip.frames[t]
+        others = [clip.mirrored(t - 1), clip.mirrored(t + 1)]
         grid = PatchGrid.over(frame, self.config.core, self.config.border)
         clean, stacks = {}, {}
         for index in {t, *others}:
             clean[index], stacks[index] = self.pre_denoise(clip.frames[index], clip.noise_at(index))
         planes = {index: three_planes(image.detach(), self.spec.space) for index, image in clean.items()}
-        noisy, shifts, starts = grid.cut(frame), [], []
+        noisy = grid.cut(frame)
+        shifts = []
+        starts = []
         for other in others:
             start = grid.cut(clip.flow(t, other)) if self.spec.flow else torch.zeros_like(noisy[:, :2])
             guess = shift = start.mean(dim=(2, 3)).round().long()
@@ -126,7 +129,8 @@ class RaftCascade(Cascade[Patches, Refinement]):
     def frame_loss(self, batch: TrainBatch, t: int) -> Tensor:
         """With what the paper gets from pretraining its pre-denoiser and its flow."""
         grid, patches, pre_denoised = self.match_patches(batch.clip, t)
-        target, work = grid.cut(batch.clean.frames[t]), self.begin(patches)
+        target = grid.cut(batch.clean.frames[t])
+        work = self.begin(patches)
         clean_flows = [grid.cut(batch.clean.flow(t, batch.clip.mirrored(t + step))) for step in (-1, 1)]
         true_flow = torch.cat(clean_flows) - patches.shift
         total = _PRE_DENOISER_WEIGHT * balanced_error([pre_denoised], [batch.clean.frames[t]])

@@ -13,8 +13,8 @@ from vdenoise.models.fastdvdnet.blocks import ConvBlock, DenBlock, FastDvdConfig
 
 Triple = tuple[int, ...]
 """The numbers in their scene of a frame and its two neighbours, in order. They are mirrored at the scene's ends."""
-_ORTHOGONALISE_EVERY = 10
-_ORTHOGONALISE_UNTIL = 0.76
+_STEPS_BETWEEN_ORTHOGONALISING = 10
+_ORTHOGONALISING_SHARE_OF_RUN = 0.76
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,11 @@ class FastDvdNet(Denoiser):
     @torch.no_grad()
     def after_step(self, step: int, batch: TrainBatch) -> None:
         """The paper's regularisation: early in the run, each kernel is made orthogonal every few steps."""
-        if batch.objective != "paper" or step % _ORTHOGONALISE_EVERY or batch.progress >= _ORTHOGONALISE_UNTIL:
+        if (
+            batch.objective != "paper"
+            or step % _STEPS_BETWEEN_ORTHOGONALISING
+            or batch.progress >= _ORTHOGONALISING_SHARE_OF_RUN
+        ):
             return
         for layer in self.modules():
             if isinstance(layer, torch.nn.Conv2d):

@@ -35,7 +35,8 @@ class ConvBlock(nn.Module):
         """Merge each batch norm into the convolution before it."""
         for index, norm in enumerate(list(self.convblock)):
             if isinstance(norm, nn.BatchNorm2d) and isinstance(before := self.convblock[index - 1], nn.Conv2d):
-                self.convblock[index - 1], self.convblock[index] = fuse_conv_bn_eval(before, norm), nn.Identity()
+                self.convblock[index - 1] = fuse_conv_bn_eval(before, norm)
+                self.convblock[index] = nn.Identity()
 
 
 class DenBlock(nn.Module):

@@ -48,7 +48,9 @@ def cost_volume(first: Tensor, second: Tensor, radius: int) -> Tensor:
 class _Decoder(nn.Module):
     def __init__(self, size: _Size, level: int, coarser: int) -> None:
         super().__init__()
-        self.radius, self.to_pixels, self.depth = size.radius, size.unit / 2**level, len(size.dense)
+        self.radius = size.radius
+        self.to_pixels = size.unit / 2**level
+        self.depth = len(size.dense)
         self.width = (2 * size.radius + 1) ** 2
         if coarser:
             self.width += size.features[level - 1] + 4
@@ -63,7 +65,8 @@ class _Decoder(nn.Module):
         if coarser is None:
             stack = cost_volume(first, second, self.radius)
         else:
-            flow, features = self.netUpflow(coarser[0]), self.netUpfeat(coarser[1])
+            flow = self.netUpflow(coarser[0])
+            features = self.netUpfeat(coarser[1])
             # The published weights were used with a shift that is larger by size / (size - 1).
             stretch = [self.to_pixels * length / max(1, length - 1) for length in first.shape[:1:-1]]
             shift = torch.stack([flow[:, 0] * stretch[0], flow[:, 1] * stretch[1]], dim=1)
@@ -97,7 +100,8 @@ class PwcNet(nn.Module):
         self.netRefiner = nn.ModuleDict({"netMain": nn.Sequential(*layers, init_near_zero(conv(size.refiner[-1], 2)))})
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
-        size, multiple = first.shape[-2:], 2 ** len(self.size.features)
+        size = first.shape[-2:]
+        multiple = 2 ** len(self.size.features)
         x = functional.interpolate(torch.cat([first, second]), [n + -n % multiple for n in size], mode="bilinear")
         pyramid = []
         for extract in self.netExtractor.values():

@@ -11,7 +11,7 @@ from torch.nn import functional
 from vdenoise.nn.layers import conv, init_near_zero
 from vdenoise.tensors.warp import sample_grid
 
-_STRIDE = 8
+_STRIDE_PIXELS = 8
 
 
 class _Bottleneck(nn.Module):
@@ -47,7 +47,8 @@ class _Encoder(nn.Module):
             rest = (_Bottleneck(width, width, 1, norm) for _ in range(depth - 1))
             return nn.Sequential(_Bottleneck(inputs, width, stride, norm), *rest)
 
-        self.conv1, self.norm = conv(3, unit, 7, stride=2), norm
+        self.conv1 = conv(3, unit, 7, stride=2)
+        self.norm = norm
         self.layer1, self.layer2, self.layer3 = (
             layer(unit, unit, 1),
             layer(unit, 2 * unit, 2),
@@ -104,7 +105,7 @@ class Raft(nn.Module):
         super().__init__()
         self.unit, depth, self.levels, self.radius = (4, 1, 2, 1) if compact else (32, 2, 4, 3)
         # The compact form only corrects a flow, in steps of pixels and not of its cells of eight.
-        self.step_size = 1 / _STRIDE if compact else 1.0
+        self.step_size = 1 / _STRIDE_PIXELS if compact else 1.0
         self.fnet = _Encoder(self.unit, 4 * self.unit, depth, _InstanceNorm())
         self.cnet = _Encoder(self.unit, 5 * self.unit, depth, nn.Identity())
         self.update_block = _Update(self.unit, self.levels * (2 * self.radius + 1) ** 2)
@@ -127,11 +128,13 @@ class Raft(nn.Module):
     def refine(self, state: RaftState) -> Tensor:
         """Update `state` once, and return the flow at full size."""
         change = state.change.detach()
-        costs = self._look_up(state, change + functional.avg_pool2d(state.start, _STRIDE) / _STRIDE)
+        costs = self._look_up(state, change + functional.avg_pool2d(state.start, _STRIDE_PIXELS) / _STRIDE_PIXELS)
         state.hidden, step = self.update_block(state.hidden, state.context, costs, change)
         state.change = change + step.float() * self.step_size
-        enlarged = functional.interpolate(state.change, scale_factor=_STRIDE, mode="bilinear", align_corners=True)
-        return state.start + _STRIDE * enlarged
+        enlarged = functional.interpolate(
+            state.change, scale_factor=_STRIDE_PIXELS, mode="bilinear", align_corners=True
+        )
+        return state.start + _STRIDE_PIXELS * enlarged
 
     def _look_up(self, state: RaftState, flow: Tensor) -> Tensor:
         batch, _, height, width = flow.shape

@@ -34,7 +34,8 @@ class SpyNet(nn.Module):
         self.basic_module = nn.ModuleList(_Level(widths, kernel) for _ in range(levels))
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
-        size, multiple = first.shape[-2:], 2 ** (len(self.basic_module) - 1)
+        size = first.shape[-2:]
+        multiple = 2 ** (len(self.basic_module) - 1)
         working = [-(-length // self.shrink // multiple) * multiple for length in size]
         both = imagenet_normalised(torch.cat([first, second]))
         pyramid = [functional.interpolate(both, working, mode="bilinear")]

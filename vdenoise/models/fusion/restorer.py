@@ -16,8 +16,8 @@ from vdenoise.nn.whitening import soft_clip
 PLANES = CHANNELS["yuv420"]
 MULTIPLE = 8
 """Of the sides of the grid."""
-_FIXED_UNTIL = 0.05
-_RATE = 0.35
+_FIXED_SHARE_OF_RUN = 0.05
+_LEARNING_RATE_FACTOR = 0.35
 
 
 @dataclass(frozen=True)
@@ -83,4 +83,4 @@ class Restorer(nn.Module):
 
 def restorer_rate(batch: TrainBatch) -> float:
     """The factor on a restorer's learning rate. It waits while the untrained parts before it give nonsense."""
-    return _RATE if batch.progress >= _FIXED_UNTIL else 0.0
+    return _LEARNING_RATE_FACTOR if batch.progress >= _FIXED_SHARE_OF_RUN else 0.0

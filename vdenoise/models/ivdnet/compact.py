@@ -30,12 +30,14 @@ class GatedCoupling(nn.Module):
         self.config, self.gate_bias, width = config, gate_bias, 2 * config.growth
         self.read, self.recur = conv(EVIDENCE, 4 * width), conv(width, 4 * width, 1, bias=False)
         self.condition = conv(CONTEXT, 4 * width, 1)
-        self.wider, self.logits = conv(width, width, dilation=2), init_near_zero(conv(width, NEIGHBOURS))
+        self.wider = conv(width, width, dilation=2)
+        self.logits = init_near_zero(conv(width, NEIGHBOURS))
         self.dense = DenseBlock(PLANES, PLANES, config.growth, config.kernels)
 
     def gathered(self, noise: list[Tensor], condition: Tensor, present: list[bool], ops: Operations = PLAIN) -> Fused:
         """The ConvLSTM reads the neighbours one by one, and its last state weighs them all."""
-        seen, given = [evidence(branch, ops) for branch in noise], self.condition(channels_last(condition))
+        seen = [evidence(branch, ops) for branch in noise]
+        given = self.condition(channels_last(condition))
         state: Tensor | None = None
         cell: Tensor | None = None
         for each, is_there in zip(seen, present, strict=True):
@@ -101,7 +103,9 @@ class CompactIvdNet(Denoiser):
             view.difference(self._aligned(clip, t, t + offset)) if is_there else torch.zeros_like(view.frame)
             for offset, is_there in zip(_OFFSETS, present, strict=True)
         ]
-        common, condition, own_weights = view.detail, context(view), []
+        common = view.detail
+        condition = context(view)
+        own_weights = []
         if not self.config.has("noise-map"):
             condition = torch.zeros_like(condition)
         for coupling in self.couplings:

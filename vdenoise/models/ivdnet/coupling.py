@@ -56,13 +56,15 @@ class ConvLstm(nn.Module):
 
     def __init__(self, config: IvdConfig, channels: int, condition: int) -> None:
         super().__init__()
-        width, self.remembers = config.growth // 2, config.has("recurrence")
+        width = config.growth // 2
+        self.remembers = config.has("recurrence")
         self.input, self.before = conv(channels + condition, 4 * width), conv(channels, 4 * width, bias=False)
         self.recur = conv(width, 4 * width, bias=False)
         self.last = init_near_zero(conv(width, 2 * channels), 0.05)
 
     def forward(self, noise: Tensor, given: Tensor, *, inverse: bool) -> Tensor:
-        shared, results = self.input(given), []
+        shared = self.input(given)
+        results = []
         gates, cell = shared, None
         for index, branch in enumerate(noise.chunk(NEIGHBOURS, dim=1), start=1):
             state, cell = lstm_step(planar(gates), cell if self.remembers else None)

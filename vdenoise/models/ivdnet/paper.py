@@ -23,7 +23,8 @@ class PaperIvdNet(IvdNet):
         super().__init__(config)
         self.spec = Spec("rgb", past=2, future=2, multiple=4, margin=96, floats_per_position=400)
         self.processing = Processing(EigenvalueEstimator())
-        self.spynet, self.refiner = SpyNet(), MotionRefiner(config.refiner_width)
+        self.spynet = SpyNet()
+        self.refiner = MotionRefiner(config.refiner_width)
         self.couplings = CouplingStack(config, channels=12, condition=1, lstm=lstm if config.has("lstm") else DenseStep)
 
     def denoise_aligned(self, frame: Tensor, neighbours: list[Tensor], noise: Tensor) -> Tensor:

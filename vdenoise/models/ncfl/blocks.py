@@ -18,7 +18,8 @@ class FeatureAttention(nn.Module):
 
     def __init__(self, inputs: int, features: int, widths: tuple[int, ...], deep_blocks: int) -> None:
         super().__init__()
-        self.head, self.tail = conv(inputs + features, widths[0]), init_near_zero(conv(widths[0], features))
+        self.head = conv(inputs + features, widths[0])
+        self.tail = init_near_zero(conv(widths[0], features))
         self.body = UNet(widths, Residual)
         self.body.encoder[-1] = residuals(widths[-1], 1 + deep_blocks)
 
@@ -59,7 +60,9 @@ class Compression(nn.Module):
 
     def __init__(self, config: NcflConfig) -> None:
         super().__init__()
-        features, width, self.quantiser = config.features, config.code_width, Quantiser(config)
+        features = config.features
+        width = config.code_width
+        self.quantiser = Quantiser(config)
         act = partial(nn.LeakyReLU, 0.1)
         self.encoder = nn.Sequential(conv(features, width, stride=2), act(), conv(width, width, stride=2))
         self.decoder = nn.Sequential(

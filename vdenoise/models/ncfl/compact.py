@@ -56,7 +56,8 @@ class BlockCompression(nn.Module):
             return nn.Sequential(conv(inputs, width), nn.LeakyReLU(0.1), init_near_zero(conv(width, outputs, 1), scale))
 
         self.encoder, self.decoder = network(inputs, code, 0.3), network(code, inputs, 0.3)
-        self.prior, self.quantiser = network(inputs, 3 * code, 0.1), Quantiser(config)
+        self.prior = network(inputs, 3 * code, 0.1)
+        self.quantiser = Quantiser(config)
         self.register_buffer("transform", _block_transform(), persistent=False)
 
     def _transformed(self, blocks: Tensor) -> Tensor:

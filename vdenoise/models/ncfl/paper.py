@@ -13,8 +13,8 @@ from vdenoise.models.ncfl.blocks import Compression, FeatureAttention, restorer
 from vdenoise.models.ncfl.config import NcflConfig
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 
-_FLOW_FROZEN_UNTIL = 0.025
-_FLOW_RATE = 0.125
+_FLOW_FROZEN_SHARE_OF_RUN = 0.025
+_FLOW_RATE_FACTOR = 0.125
 
 
 class PaperPropagation(Propagation):
@@ -48,7 +48,8 @@ class PaperNcfl(Ncfl):
             chunk=8 if config.bidirectional else 1,
             costly_future=config.bidirectional,
         )
-        self.spynet, self.refiner = SpyNet(), MotionRefiner(64)
+        self.spynet = SpyNet()
+        self.refiner = MotionRefiner(64)
         self.onward = PaperPropagation(config)
         if config.bidirectional:
             self.backward = PaperPropagation(config)
@@ -57,4 +58,4 @@ class PaperNcfl(Ncfl):
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         if part != "spynet" or batch.teach_flow:
             return 1.0
-        return 0.0 if batch.progress < _FLOW_FROZEN_UNTIL else _FLOW_RATE
+        return 0.0 if batch.progress < _FLOW_FROZEN_SHARE_OF_RUN else _FLOW_RATE_FACTOR

@@ -21,8 +21,8 @@ from vdenoise.tensors.warp import warp
 
 _DISTILLATION_WEIGHT = 5e-4
 _FLOW_WEIGHT_DECAY = 4e-4
-_TAUGHT_FLOW_RATE = 0.3
-_FLOW_RATE = 1 / 30
+_TAUGHT_FLOW_RATE_FACTOR = 0.3
+_FLOW_RATE_FACTOR = 1 / 30
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,8 @@ class Stbn(Denoiser):
 
     def loss(self, batch: TrainBatch) -> Loss:
         """The `paper` objective never looks at the clean frames."""
-        clip, flows = batch.clip, self.flows(batch.clip, batch.span, batch.state)
+        clip = batch.clip
+        flows = self.flows(batch.clip, batch.span, batch.state)
         priors, state = self.predict_priors(clip, batch.span, batch.state, flows)
         pairs = [(prior, clip.frames[t]) for t, prior in zip(batch.span, priors, strict=True)]
         if batch.objective != "paper":
@@ -152,4 +153,4 @@ class Stbn(Denoiser):
     def learning_rate_scale(self, part: str, batch: TrainBatch) -> float:
         if part != "pwcnet":
             return 1.0
-        return _TAUGHT_FLOW_RATE if batch.teach_flow else _FLOW_RATE
+        return _TAUGHT_FLOW_RATE_FACTOR if batch.teach_flow else _FLOW_RATE_FACTOR

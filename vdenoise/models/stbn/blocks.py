@@ -48,7 +48,8 @@ class Body(nn.Module):
 
     def __init__(self, *layers: nn.Module, residual: bool = True) -> None:
         super().__init__()
-        self.body, self.residual = Series(*layers), residual
+        self.body = Series(*layers)
+        self.residual = residual
 
     def forward(self, x: Tensor) -> Tensor:
         out: Tensor = self.body(x)

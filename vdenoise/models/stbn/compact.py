@@ -128,12 +128,15 @@ class CompactStbn(Denoiser):
         self, cell: BlindCell, view: FrameView, state: Propagated | None, flows: list[Tensor]
     ) -> tuple[_Side, Propagated]:
         """`flows` holds the flow into the frame of `state`, if there is one."""
-        frame, unit, around = view.frame, view.noise.unit, blind_mean(view.frame)
+        frame = view.frame
+        unit = view.noise.unit
+        around = blind_mean(view.frame)
         if state:
             average = view.ops.warp_frame(state.average, flows[0], "yuv420")
             # Nearest sampling keeps the noise independent from pixel to pixel, which the blind spot needs.
             aligned = view.ops.warp_nearest(state.hidden, flows[0])
-            difference, hint = view.difference(average), compress((average - around) * unit)
+            difference = view.difference(average)
+            hint = compress((average - around) * unit)
         else:
             aligned = frame.new_zeros(len(frame), self.config.width, *frame.shape[2:])
             difference = hint = torch.zeros_like(frame)
@@ -163,8 +166,10 @@ class CompactStbn(Denoiser):
         forward, backward = (side.hidden for side in sides)
         both = self.srfe(forward, backward) if self.config.has("srfe") else (forward + backward) / 2
         residual, log_ratio, blind_gates, gates, features = planar(self.head(both)).split(self.outputs, dim=1)
-        around, present = blind_mean(view.frame), [side.average is not None for side in sides]
-        mean, fused = torch.addcmul(around, residual, view.noise.scale), Fused.nothing(view)
+        around = blind_mean(view.frame)
+        present = [side.average is not None for side in sides]
+        mean = torch.addcmul(around, residual, view.noise.scale)
+        fused = Fused.nothing(view)
         if any(present):
             changes = [None if side.average is None else side.average - around for side in sides]
             mean = mean + Fused.of(changes, shares(2 * blind_gates, present)).merged

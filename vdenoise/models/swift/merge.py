@@ -62,7 +62,8 @@ class Merge(nn.Module):
 
     def noise_weights_from(self, other: Merge) -> Tensor:
         """The weights of `other.noise`, with zeros for the bands that it is not told."""
-        old, new = other.noise.weight.detach(), torch.zeros_like(self.noise.weight)
+        old = other.noise.weight.detach()
+        new = torch.zeros_like(self.noise.weight)
         if len(old) != len(new) or old.shape[1] > new.shape[1] or other.neighbours != self.neighbours:
             return old
         described = old.shape[1] - self.neighbours

@@ -186,7 +186,8 @@ class Swift(Denoiser):
     def step(self, clip: Clip, t: int, aligned: Aligned, drafts: list[Tensor]) -> SwiftState:
         """Denoise frame t. `drafts` has its own and the next frame's, or nothing."""
         view = clip.view(t, self.spec.space, self.config.bands, relative_type(clip.frames[t]))
-        neighbours, hidden = aligned.neighbours, aligned.hidden.to(view.noise.dtype)
+        neighbours = aligned.neighbours
+        hidden = aligned.hidden.to(view.noise.dtype)
         differences = [None if other is None else view.difference(other) for other in neighbours]
         draft = view.difference(drafts[0]) if drafts else None
         weights = self.merge(differences, view.texture, hidden, view.noise.half_description, draft)
@@ -212,7 +213,8 @@ class Swift(Denoiser):
             change = torch.lerp(change, draft, view.per_channel(torch.sigmoid(trust)))
         if self.config.most_change:
             change = _limited(change, self.config.most_change)
-        result, hidden = view.changed(change), soft_clip(hidden, 1)
+        result = view.changed(change)
+        hidden = soft_clip(hidden, 1)
         if not self.config.averages:
             return SwiftState(result, result, hidden)
         own_share = weights[:, :1].float() / (weights[:, :1] + weights[:, 1:2])
