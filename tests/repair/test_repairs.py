@@ -15,6 +15,7 @@ from vdenoise.media.picture import Picture
 from vdenoise.media.spaces import to_rgb
 from vdenoise.media.video.reader import VideoReader
 from vdenoise.options import REPAIRS
+from vdenoise.repair.findings import damage_in
 
 FRAMES, HEIGHT, WIDTH = 24, 144, 192
 TIMES = np.arange(FRAMES)[:, None, None, None]
@@ -317,6 +318,13 @@ def test_analyze_names_the_option(cli, tmp_path, damage, name):
     source = write_lossless(tmp_path / "in.mkv", grainy(damage(clean())))
     options = [found["option"] for found in json.loads(cli("analyze", source, "--json").out)["repairs"]]
     assert options == ([f"--{name.replace('_', '-')}"] if name else [])
+
+
+@pytest.mark.parametrize(("levels", "advised"), [(0.8, []), (1.8, ["--deflicker"])])
+def test_flicker_of_less_than_a_level_is_not_worth_advice(levels, advised):
+    """Shine that wanders over a near surface measures so much."""
+    found = dict.fromkeys(("dustiness", "scratches", "bad_share", "line_offsets"), 0) | {"flicker": levels}
+    assert [damage.option for damage in damage_in([[found] * 24])] == advised
 
 
 def test_an_amount_turns_its_repair_on_and_has_a_range():

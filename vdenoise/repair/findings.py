@@ -17,7 +17,7 @@ class Damage:
 
 
 _DAMAGES = (
-    Damage("flicker", "--deflicker", {"flicker": 0.7}),
+    Damage("flicker", "--deflicker", {"flicker": 1.0}),
     Damage("dust", "--dust", {"dustiness": 0.5}),
     Damage("scratches", "--scratches", {"scratches": 0.5}),
     Damage("fixed pattern", "--fixed-pattern", {"bad_share": 4e-4, "line_offsets": 0.6}),
