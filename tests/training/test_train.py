@@ -220,7 +220,7 @@ def half_floats(shape):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_flows_still_align_frames_after_cropping_turning_and_a_lead_in(seed, photos, recipe, tmp_path):
+def test_flows_still_align_frames_after_cropping_and_turning(seed, photos, recipe, tmp_path):
     clip, rng = scene(frames=3, pan=6), np.random.default_rng(seed)
     sample = Sample.prepare(as_rgb(clip, clip, sigma=0.1), "yuv420", "fine")
     chosen = read_recipe(str(recipe))

@@ -25,7 +25,7 @@ class Processing:
     finishing: tuple[str, ...] = ()
     """Which of `FINISHING_STAGES` follow the network."""
     lead_in: int = 0
-    """How many frames the network runs backwards through before a shot's first, so that it starts with a state."""
+    """How many frames after a shot's first the network also runs backwards from, so that the shot starts clean."""
 
     @property
     def has_map(self) -> bool:

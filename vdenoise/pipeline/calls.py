@@ -34,8 +34,6 @@ class Call:
     """The frames of `clip`."""
     reach: int
     """How many frames on either side one result depends on."""
-    lead_in: int
-    """How many frames at the start of the scene only mirror those after them, and give no result."""
 
     @property
     def starts_scene(self) -> bool:
@@ -59,7 +57,7 @@ class _Padded:
 class Calls(Stage[MeasuredFrame, Call]):
     def __init__(self, model: Denoiser, steering: Steering) -> None:
         self.model, self.spec, self.steering = model, model.spec, steering
-        self.latency = model.spec.chunk - 1 + max(model.spec.future, model.processing.lead_in)
+        self.latency = model.spec.chunk - 1 + model.spec.future
         self.gathers = Fraction(model.spec.chunk)
         self.conditionings: dict[int, Conditioning] = {}
         self._begin_scene()
@@ -70,32 +68,18 @@ class Calls(Stage[MeasuredFrame, Call]):
         """The number in its scene of the window's first frame."""
         self.done = 0
         """How many of the window's frames have been called for."""
-        self.lead_in: int | None = None
-        """None until the scene has enough frames for it."""
 
     def push(self, measured: MeasuredFrame) -> Iterator[Call]:
         if measured.frame.to_previous is None:
             yield from self.flush()
         self.window.append(self._padded(measured))
-        if self.lead_in is None and len(self.window) > self.model.processing.lead_in:
-            self._mirror_start()
-        while self.lead_in is not None and len(self.window) - self.done >= self.spec.chunk + self.spec.future:
+        while len(self.window) - self.done >= self.spec.chunk + self.spec.future:
             yield self._next()
 
     def flush(self) -> Iterator[Call]:
-        if self.lead_in is None and self.window:
-            self._mirror_start()
         while self.done < len(self.window):
             yield self._next()
         self._begin_scene()
-
-    def _mirror_start(self) -> None:
-        """Put the scene's first frames before it in reverse, so that the network has a state when it begins."""
-        window = self.window
-        flows = [frame.flows[::-1] for frame in window[1:]] + [[]]
-        mirrored = [replace(frame, flows=flow) for frame, flow in zip(window, flows, strict=True)]
-        self.window = mirrored[::-1] + window[1:]
-        self.lead_in = len(window) - 1
 
     def _next(self) -> Call:
         spec = self.spec
@@ -122,7 +106,7 @@ class Calls(Stage[MeasuredFrame, Call]):
         )
         spent = max(0, span.stop - spec.past)
         self.window, self.start, self.done = self.window[spent:], self.start + spent, span.stop - spent
-        return Call(clip, span, [frame.aligned for frame in window], max(spec.past, spec.future), self.lead_in or 0)
+        return Call(clip, span, [frame.aligned for frame in window], max(spec.past, spec.future))
 
     def _padded(self, measured: MeasuredFrame) -> _Padded:
         frame, multiple = measured.frame, self.spec.multiple
@@ -137,5 +121,6 @@ class Calls(Stage[MeasuredFrame, Call]):
         padded = pad_to(frame.pixels.packed, multiple)
         # Later steps get a view of the padded frame, so that it is in memory once.
         pixels = replace(frame.pixels, packed=padded[..., :height, :width])
-        aligned = AlignedFrame(frame.shown, pixels, frame.scene, frame.to_previous is None, measured.noise)
+        starts_scene = frame.to_previous is None
+        aligned = AlignedFrame(frame.shown, pixels, frame.scene, starts_scene, measured.noise, measured.is_lead_in)
         return _Padded(aligned, padded, levels, flows)

@@ -126,6 +126,8 @@ class NoiseMap:
 class MeasuredFrame:
     frame: DistinctFrame
     noise: NoiseMap
+    is_lead_in: bool = False
+    """Whether it is a copy for the backward pass at the start of a shot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +139,7 @@ class AlignedFrame:
     scene: int
     starts_scene: bool
     noise: NoiseMap
+    is_lead_in: bool
 
     @property
     def source(self) -> SourceFrame:

@@ -48,7 +48,7 @@ class Network(Stage[Call, InferredFrame]):
     def _run(self, call: Call) -> None:
         before = None if call.starts_scene else self.state
         result = self.tiler(call.clip, call.span, before, call.motion)
-        frames = [self._inferred(call, result, t) for t in call.span if call.clip.start + t >= call.lead_in]
+        frames = [self._inferred(call, result, t) for t in call.span]
         # Only float16 can overflow in the state alone.
         watched = result.tensors() if self.backend.device.precision == "float16" else result.frames
         sums = [tensor.sum(dtype=torch.float32) for tensor in {id(tensor): tensor for tensor in watched}.values()]

@@ -25,6 +25,7 @@ from vdenoise.pipeline.calls import Calls
 from vdenoise.pipeline.finish import Finishing
 from vdenoise.pipeline.frames import Denoised, InferredFrame, MeasuredFrame, MovingFrame, SourceFrame
 from vdenoise.pipeline.inputs import ClipInfo
+from vdenoise.pipeline.lead_in import FadeFromLeadIn, LeadIn
 from vdenoise.pipeline.motion import find_motion
 from vdenoise.pipeline.network import Network, prepared
 from vdenoise.pipeline.noise_map import GivenNoise, Measuring, NoiseMaps, NoiseProfiles
@@ -72,7 +73,7 @@ class FramePipeline:
         schedule = schedule or self.backend.schedule(pixels)
         if self.options.removes_nothing and not self.options.sharpen:
             return self._without_denoising(clip, schedule)
-        finishing = schedule.step("finishing", Finishing(self.backend, self.model, self.options))
+        finishing = schedule.step("finishing", FadeFromLeadIn().then(Finishing(self.backend, self.model, self.options)))
         rounding = schedule.step("rounding", Rounder(self.backend, clip.rounding))
         stages = (
             schedule.analysis(self._analysis(clip, schedule))
@@ -112,7 +113,9 @@ class FramePipeline:
 
     def _network(self, schedule: Schedule) -> Stage[MeasuredFrame, InferredFrame]:
         tiler = self._tiler
-        calls = schedule.step("network", Calls(tiler.model, self._steering))
+        calls = schedule.step(
+            "network", LeadIn(tiler.model.processing.lead_in).then(Calls(tiler.model, self._steering))
+        )
         if self.adapter:
             calls = Each(self._analysed).then(self.adapter).then(Each(lambda frame: frame.measured)).then(calls)
         # An adapter changes the weights between calls, and the results of float16 must be checked in order.

@@ -35,13 +35,11 @@ class Crops:
     """(T, N, 2): the x and y of each crop in its frame. The flows do not allow yet for how the crops move."""
 
 
-def frame_order(sample: Sample, length: int, lead_in: int, rng: Generator) -> list[int]:
-    """`length` frames in a row, forwards or backwards, of which the first `lead_in` mirror those after them."""
-    first = int(rng.integers(len(sample.noisy) - (length - lead_in) + 1))
-    order = list(range(first, first + length - lead_in))
-    if rng.random() < _REVERSED_SHARE:
-        order.reverse()
-    return order[lead_in:0:-1] + order
+def frame_order(sample: Sample, length: int, rng: Generator) -> list[int]:
+    """`length` frames in a row, forwards or backwards."""
+    first = int(rng.integers(len(sample.noisy) - length + 1))
+    order = list(range(first, first + length))
+    return order[::-1] if rng.random() < _REVERSED_SHARE else order
 
 
 def _track(sample: Sample, order: list[int], side: int, rng: Generator) -> Array:

@@ -33,8 +33,6 @@ from vdenoise.weights import checkpoint
 
 _STILL_SHARE = 0.13
 """Of the steps, which take single frames, to teach stills."""
-_LEAD_IN_SHARE = 0.4
-"""Of the draws. The others start cold, as the lead-in itself does."""
 _SCENE_END_SHARE = 0.1
 _RECURRENT_SCENE_END_SHARE = 0.3
 _TRANSPOSED_SHARE = 0.25
@@ -97,9 +95,7 @@ class Denoising(Task[Draw, Window]):
         )
         available = min(len(sample.noisy) for sample in samples)
         length, spans = (1, [range(1)]) if is_still else self._layout(phase, available, rng)
-        lead_in = self.model.processing.lead_in
-        has_lead_in = length > 2 * lead_in and rng.random() < _LEAD_IN_SHARE
-        orders = [frame_order(sample, length, lead_in if has_lead_in else 0, rng) for sample in samples]
+        orders = [frame_order(sample, length, rng) for sample in samples]
         # Mirroring a mosaic would change its colour order.
         mirrored = rng.choice(4, p=_MIRRORING_SHARES) if self.model.spec.space != "bayer" else 0
         flip = Flip(rng.random() < _TRANSPOSED_SHARE, horizontal=bool(mirrored & 1), vertical=bool(mirrored & 2))

@@ -88,7 +88,7 @@ class Swift(Denoiser):
         self.drafter = Swift(config.drafter) if has_draft else None
         if config.averages:
             finishing = (DRIFT_LIMIT,) if config.space == "yuv420" else ()
-            self.processing = Processing(finishing=finishing, lead_in=LEAD_IN_FRAMES)
+            self.processing = Processing(finishing=finishing, lead_in=0 if config.both_ways else LEAD_IN_FRAMES)
 
     def run_both_ways(self) -> Swift:
         """The same weights, run backwards and forwards in time, and averaged."""
