@@ -21,10 +21,10 @@ test: env
 
 # CLIPS is a folder of clean sequences.
 benchmarks: env
-	for name in quality repairs claims raw; do $(BIN)/python -m benchmarks.$$name $(CLIPS) || exit; done
-	$(BIN)/python -m benchmarks.speed $(CLIPS) presets
+	for name in quality repairs claims raw grain tape; do $(BIN)/python -m benchmarks.$$name $(CLIPS) || exit; done
+	$(BIN)/python -m benchmarks.speed $(CLIPS) presets methods repairs
 	$(BIN)/python -m benchmarks.ablations $(CLIPS) parts
-	$(BIN)/python -m benchmarks.adapting $(CLIPS) unseen
+	$(BIN)/python -m benchmarks.adapting $(CLIPS) unseen sigma
 	$(BIN)/vdenoise bench --speed 1080p
 
 options: env

@@ -31,14 +31,5 @@ def pictures(path: Path) -> list[Picture]:
     return [frame.picture() for frame in VideoReader(path).frames()]
 
 
-def frame_times(path: Path) -> list[float]:
-    reader = VideoReader(path)
-    return [float(frame.pts * reader.info.time_base) for frame in reader.frames()]
-
-
-def audio_hash(path: Path) -> bytes:
-    return ffmpeg("-i", local(path), "-map", "0:a", "-c", "copy", "-f", "hash", "-")
-
-
 def mean_psnr(results: Iterable[Picture], references: Iterable[Picture]) -> float:
     return float(np.mean([psnr(a, b) for a, b in zip(results, references, strict=True)]))

@@ -1,8 +1,9 @@
-"""What every model gains under each kind of noise, when it is told nothing about it."""
+"""What every model gains under each kind of noise."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,43 +12,45 @@ from torch.nn import functional
 
 from benchmarks.common import Clips, centre, engine, main, report
 from benchmarks.files import mean_psnr
-from vdenoise.data.degradations import degradation
-from vdenoise.data.pairs import Degraded, as_video
+from vdenoise.bench.runner import BenchEntry, Benchmark
+from vdenoise.data.datasets import Dataset, Sequence
+from vdenoise.data.pairs import as_video
 from vdenoise.data.roundtrip import Encoding
-from vdenoise.data.synthetic_noise import camera, gaussian
+from vdenoise.data.synthetic_noise import camera
 from vdenoise.media.picture import Array, Picture
 from vdenoise.models.table import MODELS
 from vdenoise.options import PRESETS
+from vdenoise.pipeline.stream import FramePipeline
 
 _FRAMES = 10
-_SIZE = (288, 512)
-_SWIFTS = (*PRESETS, "averaging")
-_NOISES = ("camera", "compressed", "streamed", "mottled", "uneven", "grain", "analogue", "banded")
-
-
-def noisy_clips(clips: Clips) -> dict[str, list[Degraded]]:
-    """The middle of each clip, as 8-bit 4:2:0, by the name of its noise."""
-    parts, rng = [centre(clip[:_FRAMES], *_SIZE) for clip in clips.values()], np.random.default_rng(0)
-    white = [as_video(part, gaussian(part, 20 / 255, rng)) for part in parts]
-    return {"white": white} | {noise: [degradation(noise)(part, rng) for part in parts] for noise in _NOISES}
+_SIZE_PIXELS = (288, 512)
+_NOISES = ["gaussian:20", "camera", "compressed", "streamed", "mottled", "uneven", "grain", "analogue", "banded"]
 
 
 def _scores(clips: Clips, contenders: dict[str, dict[str, str]]) -> None:
-    cases = noisy_clips(clips)
-    inputs = {noise: np.mean([mean_psnr(pair.noisy, pair.clean) for pair in pairs]) for noise, pairs in cases.items()}
-    report("input", ", ".join(f"{noise} {psnr:.2f}" for noise, psnr in inputs.items()))
+    """`vdenoise bench` on the middle of each clip; and what that leaves of the same frames without noise."""
+    parts = {name: centre(clip[:_FRAMES], *_SIZE_PIXELS) for name, clip in clips.items()}
+    dataset = Dataset("clips", [Sequence(name, partial(_first_frames, part)) for name, part in parts.items()])
+    clean = [as_video(part, part).clean for part in parts.values()]
     for name, options in contenders.items():
-        denoised = engine(**options).denoise_pictures
-        scores = {
-            noise: np.mean([mean_psnr(denoised(pair.noisy), pair.clean) for pair in pairs])
-            for noise, pairs in cases.items()
-        }
-        scores["no noise, worst clip"] = min(mean_psnr(denoised(pair.clean), pair.clean) for pair in cases["white"])
-        report(name, ", ".join(f"{noise} {psnr:.2f}" for noise, psnr in scores.items()))
+        benchmark = Benchmark(dataset, _NOISES, [BenchEntry(name, partial(_engine, options))])
+        means = benchmark.means(list(benchmark.rows()))
+        report(name, ", ".join(f"{mean['noise']} {mean['psnr']:.2f}" for mean in means))
+        untouched = min(mean_psnr(engine(**options).denoise_pictures(pictures), pictures) for pictures in clean)
+        report(f"{name}, no noise, worst clip", f"{untouched:.2f}")
+    report("input", ", ".join(f"{mean['noise']} {mean['input_psnr']:.2f}" for mean in means))
+
+
+def _first_frames(clip: Array, count: int) -> Array:
+    return clip[:count]
+
+
+def _engine(options: dict[str, str], is_bayer: bool) -> FramePipeline:
+    return engine(**options)
 
 
 def presets(clips: Clips, folder: Path) -> None:
-    _scores(clips, {name: {"weights": name} for name in _SWIFTS})
+    _scores(clips, {name: {"preset": name} for name in PRESETS})
 
 
 def methods(clips: Clips, folder: Path) -> None:
@@ -69,7 +72,7 @@ def harm(clips: Clips, folder: Path) -> None:
     """Under faint noise, where it is easy to take texture for noise, on every second frame so that more of it moves."""
     rng = np.random.default_rng(0)
     pairs = [as_video(clip[::2], camera(clip[::2], 0.001, 0.002, rng), Encoding.x264(16)) for clip in clips.values()]
-    for weights in _SWIFTS:
+    for weights in PRESETS:
         gains, shares = [], []
         for pair in pairs:
             results = list(engine(weights=weights).denoise_pictures(pair.noisy))

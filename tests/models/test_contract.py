@@ -22,7 +22,7 @@ from vdenoise.noise.profile import NoiseProfile
 from vdenoise.tensors.filters import pad_to
 from vdenoise.tensors.packing import pack
 
-BUNDLED = [(name, None) for name in MODELS] + [("swift", "fast"), ("swift", "best"), ("swift", "averaging")]
+BUNDLED = [(name, None) for name in MODELS] + [("swift", "fast"), ("swift", "best")]
 CONFIGS = [(name, config) for name, model in MODELS.items() for config in model.configs]
 BACK_ENDS = {"native": ("native", CPU), "int8": ("native", INT8), "torch": ("torch", CPU)}
 

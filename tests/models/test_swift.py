@@ -83,7 +83,7 @@ def test_a_grown_network_starts_with_the_results_of_the_smaller():
 
 @torch.no_grad()
 def test_best_starts_as_the_mean_of_both_directions_with_a_fixed_drafter():
-    plain, clip = build("swift", "compact-0.2", {"both_ways": True}), random_clip()
+    plain, clip = build("swift", "compact-0.2", {"both_ways": True, "most_change": None}), random_clip()
     plain.load_state_dict(find_weights(None, "balanced-0.2").load().state_dict())
     best = starting_model(Recipe(config="best", init="balanced-0.2"))
     assert torch.allclose(*(model(clip, range(1)).frames[0] for model in (plain, best)), atol=1e-3)

@@ -155,7 +155,7 @@ def swift(preset, frames, *, int8, **settings):
 
 
 @pytest.mark.usefixtures("instructions")
-@pytest.mark.parametrize("preset", ["fast", "balanced", "best", "averaging"])
+@pytest.mark.parametrize("preset", ["fast", "balanced", "best", "balanced-0.2"])
 @pytest.mark.parametrize(("size", "pan"), [((18, 6), 1), ((38, 54), 0), ((48, 146), 13)])
 def test_swift_agrees_with_torch_on_odd_sizes_at_borders_under_large_motion_and_over_a_cut(preset, size, pan):
     shots = [noisy_video(sigma, frames=3, size=size, pan=pan, seed=seed) for sigma, seed in ((20, 3), (6, 8))]

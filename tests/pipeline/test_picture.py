@@ -21,7 +21,7 @@ def wall(frames, pan=0):
 @pytest.fixture(scope="module")
 def fixed_shot_errors():
     clean = wall(44)
-    return denoised(clean + white(clean.shape, 8), "averaging") - clean
+    return denoised(clean + white(clean.shape, 8), "balanced") - clean
 
 
 def test_a_fixed_shot_gets_cleaner_than_a_mean_of_sixteen_frames(fixed_shot_errors):
@@ -34,16 +34,16 @@ def test_a_shot_starts_cleaner_than_a_mean_of_five_frames(fixed_shot_errors):
 
 def test_the_first_frame_of_a_pan_gains_from_the_frames_after_it():
     clean = wall(10, pan=4)
-    noisy, pipeline = clean + white(clean.shape, 8), engine(None, "averaging")
+    noisy, pipeline = clean + white(clean.shape, 8), engine(None, "balanced")
     pipeline.model.processing = replace(pipeline.model.processing, lead_in=0)
     cold = next(pipeline.denoise_pictures(Picture(((frame / 255).astype("f4"),), "grey") for frame in noisy))
-    assert rms(denoised(noisy, "averaging")[0] - clean[0]) < 0.93 * rms(cold.planes[0] * 255 - clean[0])
+    assert rms(denoised(noisy, "balanced")[0] - clean[0]) < 0.93 * rms(cold.planes[0] * 255 - clean[0])
 
 
 def test_what_leaves_a_fixed_shot_leaves_no_ghost():
     clean = wall(22)
     clean[:18, 40:80, 60:100] -= 30
-    error = denoised(clean + white(clean.shape, 8), "averaging") - clean
+    error = denoised(clean + white(clean.shape, 8), "balanced") - clean
     assert np.abs(error[18:, 44:76, 64:96].mean(axis=(1, 2))).max() < 1.5
 
 
@@ -51,7 +51,7 @@ def test_broad_colour_blotches_are_removed(run, tmp_path):
     luma, shape = 60 + wall(16) / 2, (32, SIZE[0] // 2, SIZE[1] // 2)
     blotches = blurred(np.random.default_rng(3).normal(size=shape), 6).reshape(2, 16, *shape[1:])
     source = write_yuv(tmp_path / "in.mkv", luma + white(luma.shape, 3), *(128 + 4 * blotches / blotches.std()))
-    run(source, tmp_path / "out.mkv", "--weights", "averaging")
+    run(source, tmp_path / "out.mkv", "--weights", "balanced")
     assert rms(np.array(planes_of(tmp_path / "out.mkv")[1:])[:, 6:] - 128) < 0.6 * 4
 
 

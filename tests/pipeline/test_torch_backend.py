@@ -55,7 +55,7 @@ def test_each_native_operation_gives_what_its_definition_does(name):
         assert torch.allclose(OPERATIONS[name](PLAIN, x), OPERATIONS[name](NativeOperations(), x), atol=1e-4), size
 
 
-@pytest.mark.parametrize("quality", ["coarse", "quick", "steady", "fine"])
+@pytest.mark.parametrize("quality", ["layered", "quick", "steady", "fine"])
 @pytest.mark.parametrize("shift", [(0, 0), (3, -1), (-13, 9)])
 def test_the_tensor_flow_finds_a_shift_under_noise_as_well_as_dis_does(shift, quality):
     rng = np.random.default_rng(0)

@@ -13,16 +13,16 @@ from vdenoise.data.synthetic_noise import log_uniform
 from vdenoise.media.picture import Array, Picture
 
 _SOURCES = {
-    "none": 0.09,
-    "known white": 0.04,
+    "none": 0.07,
+    "known white": 0.03,
     "beyond white": 0.01,
-    "white": 0.1,
-    "camera": 0.23,
-    "phone": 0.11,
-    "smoothed": 0.12,
-    "adaptive": 0.09,
-    "grain": 0.14,
-    "tape": 0.07,
+    "white": 0.08,
+    "camera": 0.22,
+    "phone": 0.12,
+    "smoothed": 0.17,
+    "adaptive": 0.11,
+    "grain": 0.13,
+    "tape": 0.06,
 }
 _CODECS = {"x264": 0.6, "x265": 0.18, "vp9": 0.04, "mpeg2": 0.11, "jpeg": 0.07}
 _GREY_SHARE = 0.1

@@ -85,7 +85,7 @@ def _layer(photo: Array, rng: Generator, frames: int, size: tuple[int, int], *, 
         # Water, leaves and flames: no flow follows them, and yet they are not noise.
         turbulence = pace * rng.uniform(1.5, 7)
     # Most video is softer than a photograph.
-    magnify = 1 + 1.5 * rng.random() ** 2 if rng.random() < 0.25 else 1.0
+    magnify = rng.choice([1, 1 + 1.5 * rng.random() ** 2, rng.uniform(1.3, 2.8)], p=[0.6, 0.2, 0.2])
     # Cameras are mostly held level. Without level lines in the picture, a network takes them all for row noise.
     angle = rng.normal(0, rng.choice([0.003, 0.03, 0.2]))
     blur = _motion_blur(velocity * rng.uniform(0.1, 0.6)) if rng.random() < 0.35 else None

@@ -133,5 +133,5 @@ def with_fields_of_format_3(model: str, config: Table) -> Table:
 
 def with_fields_of_format_4(model: str, config: Table) -> Table:
     if model == "swift":
-        return {"averages": False, "draft_encoder": [], "draft_merge_width": 0} | config
-    return {"flow": "quick"} | ({"counts_frames": False} if model == "stbn" else {}) | config
+        return {"averages": False} | config
+    return {"flow": "quick"} | config

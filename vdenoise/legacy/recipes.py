@@ -13,6 +13,8 @@ _OPTIONS_OF_0_1 = {
     "ncfl": ("widths", "restorers", "bidirectional", "weather"),
 }
 """Those that today's compact forms have no use for."""
+_DEFAULT_OF_0_3: Table = {"widths": [24, 48, 96, 96], "merge_width": 16, "flow": "layered"}
+"""As changes to the configuration `compact-0.2`."""
 
 
 def upgraded_init(recipe: Table) -> str:
@@ -59,10 +61,11 @@ def _network_of_0_1(model: str, name: str, options: Table) -> Table:
 
 
 def _upgraded_swift(recipe: Table, start: Table) -> tuple[Table, str | None]:
-    """The default network was wider before 0.3.0. Weights of that size are not to be pruned unasked."""
-    if start.get("merge_width") != 32 or start["averages"]:
+    """Weights of the default from before it kept a running average go on without one, and at their size."""
+    is_earlier = start.get("space") == "yuv420" and not start["averages"] and "averages" not in recipe["options"]
+    if not is_earlier or recipe["config"] not in ("", "compact"):
         return {}, None
-    notice = f"this trains a swift network of vdenoise 0.2, since the weights {recipe['init']} are for that."
-    if recipe["config"] in ("", "compact") and recipe["init"] != "balanced-0.2":
+    notice = f"this trains the swift network of an earlier vdenoise, since the weights {recipe['init']} are for that."
+    if start["merge_width"] == 32 and recipe["init"] != "balanced-0.2":
         return {"config": "compact-0.2"}, notice
-    return {}, None
+    return {"config": "compact-0.2", "options": _DEFAULT_OF_0_3 | recipe["options"]}, notice

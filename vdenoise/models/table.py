@@ -50,9 +50,7 @@ MODELS = {
     "swift": Architecture(swift_config.CONFIGS, Swift),
     "stbn": Architecture(
         {
-            "compact": StbnConfig(
-                "yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), counts_frames=True, integer=True, flow="steady"
-            ),
+            "compact": StbnConfig("yuv420", width=16, srfe_width=32, units=(1, 0, 1, 1), integer=True, flow="steady"),
             **stbn_paper.CONFIGS,
         },
         CompactStbn,

@@ -20,10 +20,10 @@ from vdenoise.media.picture import Array
 from vdenoise.native.library import run, suits
 from vdenoise.tensors.operations import PLAIN, Operations
 
-FlowQuality = Literal["steady", "coarse", "quick", "layered", "fine"]
-"""`steady` gives each place the motion of the background, unless its own is clearly better. `coarse` is the same at
-half the size. The others follow the noise more readily: `layered` is a `quick` that stops at the edges of things."""
-_PATCHES = {"steady": (8, 4, 8), "coarse": (8, 4, 8), "quick": (8, 4, 12), "layered": (8, 6, 8), "fine": (12, 6, 12)}
+FlowQuality = Literal["steady", "quick", "layered", "fine"]
+"""`steady` gives each place the motion of the background, unless its own is clearly better. The others follow the
+noise more readily: `layered` is a `quick` that stops at the edges of things."""
+_PATCHES = {"steady": (8, 4, 8), "quick": (8, 4, 12), "layered": (8, 6, 8), "fine": (12, 6, 12)}
 """The side of the patches that DIS matches, the distance between them, and the steps that each takes."""
 _SMALLEST_SIDE = 48
 """DIS refuses, or crashes on, images that cannot hold a patch at its coarsest scale."""
@@ -67,11 +67,8 @@ def _large_enough(plane: Array) -> Array:
 
 
 def _flow(first: Array, second: Array, quality: FlowQuality) -> Array:
-    if quality in ("steady", "coarse"):
-        small = _halved(first), _halved(second)
-        flow = _solved(*small, quality)
-        if quality == "coarse":
-            return resize_flow(_steadied(*small, flow), first.shape)
+    if quality == "steady":
+        flow = _solved(_halved(first), _halved(second), quality)
         flow = _correct(first, second, _smooth(first, second, resize_flow(flow, first.shape)))
         return _steadied(first, second, flow)
     flow = _solved(first, second, quality)

@@ -39,11 +39,8 @@ _LEAST_TEMPERATURE = 0.02
 
 def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick") -> Tensor:
     """flow(first, second)."""
-    if quality in ("steady", "coarse"):
-        small = _pooled(first, 2), _pooled(second, 2)
-        flow = _smooth_flow(*small, quality)
-        if quality == "coarse":
-            return scale_flow(_steadied(*small, _correct(*small, flow)), first.shape[2:])
+    if quality == "steady":
+        flow = _smooth_flow(_pooled(first, 2), _pooled(second, 2), quality)
         flow = _correct(first, second, _smooth(first, second, scale_flow(flow, first.shape[2:])))
         return _steadied(first, second, flow)
     flow = _correct(first, second, _smooth_flow(first, second, quality))

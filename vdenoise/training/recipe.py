@@ -47,7 +47,6 @@ class Recipe:
     config: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     init: str = ""
-    drafter: str = ""
     estimator: str = ""
     train_estimator: bool = False
     noise: str = "mix"
@@ -93,7 +92,7 @@ class Recipe:
 
     def notes(self) -> Table:
         """For a checkpoint, which gets passed around, and should not tell where things lie on this machine."""
-        files = ("init", "drafter", "estimator", "teacher", "vgg", "flow_weights")
+        files = ("init", "estimator", "teacher", "vgg", "flow_weights")
         return asdict(self) | {key: Path(getattr(self, key)).name for key in files}
 
 

@@ -43,8 +43,6 @@ def starting_model(recipe: Recipe, batches: Batches = lambda model: (), notify: 
     else:
         for restorer in (module for module in model.modules() if isinstance(module, Restorer)):
             _start_from_swift(restorer)
-    if recipe.drafter:
-        _give_drafter(model, recipe.drafter)
     if recipe.estimator:
         model.processing = replace(
             model.processing, estimator=estimator_of(find_weights(None, recipe.estimator).load())
@@ -81,11 +79,3 @@ def _inherit(model: Denoiser, recipe: Recipe, batches: Batches) -> None:
     if 2 * len(fitting) < len(own):
         raise VdenoiseError(f"the weights {recipe.init} do not fit this configuration of {recipe.model}.")
     model.load_state_dict(fitting, strict=False)
-
-
-def _give_drafter(model: Denoiser, weights: str) -> None:
-    given = find_weights("swift", weights).load()
-    if not isinstance(model, Swift) or model.drafter is None or model.drafter.config != given.config:
-        raise UsageError(f"the recipe's drafter, {weights}, is not of the shape that this network drafts with.")
-    model.drafter.load_state_dict(given.state_dict())
-    model.drafter.requires_grad_(False)

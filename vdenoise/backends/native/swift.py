@@ -14,7 +14,7 @@ from torch import Tensor
 from vdenoise.backends.native.body import NativeBody, bias_of, coarse_grid, resized, suits_kernels, weight_of
 from vdenoise.media.picture import Array
 from vdenoise.models.base import Clip, Denoiser
-from vdenoise.models.fusion.average import odds_of_average
+from vdenoise.models.swift.average import odds_of_average
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.merge import MAX_LOGIT, Merge
 from vdenoise.models.swift.network import Aligned, Swift, SwiftState

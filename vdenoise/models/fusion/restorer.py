@@ -51,10 +51,8 @@ class Fused:
 class Restorer(nn.Module):
     """Removes the noise that fusion left. Training starts it from a bundled swift of its shape, if there is one."""
 
-    def __init__(self, shape: BodyShape, *, integer: bool = False, rescales: bool = False) -> None:
-        """With `rescales`, the U-Net works in units of the noise that fusion has left."""
+    def __init__(self, shape: BodyShape, *, integer: bool = False) -> None:
         super().__init__()
-        self.rescales = rescales
         self.features, outputs = shape.hidden, PLANES + GATES + shape.hidden
         self.body = Body(shape, views=3 * PLANES, hints=3 + shape.hidden, colours=3, outputs=outputs, integer=integer)
 
@@ -71,13 +69,8 @@ class Restorer(nn.Module):
         else:
             towards, reference_weight = fused.reference - merged, 1 - own
         hints = [own * 3 - 1, reference_weight * 3 - 1, view.brightness, features]
-        views = [view.detail + merged, towards]
-        if self.rescales:
-            gain = view.gain(own)
-            views = [each * gain for each in views]
-        out = self.body([*views, merged], hints, view.coarse(merged), view.noise)
+        out = self.body([view.detail + merged, towards, merged], hints, view.coarse(merged), view.noise)
         residual, gates, features = out.split([PLANES, GATES, self.features], dim=1)
-        residual = residual / gain if self.rescales else residual
         return view.changed(view.gated(merged, towards, residual, gates)), soft_clip(features, 1)
 
 

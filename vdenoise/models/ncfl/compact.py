@@ -14,7 +14,7 @@ from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, r
 from vdenoise.models.ncfl.base import FIRST_STAGE, paper_error
 from vdenoise.models.ncfl.blocks import Quantiser
 from vdenoise.models.ncfl.config import NcflConfig
-from vdenoise.models.processing import DRIFT_LIMIT, LEAD_IN_FRAMES, STEADY_DETAIL, Processing
+from vdenoise.models.processing import LEAD_IN_FRAMES
 from vdenoise.nn.fused import without_autocast
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.view import FrameView
@@ -95,7 +95,7 @@ class CompactNcfl(Denoiser):
         self.restorer = Restorer(config.restorer, integer=config.integer)
         self.compression = BlockCompression(config, self.restorer.features)
         self.attention = Agreement(1, config.attention[0], hints=self.restorer.features)
-        self.processing = Processing(finishing=(STEADY_DETAIL, DRIFT_LIMIT), lead_in=LEAD_IN_FRAMES)
+        self.processing = replace(self.processing, lead_in=LEAD_IN_FRAMES)
 
     def forward(
         self, clip: Clip, span: range, state: CarriedFeatures | None = None, bits: list[Tensor] | None = None

@@ -39,8 +39,6 @@ class StbnConfig(MethodConfig):
     srfe_width: int = 256
     units: tuple[int, ...] = (5, 5, 8, 2)
     """Residual units in a cell, the merge block, an SRFE group and the head."""
-    counts_frames: bool = False
-    """For the compact form: weigh each running average by the number of frames that it holds."""
 
     @property
     def compact(self) -> bool:

@@ -15,10 +15,8 @@ from torch import Tensor, nn
 
 from vdenoise.models.base import Clip, Denoiser, Loss, Result, Spec, State, TrainBatch
 from vdenoise.models.fusion.agreement import shares
-from vdenoise.models.fusion.average import odds_of_average
 from vdenoise.models.fusion.restorer import MULTIPLE, PLANES, Fused, Restorer, restorer_rate
 from vdenoise.models.objective import balanced_error
-from vdenoise.models.processing import DRIFT_LIMIT, Processing
 from vdenoise.models.stbn.base import StbnConfig
 from vdenoise.models.stbn.blocks import BlindCell, Projection, Srfe
 from vdenoise.models.stbn.neighbourhood import SIDES, blind_mean, compress, shifted
@@ -37,8 +35,6 @@ class Propagated(State):
     """One direction of time, up to and with a frame. The backward one starts anew at the end of each clip."""
 
     average: Tensor
-    sigma: Tensor
-    """The noise that is left in `average`, as a share of one frame's."""
     hidden: Tensor
 
 
@@ -49,8 +45,7 @@ class _Side(NamedTuple):
     average: Tensor | None = None
     """Of the other frames, aligned."""
     mismatch_logit: Tensor | None = None
-    """This and `sigma` are not blind, and the prior never sees them."""
-    sigma: Tensor | None = None
+    """This is not blind, and the prior never sees it."""
 
 
 class Prediction(NamedTuple):
@@ -90,13 +85,11 @@ class CompactStbn(Denoiser):
         )
         self.merge = Projection(2 * width, width + 1, merge_units)
         self.srfe = Srfe(width, config.srfe_width, srfe_units)
-        self.restorer = Restorer(config.restorer, integer=config.integer, rescales=config.counts_frames)
+        self.restorer = Restorer(config.restorer, integer=config.integer)
         # The prior's residual, spread and two gates; then the restorer's two gates, and its features.
         self.outputs = [PLANES, PLANES, 2, 2, self.restorer.features]
         self.head = Projection(width, sum(self.outputs), head_units)
         init_near_zero(cast(nn.Conv2d, self.head.convs[-1]), 0.3)
-        if config.counts_frames:
-            self.processing = Processing(finishing=(DRIFT_LIMIT,))
 
     def forward(self, clip: Clip, span: range, state: Propagated | None = None) -> Result:
         frames = []
@@ -144,23 +137,17 @@ class CompactStbn(Denoiser):
         noise_map = [expand_like(view.noise.description, frame)] if self.config.sigma_map else []
         sides = [compress((side - around) * unit) for side in shifted(frame, SIDES)]
         out = cell(channels_last(clipped, clipped.abs(), aligned, *noise_map), channels_last(*sides, hint))
-        single = torch.ones_like(view.texture)
         if not state:
-            return _Side(out), Propagated(frame, single, out)
+            return _Side(out), Propagated(frame, out)
         logit = mismatch_prior(mismatch(difference, view.ops))
-        sigma = view.ops.warp(state.sigma, flows[0]) if self.config.counts_frames else single
         if not self.config.has("merge-block"):
-            return _Side(out, average, logit, sigma), Propagated(frame, single, out)
+            return _Side(out, average, logit), Propagated(frame, out)
         merged = self.merge(channels_last(out, aligned))
         # Bounding what is carried keeps the state stable over far more frames than it was trained on.
         hidden = out + soft_clip(merged[:, 1:], 1)
         trust = 2 * merged[:, :1].float() + logit
-        if self.config.counts_frames:
-            own_share = 1 / (1 + odds_of_average(trust, sigma))
-        else:
-            own_share = torch.sigmoid(-trust - 0.5)
-        carried = Propagated(torch.lerp(average, frame, own_share), own_share.sqrt(), hidden)
-        return _Side(hidden, average, logit, sigma), carried
+        own_share = torch.sigmoid(-trust - 0.5)
+        return _Side(hidden, average, logit), Propagated(torch.lerp(average, frame, own_share), hidden)
 
     def _predicted(self, view: FrameView, sides: list[_Side]) -> tuple[PixelPrior, Fused]:
         forward, backward = (side.hidden for side in sides)
@@ -174,17 +161,12 @@ class CompactStbn(Denoiser):
             changes = [None if side.average is None else side.average - around for side in sides]
             mean = mean + Fused.of(changes, shares(2 * blind_gates, present)).merged
             differences = [None if side.average is None else view.difference(side.average) for side in sides]
-            logits = [self._prior_logit(view, side) for side in sides]
+            unknown = torch.zeros_like(view.texture)
+            logits = [unknown if side.mismatch_logit is None else side.mismatch_logit for side in sides]
             fused = Fused.of(differences, shares(2 * gates + torch.cat(logits, dim=1), present))
         prior = HaarGaussian(mean, 2 * log_ratio, view.noise.scale) if self.config.likelihood else PixelPrior(mean)
         posterior = view.difference(prior.posterior(view.frame))
         return prior, Fused(fused.merged, fused.own_weight, posterior, soft_clip(features, 1))
-
-    def _prior_logit(self, view: FrameView, side: _Side) -> Tensor:
-        """How much a side's average counts against the frame, before the network has its say."""
-        if side.mismatch_logit is None or side.sigma is None:
-            return torch.zeros_like(view.texture)
-        return side.mismatch_logit - 2 * side.sigma.log() if self.config.counts_frames else side.mismatch_logit
 
     def _restored(self, prediction: Prediction) -> Tensor:
         view, prior, fused, _ = prediction

@@ -37,10 +37,6 @@ class SwiftConfig:
     """For Bayer frames: align the fine detail of all colours as one image."""
     averages: bool = False
     """Merge a running average of the noisy frames, and not the previous result. Its sigma is the first hidden plane."""
-    draft_encoder: tuple[int, ...] = ()
-    """The second network's `encoder`, if it differs."""
-    draft_merge_width: int = 0
-    """Its `merge_width`, if it differs."""
 
     @property
     def body(self) -> BodyShape:
@@ -48,16 +44,7 @@ class SwiftConfig:
 
     @property
     def drafter(self) -> SwiftConfig:
-        return replace(
-            self,
-            widths=self.draft_widths,
-            encoder=self.draft_encoder or self.encoder,
-            merge_width=self.draft_merge_width or self.merge_width,
-            both_ways=False,
-            draft_widths=(),
-            draft_encoder=(),
-            draft_merge_width=0,
-        )
+        return replace(self, widths=self.draft_widths, both_ways=False, draft_widths=())
 
     def __post_init__(self) -> None:
         if self.shared_detail and self.space != "bayer":
@@ -69,24 +56,22 @@ class SwiftConfig:
 
 
 _MEDIUM = SwiftConfig(encoder=(1, 1, 0, 1), decoder=(1, 1, 0), most_change=2.0, integer=True, bands=len(BANDS))
-_BALANCED = replace(_MEDIUM, widths=(24, 48, 96, 96), merge_width=16, flow="layered")
-_AVERAGING = replace(_BALANCED, encoder=(1, 1, 0, 2), flow="steady", most_change=None, averages=True)
-_FAST = replace(_MEDIUM, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1)
+_BALANCED = replace(
+    _MEDIUM,
+    widths=(24, 48, 96, 96),
+    encoder=(1, 1, 0, 2),
+    merge_width=16,
+    flow="steady",
+    most_change=None,
+    averages=True,
+)
 CONFIGS = {
     "compact": _BALANCED,
-    "fast": _FAST,
-    "best": replace(_MEDIUM, widths=(48, 80, 96, 96), both_ways=True, draft_widths=_MEDIUM.widths),
+    "fast": replace(_MEDIUM, widths=(16, 32, 64, 64), encoder=(0, 0, 1, 1), merge_width=16, hidden=3, future=1),
+    "best": replace(
+        _MEDIUM, widths=(48, 80, 96, 96), flow="steady", most_change=None, both_ways=True, draft_widths=_MEDIUM.widths
+    ),
     "raw": replace(_MEDIUM, space="bayer", bands=BASIC_BANDS, shared_detail=True),
     "white": SwiftConfig(),
     "compact-0.2": _MEDIUM,
-    "averaging": _AVERAGING,
-    "averaging-fast": replace(_FAST, flow="coarse", most_change=None, averages=True),
-    "averaging-best": replace(
-        _AVERAGING,
-        widths=(48, 80, 128, 128),
-        encoder=(2, 2, 1, 2),
-        both_ways=True,
-        draft_widths=_AVERAGING.widths,
-        draft_encoder=_AVERAGING.encoder,
-    ),
 }

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vdenoise.models.fusion.average import odds_of_average
+from vdenoise.models.swift.average import odds_of_average
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.nn.layers import channels_last, conv, init_near_zero, planar
 from vdenoise.nn.whitening import cell_means, mean_size, soft_clip

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from vdenoise.media.spaces import CHANNELS
 from vdenoise.models.base import Clip, Denoiser, Loss, Result, Spec, State, TrainBatch
-from vdenoise.models.processing import DRIFT_LIMIT, LEAD_IN_FRAMES, Processing
+from vdenoise.models.processing import LEAD_IN_FRAMES
 from vdenoise.models.swift.config import SwiftConfig
 from vdenoise.models.swift.guidance import guided
 from vdenoise.models.swift.merge import Merge
@@ -86,9 +86,8 @@ class Swift(Denoiser):
             config.body, views=3 * channels, hints=hints, colours=self.colours, outputs=outputs, integer=config.integer
         )
         self.drafter = Swift(config.drafter) if has_draft else None
-        if config.averages:
-            finishing = (DRIFT_LIMIT,) if config.space == "yuv420" else ()
-            self.processing = Processing(finishing=finishing, lead_in=0 if config.both_ways else LEAD_IN_FRAMES)
+        if config.space == "yuv420" and not config.both_ways:
+            self.processing = replace(self.processing, lead_in=LEAD_IN_FRAMES)
 
     def run_both_ways(self) -> Swift:
         """The same weights, run backwards and forwards in time, and averaged."""
@@ -139,7 +138,9 @@ class Swift(Denoiser):
         tensors = other.state_dict() | {f"body.{name}": tensor for name, tensor in grown.items()}
         tensors["merge.noise.weight"] = self.merge.noise_weights_from(other.merge)
         source = other.drafter or other
-        if self.drafter and self.drafter.config == replace(source.config, bands=self.config.bands):
+        own = self.config
+        fitted = replace(source.config, bands=own.bands, flow=own.flow, most_change=own.most_change)
+        if self.drafter and self.drafter.config == fitted:
             self.drafter.requires_grad_(False)
             tensors |= {f"drafter.{name}": tensor for name, tensor in self.drafter.inherited(source).items()}
         return tensors
