@@ -64,8 +64,9 @@ def test_no_more_frames_wait_than_the_latency_says(options, repeats, backend, mo
     monkeypatch.setenv("VDENOISE_BACKEND", backend)
     with Pipeline(Options(**{"preset": "fast"} | options)) as pipeline:
         latency, waiting, rng = pipeline.latency, [0], np.random.default_rng(0)
+        scene = np.linspace(0.2, 0.8, 8)
         while len(waiting) < latency + 12:
-            frame = rng.normal(0.5, 0.05, (8, 8))
+            frame = rng.normal(scene, 0.05, (8, 8))
             for _ in range(repeats):
                 waiting.append(waiting[-1] + 1 - len(pipeline.push(frame)))
         assert max(waiting) <= latency and len(pipeline.flush()) == waiting[-1]

@@ -36,8 +36,9 @@ _ENCODERS = (
     "h264_qsv hevc_qsv h264_amf hevc_amf h264_videotoolbox hevc_videotoolbox"
 )
 _DEFAULT_ENCODER = "libx264"
-_MIN_AGREEMENT_DB = 42.0
-"""Reduced precision agrees with float32 to 50 dB or so. A wrong kernel gives about what the noise has, 25 to 30."""
+_MIN_AGREEMENT_DB = 46.0
+"""Reduced precision agrees with float32 to over 50 dB. A wrong kernel gives about what the noise has, 25 to 30, but
+one that only shifts the brightness gives up to 44, since the finishing stages take most of that back."""
 _FRAMES = 4
 _SMALL_SIZE_PIXELS = (48, 64)
 _LARGE_SIZE = (288, 384)

@@ -23,9 +23,10 @@ def swift(**settings):
 
 
 def test_frames_after_a_cut_are_denoised_as_if_alone():
-    first = [Picture(tuple(plane[::-1] for plane in p.planes), "yuv") for p in noisy_video(5, seed=8).noisy]
+    """The noise is measured on every eighth frame of a video, so the second shot begins on one of those."""
+    first = [Picture(tuple(plane[::-1] for plane in p.planes), "yuv") for p in noisy_video(5, frames=8, seed=8).noisy]
     second = noisy_video(25).noisy
-    assert mean_psnr(list(swift().denoise_pictures(first + second))[6:], swift().denoise_pictures(second)) > 70
+    assert mean_psnr(list(swift().denoise_pictures(first + second))[8:], swift().denoise_pictures(second)) > 90
 
 
 def test_repeated_frames_are_denoised_once():

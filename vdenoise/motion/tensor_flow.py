@@ -40,17 +40,18 @@ _LEAST_TEMPERATURE = 0.02
 def tensor_flow(first: Tensor, second: Tensor, quality: FlowQuality = "quick") -> Tensor:
     """flow(first, second)."""
     if quality == "steady":
-        flow = _smooth_flow(_pooled(first, 2), _pooled(second, 2), quality)
-        flow = _correct(first, second, _smooth(first, second, scale_flow(flow, first.shape[2:])))
+        rough = _rough_flow(_pooled(first, 2), _pooled(second, 2), quality)
+    else:
+        rough = _rough_flow(first, second, quality)
+    # The search leaves errors of up to a pixel, which is more than one step takes out.
+    flow = _correct(first, second, _smooth(first, second, scale_flow(rough, first.shape[2:])))
+    if quality == "steady":
         return _steadied(first, second, flow)
-    flow = _correct(first, second, _smooth_flow(first, second, quality))
     return _with_background(first, second, flow) if quality == "layered" else flow
 
 
-def _smooth_flow(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
-    # The search leaves errors of up to a pixel, which is more than one step takes out.
-    rough = _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
-    return _smooth(first, second, rough)
+def _rough_flow(first: Tensor, second: Tensor, quality: FlowQuality) -> Tensor:
+    return _smooth(first, second, scale_flow(_search(first, second, quality), first.shape[2:]))
 
 
 def inverted_flow(flow: Tensor) -> Tensor:

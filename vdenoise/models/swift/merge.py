@@ -41,21 +41,18 @@ class Merge(nn.Module):
         """
         hidden = downsample(hidden)
         parts = [torch.log1p(downsample(texture)), hidden]
-        known = next((d for d in differences if d is not None), None)
-        if known is None:
+        if all(d is None for d in differences):
             return functional.pad(torch.ones_like(texture), (0, 0, 0, 0, 0, len(differences)))
-        evidence = [None if d is None else self._evidence(d) for d in differences]
-        blank = torch.zeros_like(next(e for e in evidence if e is not None))
-        parts += [blank if e is None else e for e in evidence]
+        parts += self._evidence(differences)
         missing = torch.cat([torch.full_like(noise[:, :1], d is None) for d in differences], dim=1)
         condition = self.noise(channels_last(noise, missing))
         if draft is not None:
-            closer = [blank if d is None else self._evidence(d - draft) for d in differences]
+            closer = self._evidence([None if d is None else d - draft for d in differences])
             condition = self.against_draft(channels_last(*closer), condition)
-        logits = planar(self.body(self.head(channels_last(*parts), condition)))
-        odds = torch.exp((logits * 2).clamp(max=MAX_LOGIT))
+        logits = planar(self.body(self.head(channels_last(*parts), condition))) * 2
+        odds = torch.exp(logits.clamp(max=MAX_LOGIT))
         if self.averages:
-            odds = torch.cat([odds_of_average(logits[:, :1] * 2, hidden[:, :1].float()), odds[:, 1:]], dim=1)
+            odds = torch.cat([odds_of_average(logits[:, :1], hidden[:, :1].float()), odds[:, 1:]], dim=1)
         odds = odds * (1 - missing[..., :1, :1])
         weights = functional.pad(odds, (0, 0, 0, 0, 1, 0), value=1) / (1 + odds.sum(dim=1, keepdim=True))
         return upsample(weights).to(texture.dtype)
@@ -70,7 +67,13 @@ class Merge(nn.Module):
         new[:, :described], new[:, -self.neighbours :] = old[:, :described], old[:, described:]
         return new
 
-    def _evidence(self, difference: Tensor) -> Tensor:
-        size = torch.log(downsample(mean_size(difference[:, :4])) + 0.2) * 2
-        colours = soft_clip(cell_means(downsample(difference), self.space) * 2, 4)
-        return torch.cat([size.to(colours.dtype), colours], dim=1)
+    def _evidence(self, differences: list[Tensor | None]) -> list[Tensor]:
+        """The size and the colour of each difference; zeros for a missing one. One batch takes a GPU fewer launches."""
+        known = [d for d in differences if d is not None]
+        sizes = torch.log(torch.cat([downsample(mean_size(d[:, :4])) for d in known]) + 0.2) * 2
+        colours = soft_clip(cell_means(torch.cat([downsample(d) for d in known]), self.space) * 2, 4)
+        evidence = list(torch.cat([sizes.to(colours.dtype), colours], dim=1).chunk(len(known)))
+        for place, difference in enumerate(differences):
+            if difference is None:
+                evidence.insert(place, torch.zeros_like(evidence[0]))
+        return evidence
