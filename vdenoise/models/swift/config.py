@@ -61,7 +61,7 @@ _BALANCED = replace(
     widths=(24, 48, 96, 96),
     encoder=(1, 1, 0, 2),
     merge_width=16,
-    flow="steady",
+    flow="layered",
     most_change=None,
     averages=True,
 )
