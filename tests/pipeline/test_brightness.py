@@ -40,6 +40,13 @@ def test_a_shift_is_taken_out_and_the_fine_change_is_left(shape, subsampling):
     assert abs(held.mean()) < LEVEL and (held - noise).std() < 0.2 * LEVEL
 
 
+def test_each_plane_gets_its_own_correction():
+    luma, chroma = (torch.from_numpy(fine_noise(shape, 3)) for shape in ((1, 1, 128, 128), (1, 2, 64, 64)))
+    chroma += torch.tensor([6, -6]).view(1, 2, 1, 1) * LEVEL
+    held = brightness.without_drift(luma, chroma, flat_map(1), PLAIN, allows_for_blotches=False)
+    assert all(planes.mean(dim=(2, 3)).abs().max() < LEVEL for planes in held)
+
+
 def test_coarse_grain_is_still_removed_where_the_map_has_it():
     grain = cv2.GaussianBlur(fine_noise((256, 256), 50), (0, 0), 2)
     lost = [(without_drift(grain, flat_map(sigma)) - grain).std() for sigma in (50, 0)]

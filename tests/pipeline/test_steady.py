@@ -11,11 +11,11 @@ from vdenoise.tensors.operations import PLAIN
 SHAPE, SIGMA, FRAMES = (6, 64, 96), 6 / 255, 24
 
 
-def put_back(removed):
+def put_back(removed, cuts=(0,)):
     """What is added to the last of some plain results, from each of which `removed` was taken."""
     stage, plain, sigma = SteadyDetail(PLAIN), torch.full((1, *SHAPE), 0.4), NoiseProfile.white(SIGMA).luma
     for number, part in enumerate(torch.from_numpy(removed).float()):
-        restored = stage.restored(plain + part, plain, plain[0, 0].numpy(), sigma, starts_scene=not number)
+        restored = stage.restored(plain + part, plain, plain[0, 0].numpy(), sigma, starts_scene=number in cuts)
     return (restored - plain)[0].numpy()
 
 
@@ -28,6 +28,12 @@ def test_a_texture_much_fainter_than_the_noise_comes_back(planes):
     texture = 0.45 * noise(seed=1)
     error = put_back(texture + noise(FRAMES)) - texture
     assert error[planes].std() < 0.6 * texture[planes].std()
+
+
+def test_no_texture_is_carried_over_a_cut_between_shots_that_look_alike():
+    removed = noise(FRAMES)
+    removed[:-2] += 0.45 * noise(seed=1)
+    assert put_back(removed).std() > 0.2 * SIGMA > 4 * put_back(removed, cuts=(0, FRAMES - 2)).std()
 
 
 @pytest.mark.parametrize(
