@@ -72,7 +72,7 @@ def forward():
 @pytest.mark.parametrize("order", ["reversed", "shuffled", "threads", "one core"])
 def test_any_order_of_requests_gives_the_same_bytes(forward, order, monkeypatch):
     core.max_cache_size, core.num_threads = 1, 1 if order == "one core" else 8
-    monkeypatch.setattr(filter_module, "_FEWEST_KEPT", 4)
+    monkeypatch.setattr(filter_module, "_FEWEST_KEPT_FRAMES", 4)
     result, numbers = denoise(clips(50)[1], chunk=20, **FAST), list(range(50))[::-1]
     if order != "reversed":
         numbers = random.Random(0).sample(numbers, 12)
