@@ -25,8 +25,8 @@ def _landing(flow: Array) -> tuple[Array, Array]:
 
 def in_frame(flow: Array) -> Array:
     """The whole 4x4 support of the interpolation is inside the frame, and the pixel is off the border."""
-    (height, width) = flow.shape[:2]
-    (x, y) = _landing(flow)
+    height, width = flow.shape[:2]
+    x, y = _landing(flow)
     inside = (x >= 1) & (x < width - 2) & (y >= 1) & (y < height - 2)
     inside[:2] = inside[-2:] = inside[:, :2] = inside[:, -2:] = False
     return np.asarray(inside)
@@ -34,8 +34,8 @@ def in_frame(flow: Array) -> Array:
 
 def unoccluded(flow: Array) -> Array:
     """No other pixel lands on the same place, and the flow does not tear."""
-    (height, width) = flow.shape[:2]
-    (x, y) = _landing(flow)
+    height, width = flow.shape[:2]
+    x, y = _landing(flow)
     lands = (x >= 0) & (x < width - 1) & (y >= 0) & (y < height - 1)
     cell = np.where(lands, np.floor(y) * width + np.floor(x), 0).astype(int)
     right, down = x % 1, y % 1

@@ -193,7 +193,7 @@ class Mf2f(Learner):
         if model is self.start:
             return torch.stack([error, flat], dim=1)
         change = (warped - anchors) * trusted
-        (start, twin_change) = self._twins(model, examples)
+        start, twin_change = self._twins(model, examples)
         lasting = torch.mean(change * twin_change, dim=(1, 2, 3)).clamp(min=0)
         is_blur = torch.mean(change * (start - local_mean(start, model.spec.space)), dim=(1, 2, 3)) < 0
         # Where noise is frozen, keeping it passes for keeping detail, so any lasting change is suspect.

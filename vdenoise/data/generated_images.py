@@ -28,7 +28,7 @@ def dead_leaves(rng: Generator, side: int = 384) -> Array:
     canvas[:] = palette[0]
     for radius in np.sort(np.minimum(5 / np.sqrt(rng.random(int(rng.integers(60, 1500))) ** 1.6), side / 2))[::-1]:
         colour = np.clip(palette[rng.integers(12)] + rng.normal(0, 8), 0, 255).tolist()
-        (x, y) = map(int, rng.integers(0, 2 * side, 2))
+        x, y = map(int, rng.integers(0, 2 * side, 2))
         reach = int(radius)
         if (shape := rng.random()) < 0.6:
             cv2.circle(canvas, (x, y), reach, colour, -1, cv2.LINE_AA)

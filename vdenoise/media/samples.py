@@ -67,7 +67,7 @@ def to_floats(samples: Array, levels: Levels) -> Array:
     if samples.dtype.kind == "f" or kernels() is None or samples.strides[1] != samples.itemsize:
         return np.asarray((samples.astype(np.float32) - np.float32(levels.zero)) * np.float32(1 / levels.unit))
     plane = np.empty(samples.shape, np.float32)
-    (height, width) = samples.shape
+    height, width = samples.shape
     scale = float(levels.zero), 1 / levels.unit
     run("samples_to_floats", height, samples, samples.strides[0], samples.itemsize, *scale, plane, width)
     return plane
@@ -77,7 +77,7 @@ def to_samples(plane: Array, samples: Array, levels: Levels) -> None:
     """Round `plane` into `samples`, whose rows may be padded."""
     if suits(plane):
         scale = (float(levels.unit), levels.zero + 0.5, float(levels.peak))
-        (height, width) = plane.shape
+        height, width = plane.shape
         run("floats_to_samples", height, plane, *scale, samples, samples.strides[0], samples.itemsize, width)
     else:
         samples[:] = np.clip(plane * np.float32(levels.unit) + np.float32(levels.zero + 0.5), 0, levels.peak)

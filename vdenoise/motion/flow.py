@@ -172,8 +172,8 @@ def _correct(first: Array, second: Array, flow: Array) -> Array:
     aligned = remap(second, flow)
     wanted = first - aligned
     sums = _equations(first, aligned, wanted, mismatch=cv2.blur(wanted * wanted, (5, 5)), floor=1)
-    (xx, xy, yy, x, y) = sums
-    (du, dv) = _solve(sums, 1.0, 0.1, (0.0, 0.0))
+    xx, xy, yy, x, y = sums
+    du, dv = _solve(sums, 1.0, 0.1, (0.0, 0.0))
     explained = _blur(du * _blur(x, 1.0) + dv * _blur(y, 1.0), 1.5)
     share = explained**2 / (explained**2 + CHANCE_CORRECTION**2)
     du, dv = du * share, dv * share
@@ -189,8 +189,8 @@ def _median_motion(flow: Array) -> Array:
 
 
 def _shifted(plane: Array, motion: Array) -> Array:
-    (height, width) = plane.shape
-    (across, down) = motion.tolist()
+    height, width = plane.shape
+    across, down = motion.tolist()
     return cv2.getRectSubPix(plane, (width, height), ((width - 1) / 2 + across, (height - 1) / 2 + down))
 
 
@@ -251,7 +251,7 @@ def planar_flow(flow: Array) -> Array:
 
 def warp_planes(planes: Array, flow: Array, *, bicubic: bool, has_cells: bool = False) -> Array:
     """(C, h, w) along a (2, h, w) flow, by the native kernels. With `has_cells`, four planes are one image."""
-    (channels, height, width) = planes.shape
+    channels, height, width = planes.shape
     warped = np.empty_like(planes)
     assert flow.shape == (2, height, width)
     kernel, more = ("warp_bicubic", [has_cells]) if bicubic else ("warp_bilinear", [])

@@ -66,7 +66,7 @@ def _is_textured(luma: Array, later: Array | None) -> bool:
 def sample_noise(area: Area, pictures: Sequence[Picture], info: VideoInfo, *, by_field: bool) -> SampledNoise:
     """`pictures` are the area's frame and, if it is at hand, the next."""
     name = f"--noise-sample {area}"
-    (width, height) = to_shown(info)[1]
+    width, height = to_shown(info)[1]
     if area.x + area.width > width or area.y + area.height > height:
         raise UsageError(f"{name} reaches outside the picture, which is shown as {width}x{height}.")
     box = stored_box(info, area.x, area.y, area.width, area.height)

@@ -98,7 +98,7 @@ def _scaled(box: tuple[slice, slice], plane: Array, size: tuple[int, ...]) -> tu
 
 def _speck(comparison: Comparison, found: blobs.Blobs, index: int, odds: float) -> _Speck:
     """Luma comes from the aligned neighbours. For their colour, the flow at the blob's centre is enough."""
-    (left, top, width, height, area) = found.boxes[index].tolist()
+    left, top, width, height, area = found.boxes[index].tolist()
     planes = comparison.planes
     box = np.s_[max(0, top - _MARGIN) : top + height + _MARGIN, max(0, left - _MARGIN) : left + width + _MARGIN]
     mask = (found.labels[box] == index + 1).view(np.uint8)

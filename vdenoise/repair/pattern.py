@@ -106,7 +106,7 @@ def _without(picture: Picture, patterns: list[_Pattern], offsets: list[Array], s
 
 def _mended(window: list[_Block], at: int, amount: float) -> list[RepairFrame]:
     share = min(1, amount)
-    (patterns, found) = _patterns(window, amount)
+    patterns, found = _patterns(window, amount)
     offsets = [pattern.offsets * np.float32(share) for pattern in patterns]
 
     correction = partial(_without, patterns=patterns, offsets=offsets, share=share) if any(found.values()) else None

@@ -98,7 +98,7 @@ class GrainModel:
     def _filtered_noise(self, size: tuple[int, int], seed: int) -> list[Array]:
         """The three planes, from white noise of sigma 1."""
         rng = np.random.default_rng(seed)
-        (across, down) = SUBSAMPLINGS[self.layout.subsampling]
+        across, down = SUBSAMPLINGS[self.layout.subsampling]
         planes: list[Array] = []
         for coefficients in self.coefficients:
             shape = (-(-size[0] // down), -(-size[1] // across)) if planes else size

@@ -80,7 +80,7 @@ class Sensor:
             values = to_light(picture.interleaved()) * self.white
         else:
             black = self._black_plane(shape)
-            (rows, columns) = divmod(PATTERNS.index(self.pattern), 2)
+            rows, columns = divmod(PATTERNS.index(self.pattern), 2)
             values = (
                 picture.planes[0][rows : rows + shape[0], columns : columns + shape[1]] * (self.white - black) + black
             )

@@ -72,7 +72,7 @@ class Fitting:
     def loss(self, form: Form) -> str | None:
         """The change from the first frame to one of `form`, if that one would lose something by being fitted."""
         first = self.first
-        (width, height) = self._fitted_size(form)
+        width, height = self._fitted_size(form)
         if min(Fraction(width, form.width), Fraction(height, form.height)) < 1 - _SAME_SIZE and form.size != first.size:
             return f"size from {first.size} to {form.size}"
         steps = zip(SUBSAMPLINGS[form.layout.subsampling], SUBSAMPLINGS[first.layout.subsampling], strict=True)
